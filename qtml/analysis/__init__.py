@@ -1,0 +1,1 @@
+"""What is done with finished runs: comparisons, figures, the report and the paper's studies."""

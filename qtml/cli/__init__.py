@@ -1,0 +1,1 @@
+"""The `qtml` and `lightning` commands."""

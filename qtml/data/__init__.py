@@ -1,0 +1,1 @@
+"""Shots, their files and readers, the detector, and the DataModules."""

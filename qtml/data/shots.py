@@ -1,0 +1,198 @@
+"""`Shots`: a data set of records, each with its preparation and its final readout."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qtml.errors import QtmlError
+from qtml.labels import AXES, PREPARATIONS
+
+
+def ragged_rows(start: NDArray[np.int64], length: NDArray[np.int64]) -> NDArray[np.int64]:
+    """The rows `start[i] … start[i] + length[i] − 1` of every i, end to end."""
+    return np.repeat(start - packed_start(length), length) + np.arange(length.sum())
+
+
+def packed_start(length: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Where each piece starts when pieces of these lengths lie end to end."""
+    return np.cumsum(length, dtype=np.int64) - length
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Truth:
+    """What only a simulation knows.
+
+    Attributes:
+        probability: The probability that the true final state gave to the observed outcome, (shots,) float32.
+        states: True trajectories end to end, n + 1 rows for a shot of n bins, (rows, observables) float32.
+        start: Each shot's first row of `states`, or −1 where its trajectory was not kept, (shots,) int64.
+        parameters: The simulated device's parameters, by name.
+    """
+
+    probability: NDArray[np.float32]
+    states: NDArray[np.float32]
+    start: NDArray[np.int64]
+    parameters: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Shots:
+    """Measurement records in the order of acquisition. Get them from `qtml.load_shots` or `qtml.simulate`.
+
+    `len(shots)` counts them, and `shots[i:j]`, `shots[indices]` or `shots[mask]` selects some without copying records.
+    Public are `record`, `dt`, `length`, `preparation`, `axis`, `outcome`, `channels` and `provenance`.
+
+    Attributes:
+        samples: All records end to end, with no padding, (rows, channels) float32. May be mapped from a file.
+        start: Each shot's first row of `samples`, (shots,) int64.
+        length: Bins in each shot, (shots,) int64.
+        dt: Bin width in µs.
+        preparation_index: Into `preparations`, (shots,) int16.
+        axis_index: Into `axes`, or −1 for a shot with no readout, (shots,) int16.
+        outcome: +1 or −1, or 0 for a shot with no readout, (shots,) int8.
+        calibrated: Whether the samples are known to be increments ΔM, and not in a digitiser's units.
+        provenance: Where the shots came from, as JSON values.
+    """
+
+    samples: NDArray[np.float32]
+    start: NDArray[np.int64]
+    length: NDArray[np.int64]
+    dt: float
+    preparation_index: NDArray[np.int16]
+    axis_index: NDArray[np.int16]
+    outcome: NDArray[np.int8]
+    preparations: tuple[str, ...] = PREPARATIONS
+    axes: tuple[str, ...] = AXES
+    calibrated: bool = False
+    truth: Truth | None = None
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.length)
+
+    def __getitem__(self, which: Any) -> "Shots":
+        which = [which] if isinstance(which, int | np.integer) else which
+        truth = self.truth and replace(
+            self.truth, probability=self.truth.probability[which], start=self.truth.start[which]
+        )
+        columns = ("start", "length", "preparation_index", "axis_index", "outcome")
+        return replace(self, truth=truth, **{name: getattr(self, name)[which] for name in columns})
+
+    @property
+    def channels(self) -> int:
+        """1 for homodyne detection (I), 2 for heterodyne (I and Q)."""
+        return int(self.samples.shape[1])
+
+    @property
+    def longest(self) -> int:
+        """Bins in the longest shot."""
+        return int(self.length.max(initial=0))
+
+    @property
+    def has_readout(self) -> bool:
+        """Whether any shot has a final readout."""
+        return bool((self.axis_index >= 0).any())
+
+    @property
+    def preparation(self) -> NDArray[np.str_]:
+        """Each shot's preparation label, such as `+z`."""
+        return np.array(self.preparations)[self.preparation_index]
+
+    @property
+    def axis(self) -> NDArray[np.str_]:
+        """Each shot's readout axis, such as `x`; empty for a shot with no readout."""
+        return np.array([*self.axes, ""])[self.axis_index]
+
+    @property
+    def record(self) -> NDArray[np.float32]:
+        """A copy of the records, (shots, longest, channels), with NaN past each shot's end."""
+        record = np.full((len(self), self.longest, self.channels), np.nan, np.float32)
+        record[np.arange(self.longest) < self.length[:, None]] = self.packed_samples()
+        return record
+
+    def packed_samples(self) -> NDArray[np.float32]:
+        """A copy of these shots' samples alone, end to end."""
+        return np.take(self.samples, ragged_rows(self.start, self.length), axis=0)
+
+    def chunks(self, bins: int = 2_000_000) -> Iterator["Shots"]:
+        """Consecutive runs of shots, each of about `bins` bins, to bound the memory of a pass over the data."""
+        edges = np.flatnonzero(np.diff(packed_start(self.length + 1) // bins)) + 1
+        for first, last in zip([0, *edges], [*edges, len(self)], strict=True):
+            yield self[first:last]
+
+    def fingerprint(self) -> str:
+        """SHA-256 of the records, settings and outcomes. It does not depend on the file that held them."""
+        digest = hashlib.sha256(
+            repr((float(np.float32(self.dt)), self.channels, self.preparations, self.axes)).encode()
+        )
+        for column in (self.length, self.preparation_index, self.axis_index, self.outcome):
+            digest.update(column.astype("<i8").data)
+        for chunk in self.chunks():
+            digest.update(chunk.packed_samples().tobytes())
+        return digest.hexdigest()
+
+    def summary(self) -> dict[str, str]:
+        """A few lines that describe the shots."""
+        shortest = int(self.length.min()) if len(self) else 0
+        return {
+            "shots": f"{len(self):,}",
+            "channels": str(self.channels),
+            "bin width": f"{self.dt:g} µs",
+            "durations": f"{shortest * self.dt:g} to {self.longest * self.dt:g} µs",
+            "preparations": " ".join(self.preparations[i] for i in np.unique(self.preparation_index)),
+            "readout axes": " ".join(self.axes[i] for i in np.unique(self.axis_index) if i >= 0) or "none",
+            "units": "increments ΔM" if self.calibrated else "as recorded",
+        }
+
+    def __repr__(self) -> str:
+        return f"Shots({'; '.join(f'{name}: {value}' for name, value in self.summary().items())})"
+
+    def _repr_html_(self) -> str:
+        from qtml.tables import html_table
+
+        return html_table(["Shots", ""], list(self.summary().items()))
+
+
+def require_alike(first: Shots, other: Shots) -> None:
+    """Raise unless the two can be parts of one data set."""
+    if not np.isclose(first.dt, other.dt, rtol=1e-6, atol=0):
+        raise QtmlError(f"The bin widths differ ({first.dt:g} and {other.dt:g} µs). Rebin them, or fit them apart.")
+    if first.channels != other.channels:
+        raise QtmlError(f"The records have {first.channels} and {other.channels} channels. Fit them apart.")
+    if (first.preparations, first.axes) != (other.preparations, other.axes):
+        raise QtmlError("The shots use different preparation or readout labels. Fit them apart.")
+
+
+def concatenate(parts: Sequence[Shots]) -> Shots:
+    """The parts as one data set in memory, with the first one's provenance."""
+    first = parts[0]
+    for part in parts:
+        require_alike(first, part)
+    columns = ("length", "preparation_index", "axis_index", "outcome")
+    joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in columns}
+    return replace(
+        first,
+        samples=np.concatenate([part.packed_samples() for part in parts]),
+        start=packed_start(joined["length"]),
+        calibrated=all(part.calibrated for part in parts),
+        truth=_concatenate_truth(parts),
+        **joined,
+    )
+
+
+def _concatenate_truth(parts: Sequence[Shots]) -> Truth | None:
+    truths = [part.truth for part in parts if part.truth is not None]
+    if len(truths) < len(parts) or any(truth.parameters != truths[0].parameters for truth in truths):
+        return None
+    rows = [np.where(truth.start >= 0, part.length + 1, 0) for truth, part in zip(truths, parts, strict=True)]
+    all_rows = np.concatenate(rows)
+    return Truth(
+        probability=np.concatenate([truth.probability for truth in truths]),
+        states=np.concatenate([t.states[ragged_rows(t.start, n)] for t, n in zip(truths, rows, strict=True)]),
+        start=np.where(all_rows > 0, packed_start(all_rows), -1),
+        parameters=truths[0].parameters,
+    )

@@ -1,0 +1,1 @@
+"""Maximum likelihood for device models and detectors, without Lightning."""

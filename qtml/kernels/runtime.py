@@ -1,0 +1,55 @@
+"""How kernels are compiled, cached on disk and spread over threads."""
+
+import logging
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import numba
+import torch
+
+log = logging.getLogger(__name__)
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def device_function(function: Callable[..., Any]) -> Any:
+    """Compile a helper that only kernels call. LLVM inlines it."""
+    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function on first use and cache it on disk: beside the source, or else in the user's cache.
+
+    Numba notices changes to the kernel's own file only. After editing a helper in another, delete `__pycache__`.
+    """
+    try:
+        return numba.njit(function, cache=True, **_OPTIONS)
+    except RuntimeError:  # No folder is writable, so compile in every process.
+        return numba.njit(function, **_OPTIONS)
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="qtml")
+
+
+def thread_count(blocks: int) -> int:
+    """How many threads share `blocks` pieces of work: as many as torch uses, at the most."""
+    return max(1, min(torch.get_num_threads(), blocks))
+
+
+def run_threads(compiled: Any, threads: int, *arguments: Any) -> None:
+    """Call `compiled(thread, threads, *arguments)` on each thread, and wait for all.
+
+    Plain threads and `nogil` compile much faster than `parallel=True`, and bring no second OpenMP pool.
+    """
+    others = [_pool(os.getpid()).submit(compiled, thread, threads, *arguments) for thread in range(1, threads)]
+    try:
+        compiled(0, threads, *arguments)
+    finally:
+        for other in others:
+            other.result()

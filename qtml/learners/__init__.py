@@ -1,0 +1,1 @@
+"""`Learner` and its subclasses."""

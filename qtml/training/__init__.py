@@ -1,0 +1,1 @@
+"""Callbacks, checkpoints and the run folder."""
