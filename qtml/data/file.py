@@ -68,7 +68,9 @@ def write_shots(path: str | os.PathLike[str], chunks: Iterable[Shots], *, overwr
         aligned = {"alignment_threshold": _SAMPLES_OFFSET, "alignment_interval": _SAMPLES_OFFSET}
         file = stack.enter_context(h5py.File(raw, "w", libver=("v108", "v108"), **aligned))
         spools = {
-            name: _Spool(raw if name == "samples" else stack.enter_context(tempfile.TemporaryFile(dir=staged.parent)), t)
+            name: _Spool(
+                raw if name == "samples" else stack.enter_context(tempfile.TemporaryFile(dir=staged.parent)), t
+            )
             for name, t in DTYPES.items()
         }
         raw.seek(_SAMPLES_OFFSET)
@@ -163,7 +165,9 @@ def read_shots(path: str | os.PathLike[str], *, verify: bool = False) -> Shots:
                 start=np.where(kept, packed_start(np.where(kept, columns["length"] + 1, 0)), -1),
                 parameters=dict(description["true_parameters"]),
             )
-            _require(len(kept) == len(truth.probability) == len(columns["length"]), "the truth does not match the shots")
+            _require(
+                len(kept) == len(truth.probability) == len(columns["length"]), "the truth does not match the shots"
+            )
             _require((columns["length"][kept] + 1).sum() == len(truth.states), "the true states do not match the shots")
         shots = Shots(
             samples=_map(file, "samples", raw, verify),

@@ -1,0 +1,40 @@
+"""A dict of arrays in memory."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from qtml.data.mapping import ShotMapping
+from qtml.data.readers.block import Block, Ragged, held
+from qtml.data.readers.records import split_names
+from qtml.errors import QtmlError
+
+
+def read(source: Mapping[str, Any], mapping: ShotMapping) -> Iterator[Block]:
+    """The arrays as one block. A record may also be a list with an array for each shot."""
+    block = Block("arrays", {str(name): partial(_array, source, name) for name in source})
+    for name in split_names(mapping.record or "record, records, I, Q"):
+        if (view := block.find(name)) and isinstance(view.base, Ragged):
+            lengths = block.arrays.setdefault("length", held(view.base.length // (1 + mapping.interleaved)))
+            block.arrays[view.name] = held(view.base)
+            if isinstance(other := lengths(), np.ndarray) and other.shape != view.base.length.shape:
+                raise QtmlError(f"`{view.name}` has {view.shape[0]} shots, but there are {other.size} lengths.")
+    yield block
+
+
+def _array(source: Mapping[str, Any], name: str) -> Any:
+    value = source[name]
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        return value.astype(np.result_type(value, np.float32)).filled(np.nan)
+    is_listed = isinstance(value, list | tuple) or (getattr(value, "dtype", None) == "O" and np.ndim(value) == 1)
+    if is_listed and len(value) and np.ndim(next(iter(value))) > 0:
+        shots = [np.asarray(shot) for shot in value]
+        if len({shot.shape for shot in shots}) == 1:
+            return np.stack(shots)
+        if len({shot.shape[1:] for shot in shots if shot.size}) != 1:
+            raise QtmlError(f"the shots in `{name}` differ in their channels. Give each as (bins, channels).")
+        length = np.array([len(shot) for shot in shots], np.int64)
+        return Ragged(np.concatenate([shot for shot in shots if shot.size]), length)
+    return np.asarray(value)
