@@ -52,7 +52,7 @@ class _Spool:
     def append(self, rows: NDArray[Any]) -> None:
         rows = np.ascontiguousarray(rows, self.dtype)
         self.file.write(rows.reshape(-1).data)
-        self.crc = zlib.crc32(rows, self.crc)
+        self.crc = zlib.crc32(rows.reshape(-1).data, self.crc)
         self.shape = (self.shape[0] + len(rows), *rows.shape[1:])
 
 
@@ -132,7 +132,7 @@ def _declare(file: h5py.File, name: str, spool: _Spool, raw: IO[bytes]) -> None:
             raise RuntimeError(f"HDF5 {h5py.version.hdf5_version} ignored the alignment of the samples.")
         for done in range(0, size, _BLOCK):
             spool.file.seek(origin + done)
-            block = spool.file.read(_BLOCK)
+            block = spool.file.read(min(_BLOCK, size - done))
             raw.seek(dataset.id.get_offset() + done)
             raw.write(block)
     dataset.attrs["crc32"] = np.uint32(spool.crc)
@@ -185,6 +185,18 @@ def read_shots(path: str | os.PathLike[str], *, verify: bool = False) -> Shots:
     return shots
 
 
+def stream_shots(path: str | os.PathLike[str]) -> Iterator[Shots]:
+    """The verified shots of a file in chunks, giving back the pages of each before mapping in the next."""
+    shots = read_shots(path, verify=True)
+    arrays = [shots.samples, *([shots.truth.states] if shots.truth else [])]
+    maps = [view.obj for array in arrays if isinstance(view := getattr(array.base, "base", None), memoryview)]
+    for chunk in shots.chunks():
+        yield chunk
+        for mapped in maps:
+            if isinstance(mapped, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+                mapped.madvise(mmap.MADV_DONTNEED)
+
+
 def _require(condition: Any, problem: str) -> None:
     if not condition:
         raise QtmlError(f"the file is corrupt or was edited: {problem}. Import or simulate it again.")
@@ -234,7 +246,7 @@ def _map(file: h5py.File, name: str, raw: IO[bytes], verify: bool) -> NDArray[np
     if verify:
         crc = 0
         for block in _blocks(dataset):
-            crc = zlib.crc32(block, crc)
+            crc = zlib.crc32(block.data, crc)
             _require(np.isfinite(block).all(), f"`{name}` holds NaN or infinity")
         _require_checksum(dataset, crc)
     return values

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qtml.data.file import read_shots, write_shots
+from qtml.data.file import read_shots, stream_shots, write_shots
 from qtml.data.mapping import PER_SHOT_KEYS, MappingLike, ShotMapping, as_mapping
 from qtml.data.readers import qnl
 from qtml.data.readers.assemble import BYTES_A_SHOT, Assembly, coarsened
@@ -68,9 +68,7 @@ def read_chunks(source: Any, mapping: MappingLike = None, room: Room | None = No
     ledger = Ledger(keys, room or Room(np.inf, "", ""))
     sources, passed_over = find_sources(source, keys)
     if _is_finished(sources, keys):
-        shots = _own_shots(sources[0])
-        _claim(shots, sources[0], ledger)
-        yield from shots.chunks()
+        yield from _claimed_chunks(sources[0], ledger)
         return
     if passed_over:
         ledger.note(f"Passed over what is not a data file: {', '.join(path.name for path in passed_over)}.")
@@ -115,10 +113,12 @@ def _entry(source: Source) -> dict[str, Any]:
     return {"name": source.value.name, "bytes": source.value.stat().st_size}
 
 
-def _claim(shots: Shots, source: Source, ledger: Ledger) -> None:
+def _claimed_chunks(source: Source, ledger: Ledger) -> Iterator[Shots]:
+    shots = _own_shots(source, verify=False)
     with reading(source.name):
         size = int(shots.length.sum()) * shots.channels * 4 / ledger.mapping.rebin + len(shots) * BYTES_A_SHOT
         ledger.room.claim(size, "its shots")
+    return stream_shots(source.value) if isinstance(source.value, Path) else shots.chunks()
 
 
 def _raw_chunks(source: Source, entry: dict[str, Any], settings: Settings, ledger: Ledger) -> Iterator[Shots]:
@@ -137,20 +137,12 @@ def _raw_chunks(source: Source, entry: dict[str, Any], settings: Settings, ledge
 
 
 def _own_chunks(source: Source, settings: Settings, ledger: Ledger) -> Iterator[Shots]:
-    shots = _own_shots(source)
-    _claim(shots, source, ledger)
-    ledger.sources[-1].update(layout="qtml", provenance=shots.provenance)
-    ledger.inherited.update(shots.provenance.get("dropped", {}))
-    if ledger.mapping.custom_labels:
-        preparations = np.array([settings.preparations.index(label) for label in shots.preparations], np.int16)
-        axes = np.array([*(settings.axes.index(label) for label in shots.axes), -1], np.int16)
-        shots = replace(shots, preparations=settings.preparations, axes=settings.axes)
-        shots = replace(
-            shots, preparation_index=preparations[shots.preparation_index], axis_index=axes[shots.axis_index]
-        )
-    for chunk in shots.chunks():
+    for count, chunk in enumerate(_claimed_chunks(source, ledger)):
+        if count == 0:
+            ledger.sources[-1].update(layout="qtml", provenance=chunk.provenance)
+            ledger.inherited.update(chunk.provenance.get("dropped", {}))
         with reading(source.name):
-            yield coarsened(chunk, ledger.mapping, ledger)
+            yield coarsened(settings.adopt(chunk) if ledger.mapping.custom_labels else chunk, ledger.mapping, ledger)
 
 
 def _custom_settings(sources: list[Source], mapping: ShotMapping) -> Settings:

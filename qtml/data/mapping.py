@@ -82,9 +82,9 @@ class ShotMapping:
     def __post_init__(self) -> None:
         for key, kind in _TYPES.items():
             value = getattr(self, key)
-            if key in PER_SHOT_KEYS and np.ndim(value) > 0:
-                continue  # Values for each shot are checked with the shots.
             try:
+                if key in PER_SHOT_KEYS and np.ndim(value) > 0:
+                    continue  # Values for each shot are checked with the shots.
                 object.__setattr__(self, key, _convert(value, kind))
             except (TypeError, ValueError):
                 raise QtmlError(f"{option(key)} must be {_describe(kind)}, not {value!r:.60}.") from None

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qtml.data.mapping import PER_SHOT_KEYS, ShotMapping, as_mapping, option
+from qtml.data.readers import padding
 from qtml.data.readers.block import Block, View
 from qtml.data.readers.ledger import Ledger
-from qtml.data.readers.records import Records, length_before_nan, rebinned, refuse_flat_padding
+from qtml.data.readers.records import Records, rebinned
 from qtml.data.readers.settings import Settings, distinct, real_numbers, renamed, standard_preparation, text
 from qtml.data.readers.timing import bin_width
 from qtml.data.shots import Shots, packed_start
@@ -25,7 +26,7 @@ class Assembly:
     """One block under a mapping. Shapes and the bin width are checked at once, values as they are read."""
 
     def __init__(self, block: Block, mapping: ShotMapping) -> None:
-        given = mapping.given()
+        given = {key: value for key, value in mapping.given().items() if key not in block.applied}
         overruled = _NEEDS_OUTCOME if given.keys() & _NEEDS_OUTCOME else ()
         implied = {key: value for key, value in block.implied.items() if key not in overruled}
         self.block, self.mapping = block, as_mapping(implied | given)
@@ -117,7 +118,8 @@ class Assembly:
         start = packed_start(length)
         if not np.isfinite(samples).all():
             bad_rows = np.flatnonzero(~np.isfinite(samples).all(1))
-            faults["nonfinite"][np.searchsorted(start + length, bad_rows, side="right")] = True
+            owner = np.searchsorted(start + length, bad_rows, side="right")
+            faults["nonfinite"][owner[bad_rows - start[owner] >= mapping.skip]] = True
         for reason, fault in faults.items():
             if reason == "nonfinite" and mapping.nonfinite == "error" and (fault & keep).any():
                 raise QtmlError(
@@ -134,18 +136,20 @@ class Assembly:
     def _samples(self, rows: slice, ledger: Ledger) -> tuple[NDArray[np.float32], NDArray[np.int64]]:
         """The bins in use, end to end, and their number in each shot."""
         record = self.records.read(rows)
-        ends = slice(None, None, -1 if self.mapping.align == "right" else 1)
         if self.block.calibrated and self.time_unit != 1:
             record *= np.sqrt(self.time_unit)  # Var ΔM = Δt, so increments scale as the root of the unit of time.
         if "length" in self.columns:
             length = self._length(rows)
+            padding.refuse_wrong_alignment(record, length, self.mapping)
         else:
-            refuse_flat_padding(record[:, ends])
-            length = length_before_nan(record[:, ends])
+            padding.refuse_unstated_padding(record, self.mapping)
+            length = padding.length_before_nan(padding.aligned(record, self.mapping))
             if (length < self.records.bins).any():
                 ledger.note("There is no `length`, so NaN or empty values at the edge of a record count as padding.")
+        if padding.has_blank_shots(record, length, self.mapping):
+            ledger.note("Some records are exactly zero throughout. If the acquisition stopped early, remove them.")
         samples = record.reshape(-1, self.records.channels)
-        used = (np.arange(self.records.bins) < length[:, None])[:, ends]
+        used = padding.aligned(np.arange(self.records.bins) < length[:, None], self.mapping)
         return (samples if used.all() else samples.compress(used.ravel(), axis=0)), length
 
     def _readout(

@@ -99,6 +99,7 @@ class Block:
         layout: What kind of source this is, for the provenance.
         arrays: For each name, a function that opens the array.
         implied: Mapping keys that the layout settles. The user's own take precedence.
+        applied: Mapping keys that the reader has already acted on.
         units: The units that the source states for some arrays.
         dimensions: The names that the source gives to the axes of some arrays.
         part: Which part of the source this is, for messages.
@@ -111,6 +112,7 @@ class Block:
     layout: str
     arrays: dict[str, Callable[[], Any]]
     implied: dict[str, Any] = field(default_factory=dict)
+    applied: tuple[str, ...] = ()
     units: dict[str, str] = field(default_factory=dict)
     dimensions: dict[str, tuple[str, ...]] = field(default_factory=dict)
     part: str = ""

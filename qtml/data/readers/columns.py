@@ -87,7 +87,8 @@ class Header:
 
     def block(self, arrays: dict[str, Any], names: Sequence[object]) -> Block:
         """A block whose records are (shots, bins), whichever way the table lay."""
-        return Block("table", arrays, units=dict(self.units), shot_names=names, implied={"record": self.channels})
+        implied = {"record": self.channels, "order": "shots, bins"}
+        return Block("table", arrays, implied, tuple(implied), dict(self.units), shot_names=names)
 
 
 def _batches(rows: Iterator[Row], size: int) -> Iterator[list[Row]]:
@@ -108,7 +109,6 @@ def by_shot(header: Header, rows: Iterator[Row], cells: int) -> Iterator[Block]:
             values = header.numbers.read([row[position] for row in batch for position in positions], name)
             arrays[name] = held(values.reshape(len(batch), len(positions)))
         block = header.block(arrays, range(done, done + len(batch)))
-        block.dimensions = dict.fromkeys(header.series, ("shots", "bins"))
         if header.single.get("time") == 0 and len(header.times) > 1 and "dt" not in arrays:
             block.arrays["dt"] = held(even_step(header.numbers.read(header.times, "time"), "time"))
             block.units["dt"] = header.units["time"]

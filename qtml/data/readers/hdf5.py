@@ -42,12 +42,14 @@ def dataset(group: h5py.Group, path: str) -> h5py.Dataset:
     node = local_node(group, path)
     if not isinstance(node, h5py.Dataset) or node.shape is None:
         raise QtmlError(f"`{path}` is not an array. Name another in the mapping.")
+    if node.size and not node.id.get_storage_size():
+        raise QtmlError(f"`{path}` was created but never written. The acquisition may have stopped; save it again.")
     return node
 
 
 def attribute(node: Any, *names: str) -> str:
     """The first of these attributes that a node has, as text."""
-    value = next((node.attrs[name] for name in names if name in node.attrs), "")
+    value: Any = next((node.attrs[name] for name in names if name in node.attrs), "")
     return text(value.item() if getattr(value, "size", 0) == 1 else value)
 
 

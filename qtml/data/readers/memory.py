@@ -17,17 +17,19 @@ def read(source: Mapping[str, Any], mapping: ShotMapping) -> Iterator[Block]:
     block = Block("arrays", {str(name): partial(_array, source, name) for name in source})
     for name in split_names(mapping.record or "record, records, I, Q"):
         if (view := block.find(name)) and isinstance(view.base, Ragged):
-            lengths = block.arrays.setdefault("length", held(view.base.length // (1 + mapping.interleaved)))
             block.arrays[view.name] = held(view.base)
-            if isinstance(other := lengths(), np.ndarray) and other.shape != view.base.length.shape:
-                raise QtmlError(f"`{view.name}` has {view.shape[0]} shots, but there are {other.size} lengths.")
+            length = view.base.length // (1 + mapping.interleaved)
+            if not (stated := block.usual("length", "")):
+                block.arrays["length"] = held(length)
+            elif not np.array_equal(stated.read().ravel(), length):
+                raise QtmlError(f"the shots in `{view.name}` do not have the same lengths as the other arrays give.")
     yield block
 
 
 def _array(source: Mapping[str, Any], name: str) -> Any:
     value = source[name]
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        return value.astype(np.result_type(value, np.float32)).filled(np.nan)
+        return np.where(value.mask, np.nan, value.data)
     is_listed = isinstance(value, list | tuple) or (getattr(value, "dtype", None) == "O" and np.ndim(value) == 1)
     if is_listed and len(value) and np.ndim(next(iter(value))) > 0:
         shots = [np.asarray(shot) for shot in value]

@@ -1,6 +1,7 @@
 """netCDF files and `xarray.Dataset`s, whose dimensions have names and whose arrays have units."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import closing
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -29,8 +30,29 @@ def read(path: Path, mapping: ShotMapping) -> Iterator[Block]:
         with open_hdf5(path) as checked:
             for name in leaves(checked):
                 memory_room().claim(_eager_bytes(local_node(checked, name)), f"`{name}`")
-    with xarray.open_dataset(path, engine=engine, decode_times=False, decode_timedelta=False, cache=False) as dataset:
-        yield from read_dataset(dataset, mapping, "netCDF")
+    store = (
+        xarray.backends.ScipyDataStore(str(path))
+        if engine == "scipy"
+        else xarray.backends.H5NetCDFStore.open(str(path))
+    )
+    with closing(store):
+        dataset = xarray.open_dataset(store, decode_times=False, decode_timedelta=False, cache=False)
+        for block in read_dataset(dataset, mapping, "netCDF"):
+            if engine == "scipy":
+                block.arrays = {name: held(_Unmapped(array(), store.close)) for name, array in block.arrays.items()}
+            yield block
+
+
+class _Unmapped:
+    """An array of a classic file, which SciPy maps. Closing it after each read gives the pages back; xarray reopens."""
+
+    def __init__(self, base: Any, close: Callable[[], None]) -> None:
+        self.base, self.close, self.shape = base, close, base.shape
+
+    def __getitem__(self, where: tuple[slice, ...]) -> Any:
+        values = np.array(self.base[where])
+        self.close()
+        return values
 
 
 def _eager_bytes(node: Any) -> int:

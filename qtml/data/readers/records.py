@@ -20,7 +20,6 @@ _AXIS_NAMES = {
     "bins": r"bins?|t|times?|samples?|points?",
     "channels": r"channels?|quadratures?|iq",
 }
-_FLAT_RUN = 8
 
 
 def axis_role(name: str) -> str | None:
@@ -122,32 +121,6 @@ def _order(view: View, dimensions: tuple[str, ...], mapping: ShotMapping) -> lis
     unnamed = iter(role for role in roles if role not in named)
     order = [role if role in roles else next(unnamed, "") for role in named]
     return order if sorted(order) == sorted(roles) else list(roles)
-
-
-def length_before_nan(record: NDArray[np.float32]) -> NDArray[np.int64]:
-    """Each shot's bins up to the last one that is not NaN in every channel."""
-    present = ~np.isnan(record[..., 0])
-    for channel in range(1, record.shape[2]):
-        present |= ~np.isnan(record[..., channel])
-    if not record.shape[1]:
-        return np.zeros(len(record), np.int64)
-    return np.where(present.any(1), record.shape[1] - present[:, ::-1].argmax(1), 0).astype(np.int64)
-
-
-def refuse_flat_padding(record: NDArray[np.float32]) -> None:
-    """Noisy records that end in a run of 0 or −1 are padded, but those are legal values and cannot give a length."""
-    if record.shape[1] <= _FLAT_RUN:
-        return
-    for value in (0, -1):
-        suspects = record[(record[:, -_FLAT_RUN:] == value).all((1, 2))]
-        padded = (suspects != value).any((1, 2))
-        # A coarse digitiser gives such runs by chance, but then as often at the start of a shot.
-        leading = (record[:, :_FLAT_RUN] == value).all((1, 2)).sum() - (~padded).sum()
-        if padded.sum() > 3 * leading + 0.02 * len(record):
-            raise QtmlError(
-                f"the records seem to be padded with {value}, which is also a legal sample. Give the bins in use as "
-                f"{option('length')}; if there is no padding, set it to {record.shape[1]}."
-            )
 
 
 def rebinned(shots: Shots, mapping: ShotMapping) -> tuple[Shots, NDArray[np.bool_]]:

@@ -1,13 +1,14 @@
 """From a lab's spellings to preparations, readout axes and outcomes."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qtml.data.mapping import ShotMapping, option
+from qtml.data.shots import Shots
 from qtml.errors import QtmlError
 from qtml.labels import AXES, PREPARATIONS
 
@@ -134,6 +135,15 @@ class Settings:
         if mapping.ground_label != 0 and mapping.leakage == "drop":
             self.seen.add(name)
         return _OUTCOME_WORDS.get(name) or _CONVENTIONS[mapping.ground_label].get(name)
+
+    def adopt(self, shots: Shots) -> Shots:
+        """Shots that have labels of their own, indexed by these."""
+        preparation = np.array([self.preparations.index(label) for label in shots.preparations], np.int16)
+        axis = np.array([*(self.axes.index(label) for label in shots.axes), -1], np.int16)
+        shots = replace(
+            shots, preparation_index=preparation[shots.preparation_index], axis_index=axis[shots.axis_index]
+        )
+        return replace(shots, preparations=self.preparations, axes=self.axes)
 
     def finish(self, mapping: ShotMapping) -> None:
         """Refuse outcomes that were each legal, but that together suggest another convention."""

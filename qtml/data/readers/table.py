@@ -59,8 +59,15 @@ def read(path: Path, mapping: ShotMapping) -> Iterator[Block]:
         memory_room("Save it with one row for each shot.").claim(path.stat().st_size * 4, "a column for each shot")
         body = chain(map(list, zip_longest(*(row for row in body if not row[0].startswith("#")), fillvalue="")))
     names = next(body)
-    if not _known(names, mapping) and not _counts(names, numbers):
-        body, names = chain([names], body), _unnamed(sample[first:], names, numbers, mapping)
+    if not _known(names, mapping):
+        if mapping.order is None and not by_column:
+            raise QtmlError(
+                "it has no header, so it is unclear whether its rows or its columns are shots. "
+                f"Set {option('order')} to shots,bins or bins,shots."
+            )
+        if not _counts(names):
+            width = len(names) if by_column else max(map(len, sample[first:]))
+            body, names = chain([names], body), _unnamed(sample[first:], width)
     header = Header(names, numbers, mapping)
     data = _checked(body, names, text.ends_with_newline(path))
     for block in by_shot(header, data, BLOCK_CELLS) if header.series else by_sample(header, data, BLOCK_CELLS):
@@ -83,14 +90,14 @@ def _first_row(sample: list[Row], by_column: bool, mapping: ShotMapping) -> int:
     """Where the table starts, below its titles."""
     widest = max(map(len, sample))
     if by_column:
-        scores = [(_known(row[:1], mapping) > 0 and len(row) >= min(widest, 3), 0) for row in sample]
+        scores = [(_known(row[:1], mapping) * (len(row) >= min(widest, 3)), 0) for row in sample]
     else:
         scores = [(_known(row, mapping), len(row)) if len(row) >= min(widest, 3) else (0, 0) for row in sample]
         scores = [max(score, (2 * (_known(row, mapping) > 1), 0)) for score, row in zip(scores, sample, strict=True)]
     if max(scores)[0]:
         return scores.index(max(scores))
     for index, row in enumerate(sample):
-        if all(is_number(cell) or not cell for cell in row):
+        if len(row) >= min(widest, 2) and all(is_number(cell) or not cell for cell in row):
             return index
     raise QtmlError(
         "it is text, but has no header that names a record (record, I, Q, or I0, I1, …) and no rows of numbers. "
@@ -98,35 +105,28 @@ def _first_row(sample: list[Row], by_column: bool, mapping: ShotMapping) -> int:
     )
 
 
-def _counts(cells: list[str], numbers: Numbers) -> bool:
+def _counts(cells: list[str]) -> bool:
     """Whether cells rise in even steps, as an index or a time axis does, and noise does not."""
     cells = [cell for cell in cells if cell]
     if len(cells) < 4 or not all(map(is_number, cells)):
         return False
-    values = numbers.read(cells, "1")
+    values = Numbers(".", False).read([cell.replace(",", ".") for cell in cells], "1")
     steps = values[1:] - values[:-1]
     return bool(steps[0] > 0 and (abs(steps / steps[0] - 1) < 0.01).all())
 
 
-def _unnamed(sample: list[Row], first: Row, numbers: Numbers, mapping: ShotMapping) -> Row:
+def _unnamed(sample: list[Row], width: int) -> Row:
     """A header for a bare matrix of numbers."""
-    if _counts([row[0] for row in sample], numbers) or _counts(sample[0], numbers):
+    if _counts([row[0] for row in sample]) or _counts(sample[0]):
         raise QtmlError("its first row or column is an index, not a record. Remove it, or name the columns I0, I1, ….")
-    if mapping.order is None and not any(numbered(cell)[0] == "shot" for cell in first):
-        raise QtmlError(
-            "it has no header, so it is unclear whether its rows or its columns are shots. "
-            f"Set {option('order')} to shots,bins or bins,shots."
-        )
-    return [
-        f"record{index}" for index in range(max(len(first), *map(len, sample) if len(first) == len(sample[0]) else [0]))
-    ]
+    return [f"record{index}" for index in range(width)]
 
 
 def _checked(body: Iterator[Row], names: Row, complete: bool) -> Iterator[Row]:
     """The rows of data, each as wide as the header. Comments and repeats of the header are left out."""
     width = row_width = len(names)
     for row in body:
-        if row == names or row[0].startswith("#") and row[0].lower() != "#n/a":
+        if row == names or (row[0].startswith("#") and row[0].lower() != "#n/a"):
             continue
         if (row_width := len(row)) > width:
             raise QtmlError(
