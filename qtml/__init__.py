@@ -1,3 +1,64 @@
 """Characterize a qubit from continuous weak-measurement records."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+# Every public name is here, and all else is private. They load on first use, since importing Lightning takes seconds.
+if TYPE_CHECKING:
+    from qtml.data.batch import Batch
+    from qtml.data.defects import Defects
+    from qtml.data.detector import Detector
+    from qtml.data.load import load_shots, save_shots
+    from qtml.data.mapping import ShotMapping
+    from qtml.data.modules import ExperimentalDataModule, SimulatedDataModule
+    from qtml.data.protocol import Protocol
+    from qtml.data.shots import Shots
+    from qtml.data.simulation import simulate
+    from qtml.errors import QtmlError
+    from qtml.inference.trajectories import filter_shots
+    from qtml.learners.base import Learner
+    from qtml.learners.checkpoint import load_learner
+    from qtml.learners.distilled import DistilledLearner
+    from qtml.learners.sde import SDELearner
+    from qtml.physics.model import DeviceModel, Measurement, Operators, Parameter
+    from qtml.physics.operators import operator
+    from qtml.physics.rabi import RabiModel
+    from qtml.training.run import Run
+    from qtml.training.trainer import fit
+
+_MODULES = {
+    "data.batch": ["Batch"],
+    "data.defects": ["Defects"],
+    "data.detector": ["Detector"],
+    "data.load": ["load_shots", "save_shots"],
+    "data.mapping": ["ShotMapping"],
+    "data.modules": ["ExperimentalDataModule", "SimulatedDataModule"],
+    "data.protocol": ["Protocol"],
+    "data.shots": ["Shots"],
+    "data.simulation": ["simulate"],
+    "errors": ["QtmlError"],
+    "inference.trajectories": ["filter_shots"],
+    "learners.base": ["Learner"],
+    "learners.checkpoint": ["load_learner"],
+    "learners.distilled": ["DistilledLearner"],
+    "learners.sde": ["SDELearner"],
+    "physics.model": ["DeviceModel", "Measurement", "Operators", "Parameter"],
+    "physics.operators": ["operator"],
+    "physics.rabi": ["RabiModel"],
+    "training.run": ["Run"],
+    "training.trainer": ["fit"],
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'qtml' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"qtml.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -56,6 +56,8 @@ class Shots:
         outcome: +1 or −1, or 0 for a shot with no readout, (shots,) int8.
         calibrated: Whether the samples are known to be increments ΔM, and not in a digitiser's units.
         provenance: Where the shots came from, as JSON values.
+        waveforms: The distinct sampled drives, (waveforms, at least the longest shot's bins, controls) float32.
+        waveform: Each shot's index into `waveforms`, (shots,) int32.
     """
 
     samples: NDArray[np.float32]
@@ -70,6 +72,8 @@ class Shots:
     calibrated: bool = False
     truth: Truth | None = None
     provenance: dict[str, Any] = field(default_factory=dict)
+    waveforms: NDArray[np.float32] | None = None
+    waveform: NDArray[np.int32] | None = None
 
     def __len__(self) -> int:
         return len(self.length)
@@ -80,7 +84,14 @@ class Shots:
             self.truth, probability=self.truth.probability[which], start=self.truth.start[which]
         )
         columns = ("start", "length", "preparation_index", "axis_index", "outcome")
-        return replace(self, truth=truth, **{name: getattr(self, name)[which] for name in columns})
+        waveform = None if self.waveform is None else self.waveform[which]
+        return replace(self, truth=truth, waveform=waveform, **{name: getattr(self, name)[which] for name in columns})
+
+    def spread(self, count: int) -> "Shots":
+        """At most `count` shots, drawn at random but always the same, in their order."""
+        if len(self) <= count:
+            return self
+        return self[np.sort(np.random.default_rng(0).choice(len(self), count, replace=False))]
 
     @property
     def channels(self) -> int:
@@ -133,6 +144,8 @@ class Shots:
             digest.update(column.astype("<i8").data)
         for chunk in self.chunks():
             digest.update(chunk.packed_samples().tobytes())
+        if self.waveforms is not None and self.waveform is not None:
+            digest.update(self.waveforms.tobytes() + self.waveform.astype("<i8").tobytes())
         return digest.hexdigest()
 
     def summary(self) -> dict[str, str]:
@@ -165,6 +178,17 @@ def require_alike(first: Shots, other: Shots) -> None:
         raise QtmlError(f"The records have {first.channels} and {other.channels} channels. Fit them apart.")
     if (first.preparations, first.axes) != (other.preparations, other.axes):
         raise QtmlError("The shots use different preparation or readout labels. Fit them apart.")
+    if len({None if s.waveforms is None else s.waveforms.shape[-1] for s in (first, other)}) > 1:
+        raise QtmlError("The shots differ in their number of sampled drives. Give `drive` for all of them.")
+
+
+def merge_waveforms(tables: Sequence[NDArray[np.float32]]) -> tuple[NDArray[np.float32], list[NDArray[np.int32]]]:
+    """One table of distinct drives, in the order of their first use, and where each table's rows are in it."""
+    bins = max(table.shape[1] for table in tables)
+    rows: dict[bytes, int] = {}
+    padded = (np.pad(table, ((0, 0), (0, bins - table.shape[1]), (0, 0)), mode="edge") for table in tables)
+    places = [np.array([rows.setdefault(row.tobytes(), len(rows)) for row in table], np.int32) for table in padded]
+    return np.frombuffer(b"".join(rows), np.float32).reshape(len(rows), bins, -1).copy(), places
 
 
 def concatenate(parts: Sequence[Shots]) -> Shots:
@@ -174,6 +198,9 @@ def concatenate(parts: Sequence[Shots]) -> Shots:
         require_alike(first, part)
     columns = ("length", "preparation_index", "axis_index", "outcome")
     joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in columns}
+    if first.waveforms is not None:
+        joined["waveforms"], places = merge_waveforms([p.waveforms for p in parts if p.waveforms is not None])
+        joined["waveform"] = np.concatenate([place[part.waveform] for place, part in zip(places, parts, strict=True)])
     return replace(
         first,
         samples=np.concatenate([part.packed_samples() for part in parts]),

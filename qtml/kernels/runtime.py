@@ -20,15 +20,20 @@ def device_function(function: Callable[..., Any]) -> Any:
     return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function on first use and cache it on disk: beside the source, or else in the user's cache.
 
     Numba notices changes to the kernel's own file only. After editing a helper in another, delete `__pycache__`.
     """
     try:
-        return numba.njit(function, cache=True, **_OPTIONS)
+        return numba.njit(function, cache=True, **_OPTIONS, **options)
     except RuntimeError:  # No folder is writable, so compile in every process.
-        return numba.njit(function, **_OPTIONS)
+        return numba.njit(function, **_OPTIONS, **options)
+
+
+def lean_kernel(function: Callable[..., Any]) -> Any:
+    """A `kernel` that allocates nothing, so that it and its helpers need not count references to arrays."""
+    return kernel(function, _nrt=False)
 
 
 @cache

@@ -5,6 +5,7 @@ which LLVM lowers to whatever the processor has (AVX2, SSE, NEON).
 
 - `Vec` is float32: `+ - * /`, unary minus and comparisons, with plain numbers broadcast. `a * b + c` is fused.
 - `Bits` is uint32: `+ - ^ | & << >>`.
+- `Tile` is STEPS consecutive `Vec`s with the same arithmetic: a loop over it keeps STEPS registers busy at once.
 - `Mask` is the result of a comparison: `& | ~`, `select`, `any_lane`.
 
 `load` and `store` count in whole vectors from the start of a C-contiguous array, and check no bounds.
@@ -21,18 +22,20 @@ from numba.core.typing.templates import AbstractTemplate, infer_global, signatur
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 LANES = 8
+STEPS = 8
 
-Vec = Bits = Mask = Any  # For annotations: the values exist only inside compiled code.
+Vec = Bits = Tile = Mask = Any  # For annotations: the values exist only inside compiled code.
 
 
 class _Lanes(types.Type):
-    def __init__(self, name: str, scalar: types.Type, element: ir.Type) -> None:
+    def __init__(self, name: str, scalar: types.Type, element: ir.Type, width: int = LANES) -> None:
         super().__init__(name)
-        self.scalar, self.element = scalar, str(element)
+        self.scalar, self.element, self.width = scalar, str(element), width
 
     @property
     def llvm(self) -> ir.VectorType:
-        return ir.VectorType(ir.FloatType() if self.element == "float" else ir.IntType(int(self.element[1:])), LANES)
+        element = ir.FloatType() if self.element == "float" else ir.IntType(int(self.element[1:]))
+        return ir.VectorType(element, self.width)
 
 
 @register_model(_Lanes)
@@ -42,6 +45,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 _VEC = _Lanes("Vec", types.float32, ir.FloatType())
+_TILE = _Lanes("Tile", types.float32, ir.FloatType(), LANES * STEPS)
 _BITS = _Lanes("Bits", types.uint32, ir.IntType(32))
 _MASK = _Lanes("Mask", types.boolean, ir.IntType(1))
 _INDEX = ir.IntType(32)
@@ -53,7 +57,7 @@ def _broadcast(context: Any, builder: Any, value: Any, source: Any, kind: _Lanes
     first = builder.insert_element(
         kind.llvm(ir.Undefined), context.cast(builder, value, source, kind.scalar), _INDEX(0)
     )
-    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, kind.width)(None))
 
 
 def _operator(functions: list[Any], emitters: dict[_Lanes, Callable[..., Any]], result: _Lanes | None = None) -> None:
@@ -88,9 +92,9 @@ def _comparison(symbol: str) -> Callable[..., Any]:
 
 
 _Builder = ir.IRBuilder
-_operator([operator.add, operator.iadd], {_VEC: _fusable("fadd"), _BITS: _Builder.add})
-_operator([operator.sub, operator.isub], {_VEC: _fusable("fsub"), _BITS: _Builder.sub})
-_operator([operator.mul, operator.imul], {_VEC: _fusable("fmul")})
+_operator([operator.add, operator.iadd], {_VEC: _fusable("fadd"), _TILE: _fusable("fadd"), _BITS: _Builder.add})
+_operator([operator.sub, operator.isub], {_VEC: _fusable("fsub"), _TILE: _fusable("fsub"), _BITS: _Builder.sub})
+_operator([operator.mul, operator.imul], {_VEC: _fusable("fmul"), _TILE: _fusable("fmul")})
 _operator([operator.truediv, operator.itruediv], {_VEC: _Builder.fdiv})
 _operator([operator.neg], {_VEC: lambda builder, a: builder.fneg(a, flags=("contract",))})
 _operator([operator.xor, operator.ixor], {_BITS: _Builder.xor})
@@ -192,3 +196,63 @@ def reinterpret(_: Any, x: Any) -> Any:
 def to_float(_: Any, bits: Any) -> Any:
     """Each lane, read as a signed integer, as a float."""
     return _VEC(bits), lambda c, b, sig, v: b.sitofp(v[0], _VEC.llvm)
+
+
+@intrinsic
+def load_tile(_: Any, array: Any, index: Any) -> Any:
+    """The STEPS vectors of `array` that start at the `index`-th."""
+
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, sig, values, _kind_in(array)), _TILE.llvm.as_pointer())
+        return builder.load(address, align=4, typ=_TILE.llvm)
+
+    return _TILE(array, index), emit
+
+
+@intrinsic
+def store_tile(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write the STEPS vectors of `array` that start at the `index`-th. A plain number fills them."""
+
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> None:
+        address = builder.bitcast(_address(context, builder, sig, values, _kind_in(array)), _TILE.llvm.as_pointer())
+        builder.store(_broadcast(context, builder, values[2], sig.args[2], _TILE), address, align=4)
+
+    return types.void(array, index, value), emit
+
+
+@intrinsic
+def splat_tile(_: Any, number: Any) -> Any:
+    """A number in every lane of every step."""
+    return _TILE(number), lambda c, b, sig, v: _broadcast(c, b, v[0], sig.args[0], _TILE)
+
+
+@intrinsic
+def dot_steps(_: Any, a: Any, b: Any) -> Any:
+    """The sum over the steps of the product of two tiles: a `Vec`."""
+
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        def product(step: int) -> Any:
+            lanes = ir.VectorType(_INDEX, LANES)(list(range(step * LANES, (step + 1) * LANES)))
+            return _fusable("fmul")(builder, *(builder.shuffle_vector(tile, tile, lanes) for tile in values))
+
+        chains = [product(0), product(1)]  # Two chains hide the latency of a fused multiply-add.
+        for step in range(2, STEPS):
+            chains[step % 2] = _fusable("fadd")(builder, chains[step % 2], product(step))
+        return builder.fadd(*chains)
+
+    return _VEC(a, b), emit
+
+
+@intrinsic
+def local_square(_: Any, side: Any) -> Any:
+    """Room on the stack for n × n `Vec`s, where n is the length of the tuple `side`. Small ones live in registers."""
+    kind = types.Array(types.float32, 1, "C")
+
+    def emit(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        memory = cgutils.alloca_once(builder, ir.ArrayType(_VEC.llvm, len(side) ** 2))
+        array, size = context.make_array(kind)(context, builder), context.get_constant(types.intp, 4)
+        data, shape = builder.bitcast(memory, array.data.type), [size.type(len(side) ** 2 * LANES)]
+        context.populate_array(array, data=data, shape=shape, strides=[size], itemsize=size, meminfo=None)
+        return array._getvalue()
+
+    return kind(side), emit

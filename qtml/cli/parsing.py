@@ -1,0 +1,55 @@
+"""What the commands that take typed settings share: a parser whose errors are one clear message."""
+
+import difflib
+import re
+from typing import Any, NoReturn
+
+import jsonargparse
+
+from qtml.errors import QtmlError
+
+
+def fail(parser: Any, message: str, cause: BaseException | None) -> NoReturn:
+    """Raise the error that a constructor gave, if one did, or else the parser's own, without its pages of usage."""
+    while cause is not None:
+        if isinstance(cause, QtmlError):
+            raise cause
+        cause = cause.__cause__ or cause.__context__
+    advice = f"See `{parser.prog} --help`."
+    if "required" in message and re.search(r"\b(model|data)\b", message):
+        advice = "Give a config with --config FILE; `qtml configs DIR` writes the shipped ones."
+    elif unknown := re.search(r"(?:[Oo]ption|[Kk]ey) '([\w.]+)' is not|[Uu]nrecognized arguments: --([\w.]+)", message):
+        key = (unknown[1] or unknown[2]).rpartition(".")[2]
+        close = difflib.get_close_matches(key, _known_keys(parser), 1)
+        advice = f"Did you mean `{close[0]}`?" if close and close[0] != key else advice
+    lines = [line for line in message.splitlines() if "NoneType" not in line and "Given value" not in line]
+    raise QtmlError("\n".join([*lines, advice]))
+
+
+def _known_keys(parser: Any) -> set[str]:
+    import inspect
+
+    import qtml
+
+    classes = [value for name in qtml.__all__ if isinstance(value := getattr(qtml, name), type)]
+    keys = {key for cls in classes for key in inspect.signature(cls.__init__).parameters}  # type: ignore[misc]
+    return keys | {action.dest.rpartition(".")[2] for action in parser._actions}
+
+
+class Parser(jsonargparse.ArgumentParser):
+    """For commands whose options are constructors' arguments."""
+
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        fail(self, message, ex)
+
+
+def add_experiment_arguments(parser: Any) -> None:
+    """`--config`, `--device` and `--protocol`. The device is the paper's unless another is given."""
+    from qtml.data.protocol import Protocol
+    from qtml.physics.model import DeviceModel
+    from qtml.physics.rabi import paper_device
+
+    default = {"class_path": "qtml.RabiModel", "init_args": {n: p.value for n, p in paper_device()._shown().items()}}
+    parser.add_argument("--config", action="config", help="A YAML file of these options.")
+    parser.add_subclass_arguments(DeviceModel, "device", default=default)
+    parser.add_class_arguments(Protocol, "protocol")

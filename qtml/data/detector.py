@@ -1,0 +1,180 @@
+"""The detection chain: what the user knows of it (`Detector`), and all of it once learned (`Calibration`)."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from qtml.errors import QtmlError
+from qtml.physics.sweep import Whitening
+
+LARGEST_ORDER = 32
+
+
+@dataclass
+class Detector:
+    """What is known of the detection chain. Whatever is left out is learned, and its uncertainty counted.
+
+    A number stands for all channels (or IQ pairs); a list gives each its own.
+
+    Args:
+        offset: The recorded value for no signal.
+        gain: Recorded units for each unit of ΔM, at low frequency.
+        angle: Rotation of the IQ plane in radians: the signal lies along (cos, sin) of it.
+        skew: How far the Q axis leans toward I, in radians.
+        mirrored: Whether Q has the opposite sign (for homodyne detection, I).
+        delay: How far the record lags the qubit, in µs.
+        whitening: The order of the autoregressive whitening filter (0 for none), or its coefficients for lags 1, 2, …
+        skip: How many leading bins only fill the filter's memory.
+        dead_time: Time between the preparation and the start of the record, in µs. It is never learned.
+    """
+
+    offset: float | list[float] | None = None
+    gain: float | list[float] | None = None
+    angle: float | list[float] | None = None
+    skew: float | list[float] | None = None
+    mirrored: bool | list[bool] | None = None
+    delay: float | None = None
+    whitening: int | list[float] | None = None
+    skip: int | None = None
+    dead_time: float = 0.0
+
+    def __post_init__(self) -> None:
+        order = self.whitening if isinstance(self.whitening, int) else len(self.whitening or ())
+        if not 0 <= order <= LARGEST_ORDER:
+            raise QtmlError(f"The whitening order is {order}. Give 0 to {LARGEST_ORDER}; rebin if that is too few.")
+        if self.gain is not None and not np.all(np.asarray(self.gain) > 0):
+            raise QtmlError(f"The detector's `gain` is {self.gain}. It must be above zero; `angle` gives the sign.")
+        if (self.skip or 0) < 0 or self.dead_time < 0:
+            raise QtmlError("The detector's `skip` and `dead_time` must not be negative.")
+
+    def _learns(self, quantity: str) -> bool:
+        given = getattr(self, quantity)
+        return given is None or (quantity == "whitening" and isinstance(given, int))
+
+
+_CONTINUOUS = ("offset", "gain", "angle", "skew", "delay", "whitening")
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """From recorded samples x to increments ΔM:
+
+        z = (skew · gain)⁻¹ (x − offset),        ΔMₜ = mirror · rotation⁻¹ · (1 − Σ Φₖ)⁻¹ (zₜ − Σ Φₖ zₜ₋ₖ)
+
+    The fields are those of `Detector`, as arrays: `whitening` is Φ, (lags, channels, channels), `angle` and `skew`
+    have one entry for each IQ pair (none for homodyne channels), and `mirrored` one for each pair or lone channel.
+    """
+
+    offset: NDArray[np.float64]
+    gain: NDArray[np.float64]
+    angle: NDArray[np.float64]
+    skew: NDArray[np.float64]
+    mirrored: NDArray[np.bool_]
+    delay: NDArray[np.float64]
+    whitening: NDArray[np.float64]
+    skip: int = 0
+    dead_time: float = 0.0
+
+    @classmethod
+    def identity(cls, channels: int, pairs: int = 0) -> "Calibration":
+        """For records that are increments already."""
+        return cls(
+            offset=np.zeros(channels),
+            gain=np.ones(channels),
+            angle=np.zeros(pairs),
+            skew=np.zeros(pairs),
+            mirrored=np.zeros(pairs or channels, bool),
+            delay=np.zeros(1),
+            whitening=np.zeros((0, channels, channels)),
+        )
+
+    @property
+    def channels(self) -> int:
+        return len(self.offset)
+
+    @property
+    def order(self) -> int:
+        return len(self.whitening)
+
+    def mixing(self) -> NDArray[np.float64]:
+        """skew · gain: from z to x − offset."""
+        matrix = np.eye(self.channels)
+        for pair, skew in enumerate(self.skew):
+            matrix[2 * pair + 1, 2 * pair : 2 * pair + 2] = math.sin(skew), math.cos(skew)
+        return self.gain[:, None] * matrix
+
+    def taps(self, dt: float) -> NDArray[np.float64]:
+        """The whole chain as one causal filter from x − offset to u = ΔM/√Δt, (lags + 1, channels, channels)."""
+        orientation = np.eye(self.channels)
+        for pair, angle in enumerate(self.angle):
+            cos, sin = math.cos(angle), math.sin(angle)
+            orientation[2 * pair : 2 * pair + 2, 2 * pair : 2 * pair + 2] = (cos, sin), (-sin, cos)
+        orientation[slice(1, None, 2) if len(self.angle) else slice(None)] *= np.where(self.mirrored, -1, 1)[:, None]
+        lags = np.concatenate([np.eye(self.channels)[None], -self.whitening])
+        return orientation @ np.linalg.solve(lags.sum(0), lags) @ np.linalg.inv(self.mixing()) / math.sqrt(dt)
+
+    def as_whitening(self, dt: float) -> Whitening:
+        return Whitening(torch.from_numpy(self.taps(dt)), torch.from_numpy(self.offset), self.skip)
+
+    def with_order(self, order: int) -> "Calibration":
+        """A copy whose whitening filter is cut, or filled up with zeros."""
+        return replace(
+            self, whitening=np.pad(self.whitening, ((0, max(0, order - self.order)), (0, 0), (0, 0)))[:order]
+        )
+
+    def with_given(self, detector: Detector) -> "Calibration":
+        """A copy with all that the user has given."""
+        changes: dict[str, Any] = {"dead_time": detector.dead_time}
+        changes["skip"] = self.skip if detector.skip is None else detector.skip
+        if not detector._learns("whitening"):
+            changes["whitening"] = np.array(detector.whitening, float).reshape(-1, 1, 1) * np.eye(self.channels)
+        for name in ("offset", "gain", "angle", "skew", "mirrored", "delay"):
+            given, own = getattr(detector, name), getattr(self, name)
+            if given is not None:
+                if np.size(given) not in (1, len(own)) or (not len(own) and np.any(given)):
+                    raise QtmlError(f"These records take {len(own)} value(s) of the detector's `{name}`, not {given}.")
+                changes[name] = np.resize(np.asarray(given, own.dtype), own.shape)
+        return replace(self, **changes)
+
+    def values(self) -> dict[str, float]:
+        """Every continuous number by name, such as `detector.offset.1`.
+
+        The gain is given as its inverse, which the data tie to Φ along a straight line, so a fit converges fast.
+        """
+        arrays = {quantity: getattr(self, quantity) for quantity in _CONTINUOUS} | {"gain": 1 / self.gain}
+        return {f"detector.{q}.{i}": x for q, array in arrays.items() for i, x in enumerate(array.ravel().tolist())}
+
+    def with_values(self, values: Mapping[str, float]) -> "Calibration":
+        arrays = {quantity: getattr(self, quantity).copy() for quantity in _CONTINUOUS}
+        for name, value in values.items():
+            _, quantity, index = name.split(".")
+            arrays[quantity].flat[int(index)] = 1 / value if quantity == "gain" else value
+        return replace(self, **arrays)
+
+    def learned(self, detector: Detector) -> list[str]:
+        """The names of the numbers that a fit should learn."""
+        return [name for name in self.values() if detector._learns(name.split(".")[1])]
+
+    def limits(self, name: str, dt: float) -> tuple[float, float, float]:
+        """The least value of a number, its greatest, and its typical size."""
+        _, quantity, index = name.split(".")
+        if quantity in ("offset", "gain"):
+            gain = float(self.gain[int(index)])
+            return (-math.inf, math.inf, gain * dt**0.5) if quantity == "offset" else (0.01 / gain, math.inf, 1 / gain)
+        return {"skew": (-1.5, 1.5, 1.0), "delay": (-dt, 64 * dt, dt)}.get(quantity, (-math.inf, math.inf, 1.0))
+
+    def state(self) -> dict[str, Any]:
+        """As JSON values."""
+        return {f.name: np.asarray(getattr(self, f.name)).tolist() for f in fields(self)}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Calibration":
+        arrays: dict[str, Any] = {quantity: np.array(state[quantity], float) for quantity in _CONTINUOUS}
+        arrays["whitening"] = arrays["whitening"].reshape(-1, len(state["offset"]), len(state["offset"]))
+        mirrored = np.array(state["mirrored"], bool)
+        return cls(mirrored=mirrored, skip=int(state["skip"]), dead_time=float(state["dead_time"]), **arrays)

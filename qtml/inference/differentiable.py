@@ -1,0 +1,95 @@
+"""The filters as autograd functions, for Adam and for losses on trajectories."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qtml.data.batch import Batch
+from qtml.inference.hypothesis import Hypothesis
+from qtml.inference.likelihood import Likelihood, Target, groups, join_states
+from qtml.kernels.sweep import sweep
+from qtml.physics.sweep import Filter, Objective, Records, Sweep, effect_gradient, outcome_probability
+from qtml.physics.system import require_autograd
+
+
+def _summed_d_maps(filter: Filter, found: Sweep) -> Tensor:
+    assert found.d_maps is not None
+    return torch.zeros_like(filter.maps).masked_scatter_(filter.support, found.d_maps.sum(0).cpu().double())
+
+
+class _LogLikelihood(torch.autograd.Function):
+    """The summed log-likelihood. One sweep gives the value and the gradient."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, maps: Tensor, initial: Tensor, effect: Tensor, filter: Filter, records: Records, weight: float
+    ) -> Tensor:
+        found = sweep(replace(filter, maps=maps), records, initial, Objective(weight, effect))
+        ctx.save_for_backward(_summed_d_maps(filter, found), found.d_initial, effect_gradient(effect, found.final))
+        return (weight * found.record + outcome_probability(effect, found.final).log()).sum()
+
+    @staticmethod
+    def backward(ctx: Any, scale: Tensor) -> tuple[Any, ...]:
+        return *(scale.to(gradient.device) * gradient for gradient in ctx.saved_tensors), None, None, None
+
+
+class _States(torch.autograd.Function):
+    """All the states. The backward pass sweeps again, so nothing of their size is kept."""
+
+    @staticmethod
+    def forward(ctx: Any, maps: Tensor, initial: Tensor, filter: Filter, records: Records) -> Tensor | None:
+        ctx.task = (replace(filter, maps=maps.detach()), records, initial.detach())
+        return sweep(*ctx.task, keep_states=True).states
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Any, ...]:
+        filter, _, initial = ctx.task
+        trace = torch.zeros_like(initial).index_fill_(1, initial.new_zeros(1, dtype=torch.long), 1)
+        found = sweep(*ctx.task, Objective(0.0, trace, cotangent))
+        return _summed_d_maps(filter, found), found.d_initial, None, None
+
+
+class Differentiable:
+    """Losses of several sets of values of a model's free parameters at once, each of shape (members, free)."""
+
+    def __init__(self, hypothesis: Hypothesis, free: list[str]) -> None:
+        require_autograd(hypothesis.model)
+        self._fixed = hypothesis.model._vector()
+        self._columns = torch.tensor([list(hypothesis.model.parameters).index(name) for name in free], dtype=torch.long)
+        # The support must hold for any values, so it is taken where no free parameter is at a special one.
+        point, (low, high, size) = hypothesis.vector(free), hypothesis.limits(free)
+        inward = torch.linspace(0.011, 0.019, len(free)).numpy() * size * (1 - 2 * (high - point < point - low))
+        self.hypothesis = hypothesis.with_vector(free, point + inward)
+        self._generic = Likelihood(self.hypothesis, free)
+        self._filter = self._generic.filter
+
+    def _members(self, values: Tensor, batch: Batch) -> Iterator[tuple[Tensor, ...]]:
+        points = self._fixed.repeat(len(values), 1).index_copy(1, self._columns, values.cpu().double())
+        found = self.hypothesis.ingredients(points)
+        preparation, readout = self._generic.rows(batch)
+        ends = found.initial.to(batch.samples)[:, preparation], found.effects.to(batch.samples)[:, readout]
+        return zip(found.maps.unbind(), ends[0].unbind(), ends[1].unbind(), found.advance.unbind(), strict=True)
+
+    def log_likelihood(self, values: Tensor, batch: Batch, target: Target) -> Tensor:
+        """Each member's log-likelihood of the batch, up to a constant, (members,)."""
+        totals, records, weight = [], batch.records, float(target != "outcome")
+        for maps, initial, effect, _ in self._members(values, batch):
+            if target == "record":
+                effect = self._generic.effects[-1].to(effect).expand_as(effect)
+            parts = groups(self._filter, batch, initial)
+            totals.append(
+                sum(_LogLikelihood.apply(maps, initial[g], effect[g], self._filter, records[g], weight) for g in parts)
+            )
+        return torch.stack(totals)
+
+    def trajectories(self, values: Tensor, batch: Batch) -> Tensor:
+        """Each member's trajectories, (members, shots, bins + 1, observables)."""
+        found = []
+        for maps, initial, _, advance in self._members(values, batch):
+            parts = groups(self._filter, batch, initial)
+            states = join_states([_States.apply(maps, initial[g], self._filter, batch.records[g]) for g in parts])
+            found.append(states @ (self.hypothesis.labels.expectation @ advance).T.to(states))
+        return torch.stack(found)

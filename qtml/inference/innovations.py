@@ -1,0 +1,37 @@
+"""Innovations: what is left of each sample once the filter's prediction is taken off. They should be white noise."""
+
+import torch
+from torch import Tensor
+
+from qtml.data.batch import Batch
+from qtml.inference.likelihood import Likelihood
+from qtml.physics.sweep import whiten
+
+
+def innovations(likelihood: Likelihood, batch: Batch) -> tuple[Tensor, Tensor]:
+    """(u − its mean) / its standard deviation, both given the past, (shots, bins, channels); and where it is observed.
+
+    Under the exact filter the mean of Heₙ(u_q) is n! (A v)₀ for the term with the power n of channel q alone.
+    """
+    filter, states = likelihood.filter, likelihood.evaluate(batch, keep_states=True).states
+    assert states is not None
+    x, observed = batch.padded(batch.longest)
+    observed[:, : filter.whitening.skip] = False
+    u = whiten(x - filter.whitening.offset.to(x), filter.whitening.taps.to(x))
+    before, rows, channels = states[:, :-1], filter.maps[:, 0].to(x), x.shape[-1]
+    if filter.scheme == "milstein":
+        return (u - before @ rows[1:].T) * observed.unsqueeze(-1), observed
+
+    expansion, index = filter.expansion, {power: i for i, power in enumerate(filter.expansion.powers)}
+    pure = [tuple(n * (c == q) for c in range(channels)) for n in (1, 2) for q in range(channels)]
+    rows = torch.cat([rows, torch.zeros_like(rows[:1])])
+    moments = torch.zeros(*u.shape[:2], len(pure), dtype=x.dtype, device=x.device)
+    for power in expansion.powers[: expansion.unobserved]:
+        term = before @ rows[[index.get(record + power[channels:], -1) for record in pure]].T
+        if any(power) and batch.waveforms is not None and filter.drive_centre is not None:
+            drive = batch.waveforms[batch.waveform, : batch.longest] - filter.drive_centre.to(x)
+            term *= (drive ** x.new_tensor(power[channels:])).prod(-1, keepdim=True)
+        moments += term
+    mean = moments[..., :channels]
+    variance = (1 + 2 * moments[..., channels:] - mean.square()).clamp(min=0.1)
+    return (u - mean) * variance.rsqrt() * observed.unsqueeze(-1), observed

@@ -1,0 +1,167 @@
+"""Starting points for a fit, from the mean records and outcomes against the master equation.
+
+The likelihood has a local optimum near every wrong Rabi frequency. Means are cheap to compare at hundreds of
+frequencies, whatever the number of shots, and they also show the IQ angle and the delay.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qtml.data.batch import batches
+from qtml.data.detector import Detector
+from qtml.data.shots import Shots
+from qtml.inference.hypothesis import Hypothesis
+from qtml.physics.sweep import whiten
+from qtml.physics.system import build_system, master_equation
+
+HORIZON = 4096  # Bins.
+MEAN_BINS = 6_000_000
+MOST_WAVEFORMS = 4
+LONGEST_DELAY = 16  # Bins.
+DELAY_PRICE = 8.0  # In log-likelihood: a delay of whole bins must be plain to see.
+HOPELESS = 0.6  # A peak with less than this share of the best one's evidence is not tried.
+
+
+class _Means(NamedTuple):
+    """Sums over the shots of one drive, by time and preparation."""
+
+    drive: Tensor | None
+    counts: Tensor  # (bins, preparations)
+    sums: Tensor  # Of the whitened samples, (bins, preparations, channels)
+    outcomes: Tensor  # Counts, (bins + 1, preparations, readouts + 1)
+
+
+def _means(hypothesis: Hypothesis, shots: Shots, drive: Tensor | None, bins: int) -> _Means:
+    labels, (taps, offset, skip) = hypothesis.labels, hypothesis.calibration.as_whitening(hypothesis.dt)
+    counts = torch.zeros(len(labels.preparations), bins)
+    sums = torch.zeros(len(labels.preparations), bins, shots.channels)
+    outcomes = torch.zeros(bins + 1, len(labels.preparations), len(labels.readouts) + 1)
+    for batch in batches(shots):
+        x, running = batch.padded(bins)
+        preparation = labels.preparation_rows(shots.preparations, batch.preparation)
+        counts.index_add_(0, preparation, running.float())
+        sums.index_add_(0, preparation, (x - offset.float()) * running.unsqueeze(-1))
+        where = (batch.length.clamp(max=bins), preparation, labels.readout_rows(shots.axes, batch.axis, batch.outcome))
+        outcomes.index_put_(where, (batch.length <= bins).float(), accumulate=True)
+    means = whiten(sums / counts.clamp(min=1).unsqueeze(-1), taps.float())
+    counts[:, :skip] = 0
+    return _Means(drive, counts.T, (means * counts.unsqueeze(-1)).transpose(0, 1), outcomes)
+
+
+class Scan:
+    """Scores parameter values by how much of the means they explain, in units of log-likelihood.
+
+    The size of the predicted signal is left free, so that a wrong η or Γ_d does not hide the right frequency.
+
+    Args:
+        detector: What is known of the detection chain; None for records that are increments already.
+    """
+
+    def __init__(self, hypothesis: Hypothesis, shots: Shots, detector: Detector | None) -> None:
+        self.hypothesis, self.bins = hypothesis, min(max(shots.longest, 1), HORIZON)
+        self.pairs = len(hypothesis.calibration.angle)
+        self.turns = detector is not None and detector._learns("angle" if self.pairs else "mirrored")
+        self.shifts = (
+            [round(hypothesis.calibration.delay[0] / hypothesis.dt)] if hypothesis.calibration.delay[0] > 0 else [0]
+        )
+        if detector is not None and detector._learns("delay") and shots.waveforms is None:
+            self.shifts = list(range(min(LONGEST_DELAY, self.bins // 4) + 1))
+        self.centred = detector is not None and detector._learns("offset")
+        shots = shots.spread(max(2000, MEAN_BINS // self.bins))
+        if shots.waveforms is None or shots.waveform is None:
+            self.means = [_means(hypothesis, shots, None, self.bins)]
+        else:
+            common = np.argsort(-np.bincount(shots.waveform), kind="stable")[:MOST_WAVEFORMS]
+            drives = torch.from_numpy(shots.waveforms).double()
+            self.means = [_means(hypothesis, shots[shots.waveform == w], drives[w], self.bins) for w in common]
+
+    def candidates(self, free: list[str], count: int = 3) -> list[Hypothesis]:
+        """The most promising starts, best first. Each scanned parameter is varied in turn, twice over."""
+        model = self.hypothesis.model
+        scanned = [(i, p) for i, (name, p) in enumerate(model.parameters.items()) if name in free and p.scan]
+        best = model._vector()
+        peaks = best[None]
+        for round_ in range(2):
+            for rank, (i, parameter) in enumerate(scanned):
+                grid = torch.tensor([*self._grid(parameter.scan), float(best[i])], dtype=torch.float64).unique()
+                grid = grid[(grid >= parameter.low) & (grid <= parameter.high)]
+                points = best.repeat(len(grid), 1)
+                points[:, i] = grid
+                evidence = torch.cat([self._evidence(part)[0] for part in points.split(self._part_size())])
+                evidence -= (grid < 0) + (grid != best[i]) * 1.0  # A tie goes to the positive sign, and to the start.
+                if round_ and not rank:
+                    padded = torch.nn.functional.pad(evidence, (1, 1), value=-torch.inf)
+                    is_peak = (evidence >= padded[:-2]) & (evidence > padded[2:])
+                    is_peak &= evidence >= min(HOPELESS * evidence.max(), evidence.max() - 10)
+                    peaks = points[is_peak][evidence[is_peak].argsort(descending=True)[:count]]
+                best = points[evidence.argmax()]
+        return [self._oriented(point) for point in (best, *peaks[1:])]
+
+    def _part_size(self) -> int:
+        labels = self.hypothesis.labels
+        return max(1, 2**22 // (labels.dimension**2 * (self.bins * len(labels.preparations) + labels.dimension**2)))
+
+    def _grid(self, kind: str | None) -> list[float]:
+        duration, nyquist = self.bins * self.hypothesis.dt, np.pi / self.hypothesis.dt
+        if kind == "rate":
+            return np.geomspace(0.3 / duration, nyquist / 3, 16).tolist()
+        grid = [0.5 / duration]
+        while (following := grid[-1] + max(1.5 / duration, 0.02 * grid[-1])) < nyquist:
+            grid.append(following)
+        return [*grid, *(-frequency for frequency in grid)]
+
+    def _evidence(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For each point: the evidence, the best delay in bins, and each IQ pair's (or channel's) overlap there."""
+        system = build_system(self.hypothesis.model, self.hypothesis.calibration.channels, points)
+        states = torch.stack([master_equation(system, self.hypothesis.dt, self.bins, m.drive) for m in self.means], 1)
+        counts, sums, outcomes = (torch.stack([m[k] for m in self.means]) for k in (1, 2, 3))
+
+        def read(vectors: Tensor) -> Tensor:
+            return (states.flatten(1, 3) @ vectors.mT).unflatten(1, states.shape[1:4]).float()
+
+        axes = torch.tensor([self.hypothesis.labels.axes.index(axis) for axis, _ in self.hypothesis.labels.readouts])
+        same_axis = (axes[:, None] == axes).float()
+        trials, flat = outcomes[..., :-1] @ same_axis, 1 / same_axis.sum(0)
+        predicted = (read(system.effects) - flat).flatten(1)
+        overlap = predicted @ ((outcomes[..., :-1] - trials * flat) / flat).flatten()
+        power = predicted.square() @ (trials / flat).flatten()
+        size = (overlap / (power + 1e-9)).clamp(0, 1)
+        from_outcomes = size * (overlap - size * power / 2)
+
+        signal = read(system.measurement[:, :, 0])
+        signal = (signal[:, :, 1:] + signal[:, :, :-1]).flatten(1, 3)
+
+        def early(data: Tensor) -> Tensor:
+            """The data as if recorded with no delay, for each delay: (shifts, groups × bins × preparations, …)."""
+            shifted = [torch.cat([data[:, n:], torch.zeros_like(data[:, :n])], dim=1) for n in self.shifts]
+            return torch.stack(shifted).flatten(1, 3)
+
+        if self.pairs:
+            signal, sums = (torch.view_as_complex(x.unflatten(-1, (-1, 2)).contiguous()) for x in (signal, sums))
+        weights, total = early(counts), counts.sum().clamp(min=1)
+        overlap = torch.einsum("nic,sic->nsc", signal.conj(), early(sums))
+        power = torch.einsum("nic,si->nsc", signal.abs().square(), weights)
+        if self.centred:
+            mean = torch.einsum("nic,si->nsc", signal, weights.to(signal.dtype)) / total
+            overlap = overlap - mean.conj() * sums.sum((0, 1, 2))
+            power = (power - total * mean.abs().square()).maximum(1e-3 * power)
+        explained = (overlap.abs() if self.turns else overlap.real.clamp(min=0)).square() / (2 * power + 1e-12)
+        from_records, shift = (explained.sum(-1) - DELAY_PRICE * (torch.arange(len(self.shifts)) > 0)).max(1)
+        return (from_outcomes + from_records).double(), shift, overlap[torch.arange(len(points)), shift]
+
+    def _oriented(self, point: Tensor) -> Hypothesis:
+        _, shift, overlap = self._evidence(point[None])
+        hypothesis = self.hypothesis.with_vector(list(self.hypothesis.model.parameters), point)
+        calibration = hypothesis.calibration
+        if self.turns and self.pairs:
+            turn = overlap[0].angle().double().numpy() * np.where(calibration.mirrored, -1, 1)
+            calibration = replace(calibration, angle=calibration.angle + turn)
+        elif self.turns:
+            calibration = replace(calibration, mirrored=calibration.mirrored ^ (overlap[0] < 0).numpy())
+        if len(self.shifts) > 1:
+            calibration = replace(calibration, delay=np.array([int(shift) * hypothesis.dt]))
+        return replace(hypothesis, calibration=calibration)

@@ -1,0 +1,185 @@
+"""From a rough guess and raw shots to a hypothesis close enough for Fisher scoring on all the data.
+
+The calibration is fitted together with the device, by the same likelihood. So it is estimated from what the model
+leaves unexplained: the qubit's own share of the variance and of the correlations is not taken for noise.
+"""
+
+import logging
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.stats import chi2
+
+from qtml.data.batch import Batch, batches
+from qtml.data.detector import LARGEST_ORDER, Calibration, Detector
+from qtml.data.noise import first_calibration
+from qtml.data.shots import Shots
+from qtml.errors import QtmlError
+from qtml.inference.hypothesis import DELAY, Hypothesis
+from qtml.inference.innovations import innovations
+from qtml.inference.likelihood import Likelihood
+from qtml.inference.scan import Scan
+from qtml.inference.scoring import climb
+from qtml.physics.model import DeviceModel
+from qtml.physics.sweep import Scheme
+from qtml.physics.system import detections
+
+log = logging.getLogger(__name__)
+
+# Shots for the search among starts, for the handedness, and for the whitening order: on the fused path, and off it.
+SEARCH_SHOTS, MIRROR_SHOTS, ORDER_SHOTS = (4000, 1000), (30_000, 3000), (200_000, 6000)
+PROBE_LAGS = 4
+LAG_SIGNIFICANCE = 0.005
+ROUGH = 0.7  # In standard errors.
+
+
+def initial_hypothesis(model: DeviceModel, shots: Shots, detector: Detector | None, scheme: Scheme) -> Hypothesis:
+    """The model as given, with a calibration from the records' moments."""
+    widths = set(detections(model.operators(model._tensors()), shots.channels))
+    if detector is None:
+        return Hypothesis(
+            model,
+            Calibration.identity(shots.channels, shots.channels // 2 * (widths == {2})),
+            shots.dt,
+            scheme,
+            shots.waveforms,
+        )
+    if len(widths) > 1:
+        raise QtmlError("A mix of homodyne and heterodyne channels cannot be calibrated. Give them as increments.")
+    calibration = first_calibration(shots, detector, shots.channels // 2 if widths == {2} else 0)
+    return Hypothesis(model, calibration, shots.dt, scheme, shots.waveforms)
+
+
+def device_names(model: DeviceModel, detector: Detector | None) -> list[str]:
+    """The model's parameters that a fit learns."""
+    return [name for name in model.free if not (name == model._iq_phase and detector and detector._learns("angle"))]
+
+
+def detector_names(hypothesis: Hypothesis, detector: Detector | None) -> list[str]:
+    """The calibration's numbers that a fit learns."""
+    names = [] if detector is None else hypothesis.calibration.learned(detector)
+    return [name for name in names if name != DELAY or hypothesis.waveforms is None]
+
+
+def subset(hypothesis: Hypothesis, shots: Shots, sizes: tuple[int, int]) -> list[Batch]:
+    """A fair sample of the shots, of a size that suits the cost of filtering them."""
+    size = sizes[hypothesis.labels.dimension > 2]
+    return list(batches(shots.spread(max(200, min(size, int(size * 600 / (shots.length.mean() + 1)))))))
+
+
+def find_start(hypothesis: Hypothesis, shots: Shots, detector: Detector | None, search: bool = True) -> Hypothesis:
+    """Search among starts for the device, if asked to, and settle all that is discrete in the calibration."""
+    scheme, device = hypothesis.scheme, device_names(hypothesis.model, detector)
+    hypothesis = replace(hypothesis, scheme="exact")
+    if search or detector is not None:
+        starts = Scan(hypothesis, shots, detector).candidates(device if search else [])
+        starts = [_with_delay_skipped(start, detector) for start in starts]
+        names = device + [name for name in detector_names(hypothesis, detector) if name != DELAY]
+        sample = subset(hypothesis, shots, SEARCH_SHOTS)
+        fits = [climb(start, names, sample, "joint", passes=20, tolerance=ROUGH) for start in starts]
+        # Some data cannot tell a frequency's sign. A later start must win clearly.
+        hypothesis = max((fit - 3 * (rank > 0), -rank, found) for rank, (found, fit) in enumerate(fits))[2]
+    if detector is not None:
+        hypothesis = _choose_handedness(hypothesis, subset(hypothesis, shots, MIRROR_SHOTS), detector)
+        hypothesis = _choose_whitening(hypothesis, subset(hypothesis, shots, ORDER_SHOTS), detector)
+    return replace(hypothesis, scheme=scheme, least_order=2)
+
+
+def random_starts(hypothesis: Hypothesis, free: list[str], count: int) -> list[Hypothesis]:
+    """Starts within a factor of 5 of the given values, or near 0 for those given as 0. Torch's seed decides them."""
+    point, (low, high, size) = hypothesis.vector(free), hypothesis.limits(free)
+    draws = 2 * torch.rand(count, len(free), dtype=torch.float64, device="cpu").numpy() - 1
+    starts = np.where(point != 0, point * 5**draws, 0.1 * size * draws)
+    starts = np.where(starts < low, (point + low) / 2 + 0.1 * size * np.abs(draws), starts)
+    starts = np.where(starts > high, high - (high - point) * np.abs(draws), starts)
+    return [hypothesis.with_vector(free, start) for start in starts.clip(low, high)]
+
+
+def _free(hypothesis: Hypothesis, detector: Detector) -> list[str]:
+    return device_names(hypothesis.model, detector) + detector_names(hypothesis, detector)
+
+
+def _with_calibration(hypothesis: Hypothesis, **changes: object) -> Hypothesis:
+    return replace(hypothesis, calibration=replace(hypothesis.calibration, **changes))  # type: ignore[arg-type]
+
+
+def _delay_bins(hypothesis: Hypothesis) -> int:
+    """The bins that were mostly recorded before the signal arrived."""
+    return max(0, math.ceil(hypothesis.calibration.delay[0] / hypothesis.dt - 0.5))
+
+
+def _with_delay_skipped(hypothesis: Hypothesis, detector: Detector | None) -> Hypothesis:
+    if detector is None or detector.skip is not None:
+        return hypothesis
+    return _with_calibration(hypothesis, skip=max(hypothesis.calibration.skip, _delay_bins(hypothesis)))
+
+
+def _choose_handedness(hypothesis: Hypothesis, sample: list[Batch], detector: Detector) -> Hypothesis:
+    """Q's sign changes no mean. It sets the sense in which Q's noise turns the state, which the likelihood sees."""
+    free = _free(hypothesis, detector)
+    hypothesis, best = climb(hypothesis, free, sample, "joint", passes=12, tolerance=ROUGH)
+    for pair in range(len(hypothesis.calibration.angle) if detector.mirrored is None else 0):
+        mirrored = hypothesis.calibration.mirrored ^ (np.arange(len(hypothesis.calibration.angle)) == pair)
+        other, fit = climb(_with_calibration(hypothesis, mirrored=mirrored), free, sample, "joint", 6, ROUGH)
+        if abs(fit - best) < 3:
+            log.warning(
+                "These shots cannot tell the sign of Q, so the trajectories' turn about z may have the wrong sense. "
+                "If you know it, give --data.detector.mirrored."
+            )
+        if fit > best + 0.5:
+            hypothesis, best = other, fit
+    return hypothesis
+
+
+def _choose_whitening(hypothesis: Hypothesis, sample: list[Batch], detector: Detector) -> Hypothesis:
+    """Settle the filter's order and the bins to skip, refitting until neither changes."""
+    seen = set()
+    while (key := (hypothesis.calibration.order, hypothesis.calibration.skip)) not in seen:
+        seen.add(key)
+        if detector.whitening is None:
+            order = _best_order(hypothesis, sample, detector)
+            hypothesis = replace(hypothesis, calibration=hypothesis.calibration.with_order(order))
+        if detector.skip is None:
+            hypothesis = _with_calibration(hypothesis, skip=max(_warm_up(hypothesis, sample), _delay_bins(hypothesis)))
+        if len(seen) == 1 or key != (hypothesis.calibration.order, hypothesis.calibration.skip):
+            hypothesis, _ = climb(hypothesis, _free(hypothesis, detector), sample, "joint", passes=10, tolerance=3.0)
+    return hypothesis
+
+
+def _best_order(hypothesis: Hypothesis, sample: list[Batch], detector: Detector) -> int:
+    """The order with the best penalized likelihood, in the quadratic approximation about a somewhat longer filter.
+
+    A lag left out biases the device, and a needless one costs little, so a filter that is needed gets one more.
+    """
+    size = hypothesis.calibration.channels**2
+    longest = min(hypothesis.calibration.order + PROBE_LAGS, LARGEST_ORDER, max(b.longest for b in sample) // 2)
+    probe = replace(hypothesis, calibration=hypothesis.calibration.with_order(longest))
+    names = _free(probe, detector)  # The filter's coefficients come last, lag by lag.
+    totals, units = Likelihood(probe, names).totals(sample, "joint"), probe.limits(names)[2]
+    curvature = totals.information * np.outer(units, units) + np.eye(len(names))
+    covariance = np.linalg.inv(curvature)
+    optimum = probe.vector(names) / units + covariance @ (totals.score * units)
+    costs = []
+    for order in range(longest + 1):
+        cut = slice(len(names) - (longest - order) * size, None)
+        wald = optimum[cut] @ np.linalg.solve(covariance[cut, cut], optimum[cut])
+        costs.append(wald + order * chi2.isf(LAG_SIGNIFICANCE, size))
+    order = int(np.argmin(costs))
+    return min(order + 1, longest) if order else 0
+
+
+def _warm_up(hypothesis: Hypothesis, sample: list[Batch]) -> int:
+    """How many leading bins are not yet white, for want of the samples before the record."""
+    order = hypothesis.calibration.order
+    if not order:
+        return 0
+    likelihood = Likelihood(_with_calibration(hypothesis, skip=0))
+    squares, counts = torch.zeros(order, dtype=torch.float64), torch.zeros(order, dtype=torch.float64)
+    for batch in sample:
+        found, observed = innovations(likelihood, replace(batch, length=batch.length.clamp(max=order)))
+        squares[: found.shape[1]] += (found.square().mean(-1) - observed.float()).sum(0)
+        counts[: found.shape[1]] += observed.sum(0)
+    excess = squares.abs() > 3.5 * (2 * counts / hypothesis.calibration.channels).sqrt()
+    return int(excess.nonzero().max()) + 1 if excess.any() else 0

@@ -1,0 +1,87 @@
+"""Trajectories of whole data sets, as padded arrays."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from qtml.data.batch import Batch, batches
+from qtml.data.detector import Calibration
+from qtml.data.shots import Shots
+from qtml.errors import QtmlError
+from qtml.inference.hypothesis import Hypothesis
+from qtml.inference.likelihood import Likelihood
+from qtml.physics.model import DeviceModel
+from qtml.physics.sweep import Scheme
+
+log = logging.getLogger(__name__)
+
+
+def padded_with_nan(states: Tensor, batch: Batch) -> NDArray[np.float32]:
+    """The batch's trajectories in the order of its data set, with NaN past each shot's end."""
+    return (
+        states.detach()
+        .masked_fill(~batch.valid.unsqueeze(-1), torch.nan)
+        .float()
+        .cpu()
+        .numpy()[np.argsort(batch.index)]
+    )
+
+
+def collect(
+    shots: Shots, predict: Callable[[Batch], Tensor], width: int, device: torch.device | str = "cpu"
+) -> NDArray[np.float32]:
+    """What `predict` gives for each batch, as one array of shape (shots, longest + 1, width)."""
+    if not isinstance(shots, Shots):
+        raise QtmlError(f"`shots` is a {type(shots).__name__}. Pass what `qtml.load_shots` returns.")
+    found = np.full((len(shots), shots.longest + 1, width), np.nan, np.float32)
+    for batch in batches(shots, device):
+        found[np.sort(batch.index), : batch.longest + 1] = padded_with_nan(predict(batch), batch)
+    return found
+
+
+def warn_of_units(shots: Shots, calibration: Calibration) -> None:
+    """Say so if the records' noise is plainly not of the size that the calibration expects."""
+    batch = Batch.of(shots.spread(64))
+    batch = replace(batch, length=batch.length.clamp(max=256), whitening=calibration.as_whitening(shots.dt))
+    increments = batch.record[batch.valid[:, 1:]]
+    if (
+        increments.numel() >= 200
+        and not 0.6 < (size := float(increments.abs().median()) / 0.6745 / shots.dt**0.5) < 1.7
+    ):
+        log.warning(
+            "The records' noise is %.3g times what is expected, so these trajectories cannot be trusted. Give a "
+            "learner shots in the units that it was trained on, and `filter_shots` increments of variance Δt.",
+            size,
+        )
+
+
+def filter_shots(model: DeviceModel, shots: Shots, scheme: Scheme = "exact") -> NDArray[np.float32]:
+    """The quantum trajectories of `shots` under a known device, taking the records as calibrated increments ΔM.
+
+    Args:
+        scheme: `exact`, the best estimate from the bins' sums, or the paper's one `milstein` step for each bin.
+
+    Returns:
+        Bloch vectors (or the model's observables), (shots, longest + 1, 3), with NaN past each shot's end.
+    """
+    if not isinstance(model, DeviceModel) or not isinstance(shots, Shots):
+        raise QtmlError("Call `filter_shots(model, shots)` with a device model and what `qtml.load_shots` returns.")
+    calibration = Calibration.identity(shots.channels)
+    warn_of_units(shots, calibration)
+    likelihood, rejected = Likelihood(Hypothesis(model, calibration, shots.dt, scheme, shots.waveforms)), []
+
+    def predict(batch: Batch) -> Tensor:
+        found = likelihood.evaluate(batch, keep_states=True)
+        assert found.states is not None
+        rejected.append(int(found.rejected.sum()))
+        return likelihood.observables(found.states)
+
+    trajectories = collect(shots, predict, len(likelihood.hypothesis.labels.observables))
+    if sum(rejected):
+        log.warning("%d wild bins were taken as not observed.", sum(rejected))
+    return trajectories

@@ -1,0 +1,204 @@
+"""What both filter kernels do to a block of LANES shots: gather and whiten the records, and hand back the results.
+
+Time is cut into tiles of STEPS bins. Arrays with one column for each shot are laid out as (rows, blocks, LANES).
+"""
+
+from typing import Any, NamedTuple
+
+from qtml.kernels.runtime import device_function
+from qtml.kernels.simd import (
+    LANES,
+    STEPS,
+    Vec,
+    dot_steps,
+    load,
+    load_tile,
+    pick,
+    select,
+    splat,
+    splat_tile,
+    store,
+    store_tile,
+)
+from qtml.physics.sweep import LEAST_PROBABILITY
+
+Quad = tuple[Vec, Vec, Vec, Vec]
+
+
+class Job(NamedTuple):
+    """A sweep's inputs and outputs. An array that is not wanted is empty."""
+
+    samples: Any  # (rows, channels)
+    start: Any  # (shots,), padded to whole blocks like all below
+    length: Any
+    waveforms: Any  # (waveforms, bins, controls), less their centre
+    waveform: Any
+    taps: Any  # (lags + 1, channels, channels)
+    offset: Any
+    skip: int
+    limit: float  # Of |v|², past which a bin is rejected.
+    record_weight: float
+    ends: Any  # Rows: the length, the initial state (4) and the effect (4).
+    cotangent: Any  # (shots, longest + 1, 4)
+    states: Any  # (shots, longest + 1, 4)
+    results: Any  # Rows: the record's log-likelihood, the count of rejected bins and the final state (4).
+    d_initial: Any
+    d_maps: Any
+    d_whitening: Any
+
+
+class Scratch(NamedTuple):
+    """One thread's working memory, in `Vec`s."""
+
+    x: Any  # (channels, lags + bins): centred samples after a run of zeros
+    u: Any  # (channels + controls, bins): whitened samples, zero where not observed, then the drives
+    observed: Any  # (bins,): 1 or 0
+    used: Any  # (bins,): 1 where observed and not rejected
+    d_u: Any  # (channels, bins)
+    v: Any  # (4, bins + 1)
+    inverse: Any  # (bins,): 1/w₀, or 0 past the end
+    features: Any  # (tiles, terms, STEPS)
+    matrices: Any  # (tiles, 16, STEPS)
+    tile: Any  # (20, STEPS)
+    d_maps: Any  # (entries,)
+
+
+@device_function
+def load4(array: Any, at: int, stride: int) -> Quad:
+    return load(array, at), load(array, at + stride), load(array, at + 2 * stride), load(array, at + 3 * stride)
+
+
+@device_function
+def store4(array: Any, at: int, stride: int, q: Quad) -> None:
+    store(array, at, q[0])
+    store(array, at + stride, q[1])
+    store(array, at + 2 * stride, q[2])
+    store(array, at + 3 * stride, q[3])
+
+
+@device_function
+def dot4(a: Quad, b: Quad) -> Vec:
+    return (a[0] * b[0] + a[1] * b[1]) + (a[2] * b[2] + a[3] * b[3])
+
+
+@device_function
+def scale4(c: Vec, a: Quad) -> Quad:
+    return c * a[0], c * a[1], c * a[2], c * a[3]
+
+
+@device_function
+def axpy4(c: Vec, a: Quad, b: Quad) -> Quad:
+    """c a + b."""
+    return c * a[0] + b[0], c * a[1] + b[1], c * a[2] + b[2], c * a[3] + b[3]
+
+
+@device_function
+def select4(mask: Any, a: Quad, b: Quad) -> Quad:
+    return select(mask, a[0], b[0]), select(mask, a[1], b[1]), select(mask, a[2], b[2]), select(mask, a[3], b[3])
+
+
+@device_function
+def add_compensated(total: Vec, lost: Vec, term: Vec) -> tuple[Vec, Vec]:
+    """Kahan's sum, which keeps float32 precise over very long shots."""
+    term = term - lost
+    grown = total + term
+    return grown, (grown - total) - term
+
+
+@device_function
+def begin_block(job: Job, s: Scratch, block: int) -> int:
+    """Fill `x`, `u` and `observed`, and return the number of tiles."""
+    channels, lags = job.samples.shape[1], len(job.taps) - 1
+    longest = 0
+    for lane in range(LANES):
+        longest = max(longest, job.length[block * LANES + lane])
+    bins = (longest + STEPS - 1) // STEPS * STEPS
+    for c in range(len(s.u)):
+        row = s.x[c, lags:] if c < channels else s.u[c]
+        for t in range(0, bins, STEPS):
+            store_tile(row, t, 0.0)
+        for lane in range(LANES):
+            shot = block * LANES + lane
+            source = job.samples[job.start[shot] :] if c < channels else job.waveforms[job.waveform[shot]]
+            column, shift = (c, job.offset[c]) if c < channels else (c - channels, job.offset[0] - job.offset[0])
+            for t in range(job.length[shot]):
+                row[t, lane] = source[t, column] - shift
+    length = load(job.ends, block)
+    for t in range(bins):
+        store(s.observed, t, select(length > t, 1.0 if t >= job.skip else 0.0, 0.0))
+    for c in range(channels):
+        for t in range(0, bins, STEPS):
+            u = splat_tile(0.0)
+            for lag in range(lags + 1):
+                for d in range(channels):
+                    u += job.taps[lag, c, d] * load_tile(s.x, d * s.x.shape[1] + lags + t - lag)
+            store_tile(s.u[c], t, u * load_tile(s.observed, t))
+    return bins // STEPS
+
+
+@device_function
+def noise_term(job: Job, s: Scratch, t: int) -> Vec:
+    """−Σ |u|²/2 over the tile that starts at bin t."""
+    total = splat(0.0)
+    for c in range(job.samples.shape[1]):
+        u = load_tile(s.u[c], t)
+        total += dot_steps(u, u)
+    return -0.5 * total
+
+
+@device_function
+def end_forward(job: Job, s: Scratch, block: int, tiles: int, record: Vec, rejected: Vec) -> Quad:
+    """Write the results, and return the gradient of log(effect·v) at the final state."""
+    blocks = job.ends.shape[1]
+    final = load4(s.v, tiles * STEPS, s.v.shape[1])
+    store(job.results, block, record)
+    store(job.results, blocks + block, rejected)
+    store4(job.results, 2 * blocks + block, blocks, final)
+    for shot in range(block * LANES, min(len(job.states), (block + 1) * LANES)):
+        for t in range(job.states.shape[1]):
+            for i in range(4):
+                job.states[shot, t, i] = s.v[i, min(t, tiles * STEPS), shot - block * LANES]
+    effect = load4(job.ends, 5 * blocks + block, blocks)
+    probability = dot4(effect, final)
+    return scale4(select(probability >= LEAST_PROBABILITY, 1.0 / probability, 0.0), effect)
+
+
+@device_function
+def add_cotangent(job: Job, s: Scratch, block: int, t: int, adjoint: Quad) -> Quad:
+    """Add the outside gradient of state t, if there is one."""
+    if t >= job.cotangent.shape[1]:
+        return adjoint
+    for lane in range(LANES):
+        shot = block * LANES + lane
+        for i in range(4):
+            exists = shot < len(job.cotangent) and t <= job.length[shot]
+            s.tile[16 + i, 0, lane] = job.cotangent[shot, t, i] if exists else 0.0
+    return axpy4(splat(1.0), load4(s.tile, 16 * STEPS, STEPS), adjoint)
+
+
+@device_function
+def end_backward(job: Job, s: Scratch, block: int, tiles: int, adjoint: Quad) -> None:
+    """Write the gradients. On entry `d_u` lacks the noise term's share."""
+    blocks, channels, lags, bins = job.ends.shape[1], job.samples.shape[1], len(job.taps) - 1, tiles * STEPS
+    store4(job.d_initial, block, blocks, add_cotangent(job, s, block, 0, adjoint))
+    for entry in range(len(job.d_maps)):
+        store(job.d_maps, entry * blocks + block, load(s.d_maps, entry))
+        store(s.d_maps, entry, 0.0)
+    if len(job.d_whitening) == 0:
+        return
+    first_offset = job.taps.size
+    for c in range(channels):
+        d_u, tail = s.d_u[c], splat(0.0)
+        for t in range(0, bins, STEPS):
+            tile = load_tile(d_u, t) * load_tile(s.used, t) - job.record_weight * load_tile(s.u[c], t)
+            store_tile(d_u, t, tile)
+            tail += dot_steps(tile, splat_tile(1.0))
+        for lag in range(min(lags + 1, bins)):
+            for d in range(channels):
+                total, entry = splat(0.0), (lag * channels + c) * channels + d
+                for t in range(0, bins, STEPS):
+                    total += dot_steps(load_tile(d_u, t), load_tile(s.x, d * s.x.shape[1] + lags + t - lag))
+                store(job.d_whitening, entry * blocks + block, total)
+                at = (first_offset + d) * blocks + block
+                store(job.d_whitening, at, load(job.d_whitening, at) - pick(job.taps, entry) * tail)
+            tail -= load(d_u, lag)

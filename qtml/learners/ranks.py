@@ -1,0 +1,24 @@
+"""Work that one rank does for all."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from lightning.pytorch import Trainer
+
+from qtml.errors import QtmlError
+
+Result = TypeVar("Result")
+
+
+def on_first_rank(trainer: Trainer, work: Callable[[], Result]) -> Result:
+    """Give every rank what `work` returns on rank 0. If it raises a QtmlError all ranks do, so none is left waiting."""
+    outcome: object = None
+    if trainer.is_global_zero:
+        try:
+            outcome = work()
+        except QtmlError as error:
+            outcome = error
+    outcome = trainer.strategy.broadcast(outcome)
+    if isinstance(outcome, QtmlError):
+        raise outcome
+    return outcome  # type: ignore[return-value]

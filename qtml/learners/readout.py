@@ -1,0 +1,55 @@
+"""The final readout as a loss, and the initial states that the readouts at T = 0 show."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qtml.data.batch import Batch
+from qtml.data.shots import Shots
+from qtml.labels import CARDINAL_STATES
+
+TANGENT_BELOW = 0.01
+
+
+def readout_probability(bloch: Tensor, batch: Batch) -> Tensor:
+    """Π = (1 + Y r_α)/2 of each observed outcome Y, from each shot's last state; 1 where there is no readout."""
+    shot = torch.arange(len(batch), device=bloch.device)
+    component = bloch[shot, batch.length, batch.axis.clamp(min=0)]
+    return torch.where(batch.axis >= 0, (1 + batch.outcome * component) / 2, 1)
+
+
+def cross_entropy_loss(bloch: Tensor, batch: Batch) -> Tensor:
+    """Mean of −log Π over the readouts.
+
+    Below Π = 0.01 it follows its tangent, and above 1 it rises again, so that a prediction outside [0, 1] has a
+    finite loss and a gradient that leads back.
+    """
+    probability = readout_probability(bloch, batch)
+    tangent = 1 - math.log(TANGENT_BELOW) - probability / TANGENT_BELOW
+    terms = torch.where(probability < TANGENT_BELOW, tangent, probability.clamp(min=TANGENT_BELOW).log().abs())
+    return terms.sum() / (batch.axis >= 0).sum().clamp(min=1)
+
+
+def tomography(shots: Shots) -> tuple[Tensor, Tensor]:
+    """The mean outcome of a qubit's shots with T = 0, and their number, each (preparations, axes)."""
+    at_once = shots[(shots.length == 0) & (shots.axis_index >= 0)]
+    setting = at_once.preparation_index.astype(int) * 3 + at_once.axis_index
+    counts, sums = (np.bincount(setting, w, 18).reshape(6, 3) for w in (None, np.where(at_once.outcome == 1, 1, -1)))
+    return torch.tensor(sums / counts.clip(1)), torch.tensor(counts)
+
+
+def initial_states(shots: Shots) -> Tensor:
+    """The Bloch vector of each preparation as the readout sees it, SPAM included, (6, 3).
+
+    Tomography from a few hundred shots is noisier than most SPAM errors are large. So the contrast is pooled over
+    the preparations, and what remains is shrunk toward zero as far as it looks like noise (James and Stein).
+    """
+    ideal, (measured, counts) = torch.tensor(CARDINAL_STATES, dtype=torch.float64), tomography(shots)
+    along = counts * ideal.abs()
+    pooled = ideal * ((along * measured * ideal).sum() + 1) / (along.sum() + 1)
+    deviation = (measured - pooled) * (counts > 0)
+    chi_squared = (counts * deviation.square() / (1 - pooled.square() + 1 / counts.clamp(min=1))).sum()
+    kept = (1 - (counts > 0).sum() / chi_squared.clamp(min=1e-9)).clamp(min=0)
+    return (pooled + kept * deviation).float()

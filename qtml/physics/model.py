@@ -1,0 +1,206 @@
+"""`DeviceModel`: named parameters, and the operators that they stand for."""
+
+import copy
+import difflib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from qtml.errors import QtmlError
+from qtml.labels import AXES, CARDINAL_STATES, PREPARATIONS
+from qtml.physics.operators import PAULIS, bloch_operator, density_matrix, operator
+from qtml.physics.validation import find_mistake
+from qtml.recipe import Rebuildable, describe
+from qtml.tables import html_table
+
+RATE = "1/µs"
+
+Values = Mapping[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One number of a device model.
+
+    Args:
+        value: The device's value, or the start of a fit.
+        low: The least value that is physical.
+        high: The greatest.
+        unit: Shown beside the value. Rates in `1/µs` are angular, and are also shown as rate/2π in MHz.
+        free: Whether a fit changes it. After a fit, qtml tests whether those held at 0 should have been freed.
+        scan: How to search for a start. A `frequency` has local optima, so it is scanned in both signs up to π/Δt;
+            a `rate` is scanned over decades.
+    """
+
+    value: float
+    low: float = -math.inf
+    high: float = math.inf
+    unit: str = RATE
+    free: bool = True
+    scan: Literal["frequency", "rate"] | None = None
+
+
+class Measurement(NamedTuple):
+    """A monitored operator L, its efficiency η, and its detection.
+
+    `heterodyne` takes two channels of the record (I, Q) and `homodyne` one; `auto` goes by the number of channels.
+    """
+
+    operator: Any
+    efficiency: Any
+    detection: Literal["auto", "homodyne", "heterodyne"] = "auto"
+
+
+class Operators(NamedTuple):
+    """The terms of dρ = −i[H + Σ (εₖ(t) − 1) Hₖ, ρ] dt + Σ D[L]ρ dt + Σ γ D[c]ρ dt + the backaction of each L.
+
+    Args:
+        hamiltonian: H, in 1/µs.
+        measured: A `Measurement`, or a pair (L, η), for each monitored operator, in the order of the channels.
+        unmonitored: Pairs (γ, c).
+        controls: The terms Hₖ of H that the shots' sampled drives εₖ multiply. Shots with no drive have εₖ = 1.
+    """
+
+    hamiltonian: Any
+    measured: Sequence[Any]
+    unmonitored: Sequence[tuple[Any, Any]] = ()
+    controls: Sequence[Any] = ()
+
+
+class DeviceModel(Rebuildable):
+    """Base of all device models. A subclass passes its parameters to this constructor and defines `operators`.
+
+    A qubit gets the six cardinal preparations, three readout axes and the Bloch vector by default. Any other system
+    also defines `preparations`, `readouts` and `observables`.
+
+    Args:
+        parameters: Each parameter by name.
+        fixed: Names of parameters, or of `groups` of them, that a fit must leave as given.
+        free: Names of parameters or groups, held by default, that a fit should learn.
+    """
+
+    groups: ClassVar[dict[str, tuple[str, ...]]] = {}
+    # A parameter that only turns the IQ plane, and so is held while the detector's angle is being learned.
+    _iq_phase: ClassVar[str | None] = None
+
+    def __init__(self, parameters: Mapping[str, Parameter], fixed: Sequence[str] = (), free: Sequence[str] = ()):
+        self.parameters = dict(parameters)
+        for names, is_free in ((free, True), (fixed, False)):
+            for name in self._expand(names):
+                self.parameters[name] = replace(self.parameters[name], free=is_free)
+        self._check_values()
+        self._check_operators()
+
+    def operators(self, p: Values) -> Operators:
+        """The model's operators at the parameter values `p`, which are float64 torch scalars."""
+        raise QtmlError(f"{type(self).__name__} must define `operators(self, p)`.")
+
+    def preparations(self, p: Values) -> Mapping[str, Any]:
+        """The ket or density matrix that each preparation label stands for."""
+        return dict(zip(PREPARATIONS, bloch_operator(torch.tensor(CARDINAL_STATES)), strict=True))
+
+    def readouts(self, p: Values) -> Mapping[str, Mapping[int, Any]]:
+        """For each readout axis, the operator E of each outcome, whose probability is Tr(ρE)."""
+        return {a: {1: bloch_operator(n), -1: bloch_operator(-n)} for a, n in zip(AXES, torch.eye(3), strict=True)}
+
+    def observables(self) -> Mapping[str, Any]:
+        """The operators whose expectations make up a trajectory."""
+        return dict(zip(AXES, PAULIS, strict=True))
+
+    def derived(self, p: Values) -> Mapping[str, tuple[Any, str]]:
+        """Further quantities to report with error bars, each as (value, unit)."""
+        return {}
+
+    def checks(self, states: Tensor) -> Mapping[str, tuple[bool, str, str]]:
+        """The model's own checks after a fit, each as (passed, finding, advice), given states that it reaches, (n, d, d)."""
+        return {}
+
+    @property
+    def values(self) -> dict[str, float]:
+        """Each parameter's value."""
+        return {name: parameter.value for name, parameter in self.parameters.items()}
+
+    @property
+    def free(self) -> list[str]:
+        """The names of the parameters that a fit learns."""
+        return [name for name, parameter in self.parameters.items() if parameter.free]
+
+    def with_values(self, **values: float) -> Self:
+        """A copy with these parameter values."""
+        self._expand(list(values))
+        model = copy.copy(self)
+        model.parameters = {n: replace(p, value=float(values.get(n, p.value))) for n, p in self.parameters.items()}
+        model._check_values()
+        return model
+
+    def to_qutip(self) -> dict[str, Any]:
+        """`H`, `c_ops` and `sc_ops` as `Qobj`, so that `qutip.smesolve(rho0=…, tlist=…, **model.to_qutip())` runs."""
+        import qutip
+
+        def qobj(matrix: Any) -> Any:
+            return qutip.Qobj(operator(matrix).resolve_conj().numpy())
+
+        terms = self.operators(self._tensors())
+        measured = [(qobj(m[0]), float(m[1])) for m in terms.measured]
+        lost = [(1 - eta, c) for c, eta in measured] + [(float(rate), qobj(c)) for rate, c in terms.unmonitored]
+        return {
+            "H": qobj(terms.hamiltonian),
+            "c_ops": [math.sqrt(rate) * c for rate, c in lost if rate > 0],
+            "sc_ops": [math.sqrt(eta) * c for c, eta in measured],
+        }
+
+    def _vector(self) -> Tensor:
+        return torch.tensor(list(self.values.values()), dtype=torch.float64)
+
+    def _tensors(self, vector: Tensor | None = None) -> dict[str, Tensor]:
+        return dict(zip(self.parameters, (self._vector() if vector is None else vector).unbind(), strict=True))
+
+    def _structure(self) -> dict[str, Any]:
+        """What, beside its class, two models must share for one to be nested in the other."""
+        described = describe(self)["arguments"]
+        return {k: v for k, v in described.items() if k not in (*self.parameters, "parameters", "fixed", "free")}
+
+    def _shown(self) -> dict[str, Parameter]:
+        """The parameters worth showing: all but the optional terms that are switched off."""
+        return {name: p for name, p in self.parameters.items() if p.free or p.value != 0}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={p.value:.6g}' for name, p in self._shown().items())})"
+
+    def _repr_html_(self) -> str:
+        rows = [(name, f"{p.value:.6g}", p.unit, "free" if p.free else "fixed") for name, p in self._shown().items()]
+        return html_table([type(self).__name__, "value", "unit", ""], rows)
+
+    def _expand(self, names: Sequence[str]) -> list[str]:
+        names = [names] if isinstance(names, str) else names
+        known = [*self.parameters, *self.groups]
+        for name in names:
+            if name not in known:
+                close = difflib.get_close_matches(name, known, 1)
+                advice = f"Did you mean `{close[0]}`?" if close else f"It has: {', '.join(known)}."
+                raise QtmlError(f"{type(self).__name__} has no parameter `{name}`. {advice}")
+        return [member for name in names for member in self.groups.get(name, (name,))]
+
+    def _check_values(self) -> None:
+        for name, p in self.parameters.items():
+            if not (math.isfinite(p.value) and p.low <= p.value <= p.high):
+                raise QtmlError(
+                    f"{type(self).__name__}: `{name}` is {p.value:g}, which is not physical. "
+                    f"Give a finite value from {p.low:g} to {p.high:g}."
+                )
+
+    def _check_operators(self) -> None:
+        """Catch the mistakes of a hand-written model now, and not as a strange fit later."""
+        values = self._vector()
+        highs = torch.tensor([p.high for p in self.parameters.values()], dtype=torch.float64)
+        nudged = torch.minimum(values + 0.01, (values + highs) / 2)  # Brings out the terms that start at zero.
+        for vector in (values, nudged):
+            p = self._tensors(vector)
+            states = {label: density_matrix(state) for label, state in self.preparations(p).items()}
+            mistake = find_mistake(self.operators(p), states, self.readouts(p), self.observables())
+            if mistake:
+                raise QtmlError(f"{type(self).__name__}: {mistake}")

@@ -1,0 +1,177 @@
+"""A device model at given parameter values, as real matrices and vectors."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from qtml.errors import QtmlError
+from qtml.physics.model import DeviceModel, Measurement, Operators
+from qtml.physics.operators import density_matrix, dissipator, operator, symmetric_action, to_vector
+
+
+class System(NamedTuple):
+    """All that a filter needs of a device. D = d². Each field may have leading dimensions, one for each value tried.
+
+    Attributes:
+        lindbladian: G at ε = 1, (D, D).
+        measurement: C_q: ρ → c_q ρ + ρ c_q† for each channel, the efficiency included, (channels, D, D).
+        control: ∂G/∂εₖ, (controls, D, D).
+        initial: The state of each preparation, (preparations, D).
+        effects: For each axis and outcome, the e whose e·v is its probability, (readouts, D).
+    """
+
+    lindbladian: Tensor
+    measurement: Tensor
+    control: Tensor
+    initial: Tensor
+    effects: Tensor
+
+    def member(self, index: Any) -> "System":
+        """The system at one of the values tried."""
+        return System(*(field[index] for field in self))
+
+
+def detections(terms: Operators, channels: int) -> list[int]:
+    """How many of the record's channels each measured operator takes: 1 (homodyne) or 2 (heterodyne)."""
+    for auto in (2, 1):
+        widths = [{"homodyne": 1, "heterodyne": 2, "auto": auto}[Measurement(*m).detection] for m in terms.measured]
+        if sum(widths) == channels:
+            return widths
+    raise QtmlError(
+        f"The records have {channels} channels, which the model's {len(widths)} measured operator(s) cannot fill: "
+        "each takes one (homodyne) or two (heterodyne). Use a model that matches, or select channels on import."
+    )
+
+
+def channel_operators(terms: Operators, channels: int) -> Tensor:
+    """c_q with its efficiency: √η L for homodyne; √(η/2) L and −i √(η/2) L for heterodyne. (channels, d, d)."""
+    found = []
+    for (measured, eta, *_), width in zip(terms.measured, detections(terms, channels), strict=True):
+        c = (torch.as_tensor(eta, dtype=torch.float64) / width).sqrt() * operator(measured)
+        found += [c, -1j * c][:width]
+    return torch.stack(found)
+
+
+def build_system(model: DeviceModel, channels: int, values: Tensor | None = None) -> System:
+    """The model at `values`: all its parameters in order, (parameters,) or (points, parameters). Differentiable."""
+    values = model._vector() if values is None else values
+    if values.ndim == 1:
+        return _build(model, channels, values)
+    if len(values) > 2 and _is_plain_torch(model):
+        return torch.vmap(lambda point: _build(model, channels, point))(values)
+    return System(*map(torch.stack, zip(*(_build(model, channels, point) for point in values), strict=True)))
+
+
+def _is_plain_torch(model: DeviceModel) -> bool:
+    """Whether the model keeps its parameters as tensors throughout, so that `vmap` and autograd see all of it."""
+    if "_plain_torch" not in vars(model):
+
+        def touch(point: Tensor) -> Tensor:
+            p = model._tensors(point)
+            model.operators(p), model.preparations(p), model.readouts(p)
+            return point
+
+        try:
+            torch.vmap(touch)(model._vector()[None])
+            vars(model)["_plain_torch"] = True
+        except (RuntimeError, TypeError, ValueError):  # It hands them to QuTiP, NumPy or `math`, or branches on them.
+            vars(model)["_plain_torch"] = False
+    return bool(vars(model)["_plain_torch"])
+
+
+def require_autograd(model: DeviceModel) -> None:
+    """Raise unless gradients can flow through the model."""
+    if not _is_plain_torch(model):
+        raise QtmlError(
+            f"{type(model).__name__} uses its parameters outside torch, so Adam cannot differentiate it. "
+            "Use `optimizer: fisher`, or wrap each Qobj in `qtml.operator` before multiplying it by a parameter."
+        )
+
+
+def require_controls(system: System, waveforms: Any) -> int:
+    """How many controls the sampled drives, (waveforms, bins, controls) or None, have. Raise unless the model agrees."""
+    if waveforms is not None and waveforms.shape[-1] != system.control.shape[-3]:
+        raise QtmlError(
+            f"The shots have {waveforms.shape[-1]} sampled drive(s), and the model has {system.control.shape[-3]} "
+            "`controls`. Give the model one control operator for each drive."
+        )
+    return 0 if waveforms is None else int(waveforms.shape[-1])
+
+
+def _build(model: DeviceModel, channels: int, values: Tensor) -> System:
+    p = model._tensors(values)
+    terms = model.operators(p)
+    coherent = -1j * torch.stack([operator(h) for h in (terms.hamiltonian, *terms.controls)])
+    actions = symmetric_action(torch.cat([channel_operators(terms, channels), coherent]))
+    decays = [(1.0, m[0]) for m in terms.measured] + list(terms.unmonitored)
+    rates = torch.stack([torch.as_tensor(rate, dtype=torch.float64) for rate, _ in decays])
+    decay = (rates[:, None, None] * dissipator(torch.stack([operator(c) for _, c in decays]))).sum(0)
+    states = [density_matrix(state) for state in model.preparations(p).values()]
+    effects = [operator(effect) for outcomes in model.readouts(p).values() for effect in outcomes.values()]
+    vectors = to_vector(torch.stack(states + effects))
+    return System(
+        lindbladian=actions[channels] + decay,
+        measurement=actions[:channels],
+        control=actions[channels + 1 :],
+        initial=vectors[: len(states)],
+        effects=vectors[len(states) :] / coherent.shape[-1],
+    )
+
+
+class Labels:
+    """A model's preparations, readouts and observables, in the order of `System`'s rows."""
+
+    def __init__(self, model: DeviceModel) -> None:
+        p = model._tensors()
+        self.model_name = type(model).__name__
+        self.preparations = list(model.preparations(p))
+        self.readouts = [(axis, outcome) for axis, outcomes in model.readouts(p).items() for outcome in outcomes]
+        self.axes = list(dict.fromkeys(axis for axis, _ in self.readouts))
+        self.observables = list(model.observables())
+        matrices = torch.stack([operator(matrix) for matrix in model.observables().values()])
+        self.dimension = matrices.shape[-1]
+        self.expectation = to_vector(matrices) / self.dimension  # (observables, D)
+
+    def preparation_rows(self, labels: Sequence[str], index: Tensor) -> Tensor:
+        """Each shot's row of `System.initial`."""
+        table = [self.preparations.index(label) if label in self.preparations else -1 for label in labels]
+        rows = torch.tensor(table, device=index.device)[index]
+        if (rows < 0).any():
+            raise QtmlError(
+                f"The shots use the preparation `{labels[index[rows < 0][0]]}`, which {self.model_name} does not "
+                f"define. It has: {', '.join(self.preparations)}."
+            )
+        return rows
+
+    def readout_rows(self, axes: Sequence[str], index: Tensor, outcome: Tensor) -> Tensor:
+        """Each shot's row of `System.effects`; one past the last for a shot with no readout."""
+        table = torch.full((len(axes) + 1, 256), -1, device="cpu")
+        table[-1] = len(self.readouts)
+        for row, (axis, value) in enumerate(self.readouts):
+            if axis in axes:
+                table[axes.index(axis), value] = row
+        rows = table.to(index.device)[index, outcome]
+        if (rows < 0).any():
+            raise QtmlError(
+                f"The shots hold the outcome {int(outcome[rows < 0][0])} on the axis `{axes[index[rows < 0][0]]}`, "
+                f"which {self.model_name} does not define. Use a model that does, or drop those shots on import."
+            )
+        return rows
+
+
+def master_equation(system: System, dt: float, bins: int, drive: Tensor | None = None) -> Tensor:
+    """The mean state of each preparation after 0 … `bins` bins: dv/dt = Gv. (…, bins + 1, preparations, D).
+
+    Args:
+        drive: ε in each bin, (bins, controls).
+    """
+    states = [system.initial]
+    step = torch.linalg.matrix_exp(system.lindbladian.mT.contiguous() * dt)
+    for t in range(bins):
+        if drive is not None and (t == 0 or not torch.equal(drive[t], drive[t - 1])):
+            generator = system.lindbladian + ((drive[t] - 1)[:, None, None] * system.control).sum(-3)
+            step = torch.linalg.matrix_exp(generator.mT.contiguous() * dt)
+        states.append(states[-1] @ step)
+    return torch.stack(states, dim=-3)

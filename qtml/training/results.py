@@ -1,0 +1,134 @@
+"""The callback that ends a fit: TensorBoard's baselines and figure, `results.json`, and the printed table."""
+
+import json
+import logging
+import math
+import platform
+from dataclasses import replace
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+
+import qtml
+from qtml.atomic import write_text
+from qtml.data.modules import ShotsDataModule
+from qtml.errors import QtmlError
+from qtml.inference.assessment import assess
+from qtml.inference.summary import summarize_values
+from qtml.learners.base import Learner
+from qtml.learners.sde import SDELearner
+from qtml.recipe import class_name, describe
+from qtml.runs import EVALUATION, RESULTS
+from qtml.training.checkpoints import Checkpoints
+from qtml.training.evaluation import baselines, evaluate, sample_trajectories, write_evaluation
+from qtml.training.folder import run_folder
+from qtml.training.plots import Samples, trajectory_figure
+from qtml.training.run import RESULTS_FORMAT
+
+log = logging.getLogger(__name__)
+
+DIVERGED = 3 * math.log(2)  # A cross entropy far worse than guessing.
+
+
+class Results(Callback):
+    """Rank 0 scores the held-out shots once more with the final weights, and assesses a device model's fit."""
+
+    def __init__(self, checkpoints: Checkpoints) -> None:
+        self.checkpoints = checkpoints
+        self._baselines: dict[str, float] | None = None
+
+    def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
+        if not trainer.is_global_zero or not trainer.loggers or not len((data := learner._data).val):
+            return
+        if self._baselines is None:
+            self._baselines = baselines(learner, data, data.val)
+        learner._record({f"val/cross_entropy_of_{name}": value for name, value in self._baselines.items()})
+        if learner.automatic_optimization and (trainer.current_epoch + 1).bit_count() == 1:
+            _draw(trainer, learner, sample_trajectories(learner, data.val))
+
+    def on_fit_end(self, trainer: Trainer, learner: Any) -> None:
+        if not trainer.is_global_zero:
+            return
+        data, folder = learner._data, run_folder(trainer)
+        self.checkpoints.keep_result(trainer, learner.eval())
+        learner.to(trainer.strategy.root_device)
+        splits = {"val": data.val, "test": data.test}
+        scored = {split: evaluate(learner, shots) for split, shots in splits.items()}
+        scores = {split: float(held.surprise().mean()) for split, (held, _) in scored.items() if held.outcome.any()}
+        if learner.automatic_optimization and not scores.get("val", 0) < DIVERGED:
+            raise QtmlError(
+                f"The fit diverged: its validation cross entropy is {scores['val']:.3g}, and guessing gives 0.693. "
+                "Lower `learning_rate`."
+            )
+
+        results: dict[str, Any] = {"format": RESULTS_FORMAT, "learner": class_name(type(learner))}
+        results |= _device(learner, data) if isinstance(learner, SDELearner) else {}
+        results |= {"cross_entropy": scores, "trajectory_mse": scored["test"][1] or scored["val"][1], "baselines": {}}
+        for split, shots in splits.items():
+            for name, value in baselines(learner, data, shots).items():
+                results["baselines"].setdefault(name, {})[split] = value
+        if data.detector is not None:
+            results["detector"] = learner._calibration(data.train).state()
+        results |= {"epochs": trainer.current_epoch, "data": _data(data), "versions": _versions()}
+
+        samples = sample_trajectories(learner, next(s for s in (data.test, data.val, data.train) if len(s)))
+        _draw(trainer, learner, samples)
+        write_evaluation(folder / EVALUATION, {split: held for split, (held, _) in scored.items()}, samples)
+        applicable = {key: value for key, value in results.items() if value is not None and value != {}}
+        write_text(folder / RESULTS, json.dumps(_finite(applicable), indent=1, ensure_ascii=False) + "\n")
+        learner.cpu()
+
+
+def _draw(trainer: Trainer, learner: Learner, samples: Samples) -> None:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    for logger in trainer.loggers:
+        if isinstance(logger, TensorBoardLogger):
+            canvas = FigureCanvasAgg(trajectory_figure(samples))
+            canvas.draw()
+            image = np.asarray(canvas.buffer_rgba())[..., :3]
+            logger.experiment.add_image("trajectories", image, learner._step(), dataformats="HWC")
+            logger.experiment.flush()
+
+
+def _device(learner: SDELearner, data: ShotsDataModule) -> dict[str, Any]:
+    hypothesis = replace(learner._hypothesis(), waveforms=data.train.waveforms)
+    if learner._has_errors:
+        log.info("Estimating the errors and checking the fit")
+        found = assess(
+            hypothesis, data.train, learner.objective, data.detector, learner._learns_detector, learner.device
+        )
+        found["fit"] |= {"objective": learner.objective, "scheme": learner.scheme}
+        found["fit"]["structure"] = hypothesis.model._structure()
+    else:
+        found = summarize_values(hypothesis.model, data.train.truth.parameters if data.train.truth else {})
+    if len(learner.values) > 1:
+        members = [learner._hypothesis(i).model.values for i in range(len(learner.values))]
+        quartiles = {n: np.percentile([m[n] for m in members], [0, 25, 50, 75, 100]) for n in hypothesis.model.free}
+        spread = {name: float(np.std([m[name] for m in members], ddof=1)) for name in hypothesis.model.free}
+        found["ensemble"] = {"chosen": learner._chosen, "val_loss": learner._member_scores, "std": spread}
+        found["ensemble"]["quartiles"] = describe(quartiles)
+    return {"model": class_name(type(hypothesis.model))} | found
+
+
+def _data(data: ShotsDataModule) -> dict[str, Any]:
+    sizes = {"train": len(data.train), "val": len(data.val), "test": len(data.test)}
+    about = {"sha256": data.all.fingerprint(), "summary": data.all.summary(), "simulated": data.all.truth is not None}
+    return about | {"split": sizes, "seed": data.seed, "provenance": data.all.provenance}
+
+
+def _versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("torch", "lightning", "numba", "numpy")}
+    return {"qtml": qtml.__version__, "python": platform.python_version()} | libraries
+
+
+def _finite(value: Any) -> Any:
+    """Strict JSON has no infinity and no NaN. They become null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
