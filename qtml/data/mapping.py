@@ -171,7 +171,7 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-def parse_yaml(text: str | bytes, where: object) -> Any:
+def parse_yaml(text: str, where: object) -> Any:
     """The plain values in a piece of YAML."""
     try:
         return yaml.load(text, _Loader)
@@ -187,7 +187,11 @@ def _read_mapping(path: Path) -> Mapping[str, Any]:
                 raise QtmlError(f"{path} is over 16 MB, too large for a mapping. Check the path.")
     except OSError as error:
         raise QtmlError(f"Cannot read the mapping {path}: {error.strerror}. Check the path.") from None
-    keys = parse_yaml(text, path)
+    try:
+        decoded = text.decode("utf-16" if text.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
+    except UnicodeError:
+        decoded = text.decode("cp1252", "replace")  # A legacy code page, which as a rule only comments depend on.
+    keys = parse_yaml(decoded.replace("\u00a0", " "), path)
     if not isinstance(keys, dict | None):
         raise QtmlError(f"{path} must hold lines of the form `key: value`, such as `time_unit: ns`.")
     return keys or {}

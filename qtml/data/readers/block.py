@@ -14,6 +14,8 @@ from qtml.data.shots import packed_start, ragged_rows
 from qtml.errors import QtmlError
 
 _INDEXED = re.compile(r"(.+)\[((?:\s*(?::|-?\d+)\s*,?)+)\]")
+# Attributes stand in for arrays, except these, which as attributes tend to mean a duration or the names of dimensions.
+FOREIGN_ATTRIBUTES = ("length", "axes")
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q"))
 
 

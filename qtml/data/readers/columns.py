@@ -1,6 +1,7 @@
 """From the named columns of a text table to blocks of arrays."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from functools import cache, partial
 from itertools import islice
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from qtml.data.mapping import ShotMapping, option
 from qtml.data.readers.block import Block, Ragged, held
 from qtml.data.readers.records import split_names
-from qtml.data.readers.text import Numbers, Row, is_number
+from qtml.data.readers.text import MISSING, Numbers, Row, is_number
 from qtml.data.readers.timing import even_step, microseconds
 from qtml.data.shots import packed_start
 from qtml.errors import QtmlError
@@ -22,7 +23,7 @@ _ALIASES = {"t": "time", "shot_id": "shot", "shot id": "shot", "shot_index": "sh
 
 def name_and_unit(cell: str) -> tuple[str, str]:
     """`Time (ns)`, `time [ns]` and `time_ns` are all the column time, in ns."""
-    name, unit = " ".join(cell.lstrip("#").split()), ""
+    name, unit = " ".join(unicodedata.normalize("NFKC", cell).lstrip("#").split()), ""
     match = re.fullmatch(r"(.+?) ?[(\[]([^\d()\[\]][^()\[\]]*)[)\]]", name) or re.fullmatch(
         r"(.+?) ?[_ /] ?(\w+)", name
     )
@@ -76,6 +77,15 @@ class Header:
         if name not in self.single and (len(set(np.diff(numbers))) > 1 or len(set(numbers)) < len(numbers)):
             raise QtmlError(f"the columns of `{name}` are not numbered evenly, so samples are missing. Restore them.")
         return list(positions)
+
+    def take_units(self, row: Row) -> bool:
+        """Whether the first row below the header holds units and not data; if so, they are kept."""
+        first = self.series[self.channels[0]][0] if self.series else self.single[self.channels[0]]
+        if any(map(is_number, row)) or row[first].lower() in MISSING:
+            return False
+        units = {name: row[position].strip("()[]-") for name, position in self.single.items()}
+        self.units |= {name: unit for name, unit in units.items() if unit}
+        return True
 
     def values(self, name: str, cells: Sequence[str]) -> NDArray[Any]:
         """A column with a value for each shot: labels as they are spelt, anything else as numbers if it can be."""

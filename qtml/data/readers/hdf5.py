@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from qtml.data.mapping import ShotMapping
-from qtml.data.readers.block import Block
+from qtml.data.readers.block import FOREIGN_ATTRIBUTES, Block
 from qtml.data.readers.guards import local_node
 from qtml.data.readers.settings import text
 from qtml.errors import QtmlError
@@ -69,7 +69,8 @@ def block_of(group: h5py.Group, layout: str, wrap: Callable[[h5py.Dataset], Any]
         node, folder = local_node(group, path), path if path in folders else path.rpartition("/")[0]
         for name in node.attrs if node else ():
             key = f"{folder}/{name}".lstrip("/")
-            if key not in block.arrays and (path in folders or name.lower() == "dt"):
+            wanted = name.lower() not in FOREIGN_ATTRIBUTES if path in folders else name.lower() == "dt"
+            if wanted and key not in block.arrays:
                 block.arrays[key] = partial(_attribute_array, node, name)
             block.units.setdefault(key, attribute(node, f"{name}_units", f"{name}_unit"))
     return block

@@ -1,7 +1,6 @@
 """MATLAB files: up to version 7 through SciPy, and version 7.3, which is HDF5 with the axes reversed."""
 
 from collections.abc import Iterator
-from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +10,9 @@ from numpy.typing import NDArray
 
 from qtml.data.mapping import ShotMapping
 from qtml.data.readers.block import Block, held
-from qtml.data.readers.guards import local_node, memory_room
+from qtml.data.readers.guards import memory_room
 from qtml.data.readers.hdf5 import attribute, block_of, open_hdf5
+from qtml.data.readers.matlab_tags import check_tags
 from qtml.errors import QtmlError
 
 _OBJECT = "is a MATLAB string, categorical or table, which only MATLAB can read. Save it as cellstr(...) or numbers."
@@ -20,12 +20,12 @@ _OBJECT = "is a MATLAB string, categorical or table, which only MATLAB can read.
 
 def read(path: Path, mapping: ShotMapping) -> Iterator[Block]:
     """The variables of a file of version 7 or older, which are read whole. A struct's fields are `struct/field`."""
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
 
     room = memory_room("Save it with -v7.3, which is read a piece at a time.")
+    room.claim(path.stat().st_size, "the file")
+    check_tags(path.read_bytes(), room)
     with path.open("rb") as file:
-        for name, shape, _ in whosmat(file):
-            room.claim(prod(shape) * 8, f"`{name}`")
         variables = loadmat(file)
     block = Block("MATLAB", {})
     for name, value in variables.items():
@@ -76,10 +76,11 @@ def read_hdf5(path: Path, mapping: ShotMapping) -> Iterator[Block]:
 
 
 def _variable(node: h5py.Dataset, in_cell: bool = False) -> Any:
-    name, kind = node.name.lstrip("/"), attribute(node, "MATLAB_class")
+    # Finding the name of a cell means searching the whole file.
+    name, kind = "a cell" if in_cell else node.name.lstrip("/"), attribute(node, "MATLAB_class")
     if "MATLAB_object_decode" in node.attrs:
         _refuse(name)
-    is_cell = node.dtype == h5py.ref_dtype and node.dtype.kind == "O" and h5py.check_ref_dtype(node.dtype)
+    is_cell = h5py.check_ref_dtype(node.dtype) is h5py.Reference
     if not (kind == "char" or is_cell or in_cell or "MATLAB_empty" in node.attrs):
         return _Reversed(node)
     memory_room().claim(node.size * 8, f"`{name}`")
@@ -97,5 +98,5 @@ def _variable(node: h5py.Dataset, in_cell: bool = False) -> Any:
 def _referred(file: h5py.File, reference: h5py.Reference) -> h5py.Dataset:
     node = file[reference]
     if node.is_virtual or node.external:
-        local_node(file, node.name)
+        raise QtmlError("a cell points to another file, which qtml never follows. Copy the data into this file.")
     return node

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qtml.data.mapping import ShotMapping
-from qtml.data.readers.block import Block, held
+from qtml.data.readers.block import FOREIGN_ATTRIBUTES, Block, held
 from qtml.data.readers.guards import local_node, memory_room
 from qtml.data.readers.hdf5 import leaves, open_hdf5
 from qtml.data.readers.records import axis_role
@@ -67,7 +67,8 @@ def read_dataset(dataset: Any, mapping: ShotMapping, layout: str = "xarray") -> 
     for dimension, size in dataset.sizes.items():
         if size == 2 and [text(label).upper() for label in dataset[dimension].values] == ["Q", "I"]:
             dataset = dataset.isel({dimension: [1, 0]})
-    block = Block(layout, {str(name): held(value) for name, value in dataset.attrs.items()})
+    attributes = {str(name): held(value) for name, value in dataset.attrs.items()}
+    block = Block(layout, {name: array for name, array in attributes.items() if name.lower() not in FOREIGN_ATTRIBUTES})
     block.units["dt"] = text(dataset.attrs.get("dt_units", dataset.attrs.get("dt_unit")))
     roles = _roles(dataset, mapping)
     for name, variable in dataset.variables.items():

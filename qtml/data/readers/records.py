@@ -51,7 +51,7 @@ class Records:
         if self.interleaved and self.bins % 2:
             raise QtmlError(f"`{self.name}` has an odd number of samples, {self.bins}, so it cannot be `interleaved`.")
         self.bins //= 1 + self.interleaved
-        self.channels = self.read(slice(0, 1)).shape[2]
+        self.channels = self.read(slice(0, 0)).shape[2]
         self._limit(self.channels, MAX_CHANNELS, "channels")
         if not self.channels or (mapping.order is None and 0 < self.bins <= 2 < self.channels):
             raise self.misshapen(f"{self.bins} bins of {self.channels} channels")

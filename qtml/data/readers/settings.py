@@ -155,6 +155,8 @@ class Settings:
 
 
 def _unknown(key: str, label: str, known: str, example: str) -> QtmlError:
+    if not label:
+        return QtmlError(f"a shot has an empty `{key}`. Fill it in, or remove the shot.")
     return QtmlError(
         f"the {key} `{label[:40]}` is unknown; it must be {known}. "
         f"Say what it means with {option(f'{key}_labels')}, such as {example}."

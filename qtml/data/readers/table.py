@@ -16,6 +16,7 @@ from qtml.errors import QtmlError
 
 BLOCK_CELLS = 1_000_000
 _SAMPLE_ROWS = 200
+_NOT_DATA = re.compile(r"#(?![a-z/0]+[!?]$|n/a$)|(total|sum|mean|average):?$", re.I)
 _STATED_DT = re.compile(r"#?\s*(dt\b[^=:\d]*?|dt_\w+)[\s=:]+(\d[\d.,]*(?:e[+-]?\d+)?)\s*([^\W\d]*)", re.I)
 
 
@@ -70,6 +71,7 @@ def read(path: Path, mapping: ShotMapping) -> Iterator[Block]:
             body, names = chain([names], body), _unnamed(sample[first:], width)
     header = Header(names, numbers, mapping)
     data = _checked(body, names, text.ends_with_newline(path))
+    data = chain([row for row in islice(data, 1) if not header.take_units(row)], data)
     for block in by_shot(header, data, BLOCK_CELLS) if header.series else by_sample(header, data, BLOCK_CELLS):
         _add_stated_dt(block, titles, numbers)
         yield block
@@ -123,10 +125,10 @@ def _unnamed(sample: list[Row], width: int) -> Row:
 
 
 def _checked(body: Iterator[Row], names: Row, complete: bool) -> Iterator[Row]:
-    """The rows of data, each as wide as the header. Comments and repeats of the header are left out."""
+    """The rows of data, each as wide as the header. Comments, totals and repeats of the header are left out."""
     width = row_width = len(names)
     for row in body:
-        if row == names or (row[0].startswith("#") and row[0].lower() != "#n/a"):
+        if row == names or _NOT_DATA.match(row[0]):
             continue
         if (row_width := len(row)) > width:
             raise QtmlError(

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -26,7 +27,7 @@ _MARKS = (
 _DELIMITERS = "\t;,| "
 _LONGEST_LINE = 1 << 26
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 400, 1 << 22
-_MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
+MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
 _GROUPED = r"[+-]?[1-9]\d{0,2}(%s\d{3})+"
 
 
@@ -60,7 +61,7 @@ def _split(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
         row = [cell.strip() for cell in cells]
         while row and not row[-1]:
             row.pop()
-        if row:
+        if row and not row[0].startswith("```"):
             yield row
 
 
@@ -86,7 +87,8 @@ def ends_with_newline(path: Path) -> bool:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number under either decimal mark."""
-    return bool(re.fullmatch(r"[+\-−]?(\d[\d.,]*|[.,]\d+)(e[+\-−]?\d+)?|nan", cell, re.I))
+    plain = unicodedata.normalize("NFKC", cell).replace("−", "-")
+    return bool(re.fullmatch(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|nan", plain, re.I))
 
 
 @dataclass(frozen=True)
@@ -127,11 +129,11 @@ class Numbers:
             return np.array([self._careful(cell, column) for cell in cells])
 
     def _careful(self, cell: str, column: str) -> float:
-        plain, other = cell.replace("−", "-"), "," if self.mark == "." else "."
-        if plain.lower() in _MISSING:
+        plain, other = unicodedata.normalize("NFKC", cell).replace("−", "-"), "," if self.mark == "." else "."
+        if plain.lower() in MISSING:
             return np.nan
         whole = plain.partition(self.mark)[0]
-        if re.fullmatch(_GROUPED % f"[ '’\u00a0\u202f{other * self.stated}]", whole):
+        if re.fullmatch(_GROUPED % f"[ '’{other * (self.stated or whole != plain)}]", whole):
             plain = re.sub(r"[^\d+-]", "", whole) + plain[len(whole) :]
         try:
             return float(plain.replace(other, "?").replace(",", "."))

@@ -56,7 +56,9 @@ def _single_value(view: View) -> float:
             raise QtmlError(f"`{view.name}` does not hold a number. Give the bin width as {option('dt')}.")
         value = piece[0] if value is None else value
         if not np.allclose(piece, value, rtol=1e-6, atol=0, equal_nan=True):
-            raise QtmlError(f"`{view.name}` holds several bin widths. Fit them apart, or set {option('dt')}.")
+            raise QtmlError(
+                f"`{view.name}` holds several bin widths, or lacks some. Fit them apart, or set {option('dt')}."
+            )
     return float(str(value))
 
 

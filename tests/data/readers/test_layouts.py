@@ -66,6 +66,13 @@ def test_hdf5_as_h5py_users_write_it(data, path):
     assert_holds(load_shots(path), data)
 
 
+def test_a_duration_in_an_attribute_is_not_taken_for_a_number_of_bins(data, path):
+    write_arrays(path, data.arrays(length=None))
+    with h5py.File(path, "r+") as file:
+        file.attrs["length"] = 8
+    assert set(load_shots(path).length) == {12}
+
+
 def test_an_npy_file_is_a_record(data, tmp_path):
     np.save(tmp_path / "record.npy", data.record)
     assert_holds(load_shots(tmp_path / "record.npy", **data.arrays(record=None)), data)

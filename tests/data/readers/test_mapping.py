@@ -1,6 +1,7 @@
 """A mapping comes from YAML, a dict, keywords or a config, and a mistake in it is never ignored."""
 
 from dataclasses import fields
+from importlib.resources import files
 from pathlib import Path
 
 import pytest
@@ -9,8 +10,10 @@ from jsonargparse import ArgumentParser
 from qtml.data.mapping import ShotMapping, as_mapping
 from qtml.errors import QtmlError
 
+MANUAL = Path(__file__).parents[3] / "docs" / "your-data.md"
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_keywords_take_precedence_over_a_file(encoding, path):
     path.write_text("dt: 4e-8\r\ntime-unit: µs\r\nskip: 2\r\naxis: y\r\n", encoding)
     assert as_mapping(path, skip=0, rebin=2) == ShotMapping(dt=4e-8, time_unit="µs", rebin=2, axis="y")
@@ -51,5 +54,10 @@ def test_a_config_can_set_the_keys():
 
 
 def test_the_manual_lists_every_key():
-    manual = (Path(__file__).parents[3] / "docs" / "your-data.md").read_text(encoding="utf-8")
+    manual = MANUAL.read_text(encoding="utf-8")
     assert [key.name for key in fields(ShotMapping) if f"`{key.name}`" not in manual] == []
+
+
+def test_the_manual_shows_the_shipped_mappings_as_they_are():
+    shipped = [file.read_text(encoding="utf-8") for file in (files("qtml") / "configs" / "mappings").iterdir()]
+    assert len(shipped) == 3 and all(text in MANUAL.read_text(encoding="utf-8") for text in shipped)

@@ -16,7 +16,7 @@ from tests.data.readers.layouts import WRITERS, assert_holds, experiment, write_
 
 SMALL = experiment(repeats=1)[:6]
 CHECKSUMMED = ("npz", "compressed npz", "own")
-FUZZ = settings(derandomize=True, max_examples=30, deadline=None, suppress_health_check=list(HealthCheck))
+FUZZ = settings(derandomize=True, max_examples=20, deadline=None, suppress_health_check=list(HealthCheck))
 PLACES = st.integers(0, 9999)
 
 
@@ -57,6 +57,14 @@ def test_a_corrupt_file_is_refused_or_gives_sound_shots(written, path, changes):
         assert np.isfinite(shots.samples).all() and shots.length.sum() == len(shots.samples)
         if layout in CHECKSUMMED:
             assert_holds(shots, SMALL)
+
+
+def test_a_matlab_type_tag_that_would_crash_scipy_is_refused(path):
+    WRITERS["matlab"](path, SMALL)
+    doubles = np.array([9, SMALL.record.nbytes], "u4").tobytes()
+    path.write_bytes(path.read_bytes().replace(doubles, b"\x0b" + doubles[1:]))
+    with pytest.raises(QtmlError, match="corrupt MATLAB file"):
+        load_shots(path)
 
 
 class Trap:

@@ -49,9 +49,9 @@ def test_a_qutip_result_without_measurements_says_how_to_get_them():
 
 def test_dynamiqs_currents_become_increments_with_batches_end_to_end():
     dq, jax = pytest.importorskip("dynamiqs"), pytest.importorskip("jax")
-    jump = AMPLITUDE * dq.sigmaz() / np.sqrt(2)
-    states, keys = dq.stack([dq.fock_dm(2, 0), dq.fock_dm(2, 1)]), jax.random.split(jax.random.key(0), 20)
-    arguments = (0 * dq.sigmax(), [jump, -1j * jump], [ETA, ETA], states, np.arange(51) * 4 * DT, keys)
+    jump = AMPLITUDE * np.diag([1, -1]) / np.sqrt(2)
+    states, keys = np.array([np.diag([1, 0j]), np.diag([0j, 1])]), jax.random.split(jax.random.key(0), 20)
+    arguments = (0 * jump, [jump, -1j * jump], [ETA, ETA], states, np.arange(51) * 4 * DT, keys)
     result = dq.dsmesolve(*arguments, method=dq.method.EulerMaruyama(dt=DT))
     shots = load_shots(result, preparation=np.repeat(["+z", "-z"], 20))
     assert_increments(shots[shots.preparation == "+z"], [16, 8], 4 * DT)

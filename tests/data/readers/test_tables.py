@@ -45,6 +45,12 @@ def test_columns_may_have_other_names_and_a_title_may_state_dt(data, path):
     assert_holds(load_shots(path, record=["Ch A", "Ch B"], preparation="State"), data)
 
 
+def test_a_spreadsheet_with_a_row_of_units_grouped_thousands_and_a_total(path):
+    path.write_text("shot;time;I;preparation\n;ns;mV;\n1;0;1.400,25;g\n1;40;-2,5;g\nTotal;;1.397,75;\n")
+    shots = load_shots(path)
+    assert (shots.record.tolist(), shots.dt) == ([[[1400.25], [-2.5]]], 0.04)
+
+
 def test_a_bare_matrix_must_be_told_which_way_it_lies(data, path):
     matrix, options = data.record[:5, :, 0], {"dt": 0.04, "preparation": "+z"}
     np.savetxt(path, matrix)
