@@ -14,7 +14,8 @@ from qtml.errors import QtmlError
 
 def read(source: Mapping[str, Any], mapping: ShotMapping) -> Iterator[Block]:
     """The arrays as one block. A record may also be a list with an array for each shot."""
-    block = Block("arrays", {str(name): partial(_array, source, name) for name in source})
+    names = [name for name in source if not (isinstance(source, dict) and source[name] is None)]
+    block = Block("arrays", {str(name): partial(_array, source, name) for name in names})
     for name in split_names(mapping.record or "record, records, I, Q"):
         if (view := block.find(name)) and isinstance(view.base, Ragged):
             block.arrays[view.name] = held(view.base)

@@ -132,7 +132,7 @@ class Settings:
             code = int(name) if re.fullmatch(r"-?\d{1,3}", name) else _OUTCOME_WORDS.get(name, 0)
             return code if code in (1, -1, LEAKAGE) or (mapping.custom_labels and 0 < abs(code) < 128) else None
         name = _folded(label)
-        if mapping.ground_label != 0 and mapping.leakage == "drop":
+        if mapping.ground_label != 0:
             self.seen.add(name)
         return _OUTCOME_WORDS.get(name) or _CONVENTIONS[mapping.ground_label].get(name)
 

@@ -52,6 +52,11 @@ def test_digitiser_counts_stay_unscaled_and_do_not_overflow_when_summed(dtype):
     assert (shots.record.tolist(), shots.dt, shots.has_readout) == ([[[3 * top]]] * 2, 0.03, False)
 
 
+def test_none_stands_for_an_array_that_is_left_out(data):
+    shots = load_shots(vars(data) | {"length": None, "axis": None, "outcome": None})
+    assert (shots.has_readout, set(shots.length)) == (False, {12})
+
+
 def test_shots_do_not_share_memory_with_their_source(data):
     record = data.record.astype("f4")
     assert not np.shares_memory(load_shots(data.arrays(record=record, length=None)).samples, record)
