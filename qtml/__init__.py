@@ -7,6 +7,9 @@ __version__ = "0.1.0"
 
 # Every public name is here, and all else is private. They load on first use, since importing Lightning takes seconds.
 if TYPE_CHECKING:
+    from qtml.analysis.binning import fit_by_binning
+    from qtml.analysis.comparison import compare
+    from qtml.analysis.reporting import report
     from qtml.data.batch import Batch
     from qtml.data.defects import Defects
     from qtml.data.detector import Detector
@@ -18,17 +21,25 @@ if TYPE_CHECKING:
     from qtml.data.simulation import simulate
     from qtml.errors import QtmlError
     from qtml.inference.trajectories import filter_shots
+    from qtml.kernels.gru import decoded_gru
     from qtml.learners.base import Learner
     from qtml.learners.checkpoint import load_learner
     from qtml.learners.distilled import DistilledLearner
+    from qtml.learners.grey_box import GreyBoxLearner
     from qtml.learners.sde import SDELearner
+    from qtml.physics.cavity import CavityModel
     from qtml.physics.model import DeviceModel, Measurement, Operators, Parameter
     from qtml.physics.operators import operator
+    from qtml.physics.qutrit import QutritModel
     from qtml.physics.rabi import RabiModel
+    from qtml.physics.sums import SumModel
     from qtml.training.run import Run
     from qtml.training.trainer import fit
 
 _MODULES = {
+    "analysis.binning": ["fit_by_binning"],
+    "analysis.comparison": ["compare"],
+    "analysis.reporting": ["report"],
     "data.batch": ["Batch"],
     "data.defects": ["Defects"],
     "data.detector": ["Detector"],
@@ -40,13 +51,18 @@ _MODULES = {
     "data.simulation": ["simulate"],
     "errors": ["QtmlError"],
     "inference.trajectories": ["filter_shots"],
+    "kernels.gru": ["decoded_gru"],
     "learners.base": ["Learner"],
     "learners.checkpoint": ["load_learner"],
     "learners.distilled": ["DistilledLearner"],
+    "learners.grey_box": ["GreyBoxLearner"],
     "learners.sde": ["SDELearner"],
+    "physics.cavity": ["CavityModel"],
     "physics.model": ["DeviceModel", "Measurement", "Operators", "Parameter"],
     "physics.operators": ["operator"],
+    "physics.qutrit": ["QutritModel"],
     "physics.rabi": ["RabiModel"],
+    "physics.sums": ["SumModel"],
     "training.run": ["Run"],
     "training.trainer": ["fit"],
 }

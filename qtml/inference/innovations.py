@@ -5,7 +5,7 @@ from torch import Tensor
 
 from qtml.data.batch import Batch
 from qtml.inference.likelihood import Likelihood
-from qtml.physics.sweep import whiten
+from qtml.physics.sweep import whitened
 
 
 def innovations(likelihood: Likelihood, batch: Batch) -> tuple[Tensor, Tensor]:
@@ -15,9 +15,7 @@ def innovations(likelihood: Likelihood, batch: Batch) -> tuple[Tensor, Tensor]:
     """
     filter, states = likelihood.filter, likelihood.evaluate(batch, keep_states=True).states
     assert states is not None
-    x, observed = batch.padded(batch.longest)
-    observed[:, : filter.whitening.skip] = False
-    u = whiten(x - filter.whitening.offset.to(x), filter.whitening.taps.to(x))
+    x, u, observed, _ = (field[:, : batch.longest] for field in whitened(filter, batch.records, states))
     before, rows, channels = states[:, :-1], filter.maps[:, 0].to(x), x.shape[-1]
     if filter.scheme == "milstein":
         return (u - before @ rows[1:].T) * observed.unsqueeze(-1), observed

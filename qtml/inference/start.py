@@ -19,7 +19,7 @@ from qtml.data.shots import Shots
 from qtml.errors import QtmlError
 from qtml.inference.hypothesis import DELAY, Hypothesis
 from qtml.inference.innovations import innovations
-from qtml.inference.likelihood import Likelihood
+from qtml.inference.likelihood import Likelihood, Target
 from qtml.inference.scan import Scan
 from qtml.inference.scoring import climb
 from qtml.physics.model import DeviceModel
@@ -183,3 +183,17 @@ def _warm_up(hypothesis: Hypothesis, sample: list[Batch]) -> int:
         counts[: found.shape[1]] += observed.sum(0)
     excess = squares.abs() > 3.5 * (2 * counts / hypothesis.calibration.channels).sqrt()
     return int(excess.nonzero().max()) + 1 if excess.any() else 0
+
+
+def maximize(
+    model: DeviceModel,
+    shots: Shots,
+    detector: Detector | None = None,
+    target: Target = "joint",
+    scheme: Scheme = "exact",
+    search: bool = True,
+) -> Hypothesis:
+    """The whole fit by Fisher scoring, as SDELearner does it, but with no Trainer and no files."""
+    start = find_start(initial_hypothesis(model, shots, detector, scheme), shots, detector, search)
+    free = device_names(model, detector) + (detector_names(start, detector) if target != "outcome" else [])
+    return climb(start, free, list(batches(shots)), target)[0]

@@ -15,6 +15,7 @@ from qtml.data.shots import Shots
 from qtml.errors import QtmlError
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
+from qtml.inference.smoothing import smoothed
 from qtml.physics.model import DeviceModel
 from qtml.physics.sweep import Scheme
 
@@ -60,11 +61,14 @@ def warn_of_units(shots: Shots, calibration: Calibration) -> None:
         )
 
 
-def filter_shots(model: DeviceModel, shots: Shots, scheme: Scheme = "exact") -> NDArray[np.float32]:
+def filter_shots(
+    model: DeviceModel, shots: Shots, scheme: Scheme = "exact", *, smooth: bool = False
+) -> NDArray[np.float32]:
     """The quantum trajectories of `shots` under a known device, taking the records as calibrated increments ΔM.
 
     Args:
         scheme: `exact`, the best estimate from the bins' sums, or the paper's one `milstein` step for each bin.
+        smooth: Use the whole record and the readout at every time. See `SDELearner.trajectories`.
 
     Returns:
         Bloch vectors (or the model's observables), (shots, longest + 1, 3), with NaN past each shot's end.
@@ -76,6 +80,8 @@ def filter_shots(model: DeviceModel, shots: Shots, scheme: Scheme = "exact") -> 
     likelihood, rejected = Likelihood(Hypothesis(model, calibration, shots.dt, scheme, shots.waveforms)), []
 
     def predict(batch: Batch) -> Tensor:
+        if smooth:
+            return smoothed(likelihood, batch)
         found = likelihood.evaluate(batch, keep_states=True)
         assert found.states is not None
         rejected.append(int(found.rejected.sum()))

@@ -1,6 +1,7 @@
 """`Learner`: the LightningModule behind every learner. It owns the steps, the metrics and the logging."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
@@ -17,12 +18,14 @@ from qtml.data.modules import ShotsDataModule
 from qtml.data.shots import Shots
 from qtml.errors import QtmlError
 from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.start import find_start, initial_hypothesis
+from qtml.inference.likelihood import Likelihood
+from qtml.inference.start import find_start, initial_hypothesis, maximize
 from qtml.inference.trajectories import collect, padded_with_nan, warn_of_units
 from qtml.labels import AXES, CARDINAL_STATES, PREPARATIONS
 from qtml.learners.metrics import CrossEntropy, Ratio, TrajectoryError
 from qtml.learners.ranks import on_first_rank
 from qtml.learners.readout import cross_entropy_loss, initial_states, readout_probability
+from qtml.physics.model import DeviceModel
 from qtml.physics.rabi import RabiModel
 from qtml.recipe import Rebuildable, describe
 
@@ -50,6 +53,7 @@ class Learner(Rebuildable, LightningModule):
     Args:
         learning_rate: Of Adam; the peak, for `one_cycle`.
         schedule: `constant`, or `one_cycle`: up to the peak and down to zero over all of `trainer.max_epochs`.
+        device_model: A model to fit by maximum likelihood before training, for `physics`.
 
     Attributes:
         loss_weights: The weight of each term of `losses`; 1 for those that are not listed.
@@ -62,7 +66,9 @@ class Learner(Rebuildable, LightningModule):
     _finished = False  # Whether training has nothing left to do.
     _keeps_best = True  # Whether the epoch with the best validation score is the result, and not the last.
 
-    def __init__(self, learning_rate: float = 1e-3, schedule: Schedule = "constant") -> None:
+    def __init__(
+        self, learning_rate: float = 1e-3, schedule: Schedule = "constant", device_model: DeviceModel | None = None
+    ) -> None:
         super().__init__()
         if not 0 < learning_rate < math.inf or schedule not in ("constant", "one_cycle"):
             raise QtmlError("`learning_rate` must be above zero, and `schedule` constant or one_cycle.")
@@ -71,13 +77,15 @@ class Learner(Rebuildable, LightningModule):
         self.dt, self.channels = math.nan, 0
         self.register_buffer("initial_states", torch.tensor(CARDINAL_STATES, dtype=torch.float32))
         self._reference: Hypothesis | None = None  # A fitted device model, and the calibration that came with it.
+        self._start = device_model
+        self._physics: tuple[Any, Any] = (None, None)
         self._scores: dict[str, dict[str, float]] = {}
 
     def build(self, channels: int) -> None:
         """Make the layers whose size depends on the data. Called once, before training or loading."""
 
     def forward(self, batch: Batch) -> Tensor:
-        """Bloch vectors, (shots, bins + 1, 3). State t may use the bins before t. Further columns reach only `losses`."""
+        """Bloch vectors, (shots, bins + 1, 3). State t may use the bins before t. Further columns go to `losses`."""
         raise QtmlError(f"{type(self).__name__} must define `forward(self, batch)`.")
 
     def losses(self, batch: Batch, states: Tensor) -> dict[str, Tensor]:
@@ -86,12 +94,35 @@ class Learner(Rebuildable, LightningModule):
 
     def trajectories(self, shots: Shots) -> NDArray[np.float32]:
         """Bloch vectors of shots as recorded, (shots, longest + 1, 3), with NaN past each shot's end."""
+        return self._collect(shots, lambda batch: self._predict(self._calibrated(batch)).states)
 
-        def predict(batch: Batch) -> Tensor:
-            states = self._predict(self._calibrated(batch)).states
-            assert states is not None
-            return states
+    def physics(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """What the fitted `device_model` makes of a batch, with no gradient.
 
+        Returns:
+            Its trajectories, (shots, bins + 1, 3), and the mean that it predicts for `record`, (shots, bins, channels).
+        """
+        if self._reference is None:
+            raise QtmlError("`physics` needs a fitted model. Call it from `forward` or `losses`, and not before a fit.")
+        key = (id(self._reference), batch.shots.calibrated)
+        if self._physics[0] != key:
+            self._physics = key, Likelihood(replace(self._reference, calibration=self._calibration(batch.shots)))
+        likelihood = self._physics[1]
+        states = likelihood.evaluate(batch, keep_states=True).states
+        mean = likelihood.filter.maps[1 : 1 + self.channels, 0].to(states) * batch.dt**0.5
+        return likelihood.observables(states), states[:, :-1] @ mean.T
+
+    def scores(self, batch: Batch, states: Tensor) -> dict[str, Tensor]:
+        """Further numbers for each shot, (shots,). Their held-out means and errors go into the results."""
+        return {}
+
+    @property
+    def device_model(self) -> DeviceModel | None:
+        """The device model, at its fitted values once there has been a fit."""
+        fitted = self._fitted()
+        return fitted.model if fitted and self._start else self._start
+
+    def _collect(self, shots: Shots, predict: Callable[[Batch], Any]) -> NDArray[np.float32]:
         if isinstance(shots, Shots):
             self._check(shots)
             warn_of_units(shots, self._calibration(shots))
@@ -116,7 +147,9 @@ class Learner(Rebuildable, LightningModule):
         return self.losses(batch, self._states(batch))
 
     def _fresh_reference(self) -> Hypothesis:
-        return Hypothesis(RabiModel(free=["relaxation", "spam"]), Calibration.identity(self.channels), self.dt)
+        return Hypothesis(
+            self._start or RabiModel(free=["relaxation", "spam"]), Calibration.identity(self.channels), self.dt
+        )
 
     def _prepare(self, shots: Shots, detector: Detector | None) -> None:
         """Learn from the training shots what must be known before the first step."""
@@ -124,7 +157,9 @@ class Learner(Rebuildable, LightningModule):
         self._reference = self._fresh_reference()
         if not shots.has_readout and type(self).losses is Learner.losses:
             raise QtmlError("The shots have no final readout to learn from. Use SDELearner, with `objective: record`.")
-        if detector is not None or self._data.device is None:
+        if self._start is not None:
+            self._reference = maximize(self._start, shots, detector)
+        elif detector is not None or self._data.device is None:
             start = initial_hypothesis(self._reference.model, shots, detector, "exact")
             self._reference = find_start(start, shots, detector)
 
@@ -136,6 +171,7 @@ class Learner(Rebuildable, LightningModule):
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
+        self._physics = (None, None)
         self._reference = state["reference"] and self._fresh_reference().with_state(state["reference"])
         self.initial_states.copy_(torch.tensor(state["initial_states"]))
 
@@ -176,10 +212,11 @@ class Learner(Rebuildable, LightningModule):
 
     def _states(self, batch: Batch) -> Tensor:
         states, expected = self(batch), (len(batch), batch.longest + 1)
-        if not isinstance(states, Tensor) or states.ndim != 3 or states.shape[:2] != expected or states.shape[2] < 3:
+        shape = tuple(getattr(states, "shape", ()))
+        if len(shape) != 3 or shape[:2] != expected or shape[2] < 3:
             raise QtmlError(
-                f"{type(self).__name__}.forward returned {tuple(states.shape) if isinstance(states, Tensor) else type(states)}"
-                f", not (shots, bins + 1, 3) = {(*expected, 3)}. Include the state before the first bin."
+                f"{type(self).__name__}.forward returned the shape {shape}, not (shots, bins + 1, 3) = "
+                f"{(*expected, 3)}. Return one tensor, and include the state before the first bin."
             )
         return states
 

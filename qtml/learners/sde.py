@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from qtml.data.batch import Batch, batches
@@ -16,6 +17,7 @@ from qtml.inference.differentiable import Differentiable
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood, Target, Totals, require_readout
 from qtml.inference.scoring import FisherScoring, advance
+from qtml.inference.smoothing import smoothed
 from qtml.inference.start import detector_names, device_names, find_start, initial_hypothesis, random_starts
 from qtml.learners.base import Learner, Prediction, Schedule
 from qtml.physics.model import DeviceModel
@@ -56,7 +58,7 @@ class SDELearner(Learner):
         if optimizer not in ("fisher", "adam") or ensemble < 1:
             raise QtmlError("`optimizer` must be fisher or adam, and `ensemble` at least 1.")
         require_readout(objective, True)
-        self._start = device_model or RabiModel()
+        self._start: DeviceModel = device_model or RabiModel()
         if optimizer == "adam" and not self._start.free:
             raise QtmlError(
                 "All of the model's parameters are fixed, so Adam has nothing to do. Use `optimizer: fisher`."
@@ -71,10 +73,17 @@ class SDELearner(Learner):
         self._chosen, self._member_scores = 0, [math.nan] * ensemble
         self._cache: dict[Any, Any] = {}
 
-    @property
-    def device_model(self) -> DeviceModel:
-        """The model at its fitted values."""
-        return self._hypothesis().model if self._members else self._start
+    def trajectories(self, shots: Shots, *, smooth: bool = False) -> NDArray[np.float32]:
+        """The model's observables (Bloch vectors) of shots as recorded, with NaN past each shot's end.
+
+        Args:
+            smooth: Use the whole record and the readout at every time: the past quantum state of Gammelmark,
+                Julsgaard and Mølmer. Each component is then the expected result had that one been measured at that
+                time, so together they can lie outside the Bloch sphere.
+        """
+        if smooth:
+            return self._collect(shots, lambda batch: smoothed(self._likelihood(batch.shots), batch))
+        return super().trajectories(shots)
 
     def forward(self, batch: Batch) -> Tensor:
         states = self._predict(batch).states
@@ -201,7 +210,8 @@ class SDELearner(Learner):
     def on_train_epoch_end(self) -> None:
         if not self.automatic_optimization:
             self._take_fisher_steps()
-        self._record({f"parameters/{name}": self.device_model.values[name] for name in self._start.free})
+        values = self._hypothesis().model.values
+        self._record({f"parameters/{name}": values[name] for name in self._start.free})
 
     def _take_fisher_steps(self) -> None:
         sums = self._summed(self._sums)

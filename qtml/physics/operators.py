@@ -77,3 +77,8 @@ def dissipator(c: Tensor) -> Tensor:
     c = c.unsqueeze(-3)
     images = (c @ basis(c.shape[-1]) @ c.mH) - (c.mH @ c) @ basis(c.shape[-1])
     return to_vector(images).mT / c.shape[-1]
+
+
+def annihilation(levels: int) -> Tensor:
+    """The operator a of a mode with this many Fock states."""
+    return operator(np.diag(np.sqrt(np.arange(1, levels)), 1))

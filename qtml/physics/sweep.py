@@ -143,6 +143,31 @@ def effect_gradient(effect: Tensor, final: Tensor) -> Tensor:
     return torch.where(probability >= LEAST_PROBABILITY, final / probability, 0)
 
 
+def whitened(filter: Filter, records: Records, like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The centred samples and u, (shots, bins, channels), then which bins are observed and which exist; bins ≥ 1."""
+    x, running = records.padded(max(records.longest, 1))
+    observed = running & (torch.arange(x.shape[1], device=x.device) >= filter.whitening.skip)
+    centred = x.to(like) - filter.whitening.offset.to(like)
+    return centred, whiten(centred, filter.whitening.taps.to(like)), observed, running
+
+
+def step_inputs(filter: Filter, records: Records, u: Tensor) -> Tensor:
+    """What the filter's step takes, with time first. A sample is clipped where its powers would overflow."""
+    variables = u.clamp(-100, 100)
+    if records.waveforms is not None and filter.drive_centre is not None:
+        drive = records.waveforms[records.waveform, : u.shape[1]].to(u) - filter.drive_centre.to(u)
+        variables = torch.cat([variables, drive], dim=-1)
+    variables = variables.transpose(0, 1)
+    return filter.expansion.features(variables) if filter.scheme == "exact" else variables
+
+
+def features_used(expansion: Expansion, features: Tensor, used: Tensor) -> Tensor:
+    """The features with the record's terms zeroed in the bins that were not used."""
+    return features * (
+        used.unsqueeze(-1) | (torch.arange(features.shape[-1], device=used.device) < expansion.unobserved)
+    )
+
+
 def sweep_torch(
     filter: Filter, records: Records, initial: Tensor, objective: Objective | None = None, keep_states: bool = False
 ) -> Sweep:
@@ -150,25 +175,18 @@ def sweep_torch(
     wanted = objective is not None
     with torch.inference_mode(False), torch.set_grad_enabled(wanted):
         longest, shots, expansion = records.longest, len(records), filter.expansion
-        bins = max(longest, 1)
-        x, running = records.padded(bins)
-        maps, taps, offset = (t.detach().to(initial, copy=True) for t in (filter.maps, *filter.whitening[:2]))
-        observed = running & (torch.arange(bins, device=x.device) >= filter.whitening.skip)
-        centred = x.to(initial) - offset
-        u = whiten(centred, taps).requires_grad_(wanted and objective.detector)  # type: ignore[union-attr]
+        centred, u, observed, running = whitened(filter, records, initial)
+        maps, taps = (t.detach().to(initial, copy=True) for t in (filter.maps, filter.whitening.taps))
         initial = initial.detach().clone().requires_grad_(wanted)
-
-        inputs, probe = u.clamp(-100, 100).transpose(0, 1), None
+        inputs = step_inputs(filter, records, u.requires_grad_(objective is not None and objective.detector))
+        probe = None
         if filter.scheme == "milstein":
             source = maps.expand(shots, -1, -1, -1).clone().requires_grad_(wanted)
             step = milstein_step(source)
         else:
-            if records.waveforms is not None and filter.drive_centre is not None:
-                drive = records.waveforms[records.waveform, :bins].to(initial) - filter.drive_centre.to(initial)
-                inputs = torch.cat([inputs, drive.transpose(0, 1)], dim=-1)
-            inputs, step = expansion.features(inputs), exact_step(maps, expansion.unobserved)
+            step = exact_step(maps, expansion.unobserved)
             if wanted:
-                source = probe = initial.new_zeros(bins, *initial.shape, requires_grad=True)
+                source = probe = initial.new_zeros(len(inputs), *initial.shape, requires_grad=True)
         found = run_filter(step, PURITY_LIMIT[filter.scheme], inputs, initial, observed.T, running.T, probe)
 
         record = (found.log_weights.T - u.square().sum(-1) * observed / 2).sum(1)
@@ -186,10 +204,11 @@ def sweep_torch(
         d_maps, d_initial, *d_u = torch.autograd.grad(total, [source, initial, u][: 2 + objective.detector])
 
     if probe is not None:  # So far this is the gradient of each w. That of A is its sum with feature ⊗ v.
-        kept = found.used.unsqueeze(-1) | (torch.arange(len(maps), device=x.device) < expansion.unobserved)
-        weighted = ((inputs.detach() * kept).unsqueeze(-1) * d_maps.unsqueeze(-2)).flatten(-2)
+        weighted = (features_used(expansion, inputs.detach(), found.used).unsqueeze(-1) * d_maps.unsqueeze(-2)).flatten(
+            -2
+        )
         d_maps = weighted.permute(1, 2, 0) @ found.states[:-1].detach().transpose(0, 1)
-    d_maps = d_maps.flatten(1).index_select(1, filter.support.flatten().nonzero()[:, 0].to(x.device))
+    d_maps = d_maps.flatten(1).index_select(1, filter.support.flatten().nonzero()[:, 0].to(initial.device))
     d_whitening = _whitening_gradient(d_u[0], centred, taps) if d_u else None
     return result._replace(d_maps=d_maps, d_initial=d_initial, d_whitening=d_whitening)
 

@@ -51,6 +51,17 @@ def evaluate(learner: Learner, shots: Shots) -> tuple[HeldOut, float | None]:
     return HeldOut(shots.outcome, probability, record), float(error.compute()) if error.count else None
 
 
+def own_scores(learner: Learner, sets: list[Shots]) -> dict[str, dict[str, float]]:
+    """The mean and standard error of each of a subclass's `scores`."""
+    if type(learner).scores is Learner.scores:
+        return {}
+    with torch.no_grad():
+        each = (learner._calibrated(batch) for shots in sets for batch in batches(shots, learner.device))
+        parts = [learner.scores(batch, learner(batch)) for batch in each]
+    joined = {name: torch.cat([part[name].cpu() for part in parts]).double() for name in (parts[0] if parts else ())}
+    return {name: {"value": float(x.mean()), "stderr": float(x.std()) / len(x) ** 0.5} for name, x in joined.items()}
+
+
 def baselines(learner: Learner, data: ShotsDataModule, shots: Shots) -> dict[str, float]:
     """Cross entropies to compare with: of the master equation, which ignores the record, and of the true states.
 

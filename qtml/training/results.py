@@ -9,6 +9,7 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
@@ -20,10 +21,12 @@ from qtml.inference.assessment import assess
 from qtml.inference.summary import summarize_values
 from qtml.learners.base import Learner
 from qtml.learners.sde import SDELearner
+from qtml.physics.model import DeviceModel
+from qtml.physics.operators import operator
 from qtml.recipe import class_name, describe
 from qtml.runs import EVALUATION, RESULTS
 from qtml.training.checkpoints import Checkpoints
-from qtml.training.evaluation import baselines, evaluate, sample_trajectories, write_evaluation
+from qtml.training.evaluation import baselines, evaluate, own_scores, sample_trajectories, write_evaluation
 from qtml.training.folder import run_folder
 from qtml.training.plots import Samples, trajectory_figure
 from qtml.training.run import RESULTS_FORMAT
@@ -70,6 +73,7 @@ class Results(Callback):
         for split, shots in splits.items():
             for name, value in baselines(learner, data, shots).items():
                 results["baselines"].setdefault(name, {})[split] = value
+        results["scores"] = own_scores(learner, list(splits.values()))
         if data.detector is not None:
             results["detector"] = learner._calibration(data.train).state()
         results |= {"epochs": trainer.current_epoch, "data": _data(data), "versions": _versions()}
@@ -111,7 +115,20 @@ def _device(learner: SDELearner, data: ShotsDataModule) -> dict[str, Any]:
         spread = {name: float(np.std([m[name] for m in members], ddof=1)) for name in hypothesis.model.free}
         found["ensemble"] = {"chosen": learner._chosen, "val_loss": learner._member_scores, "std": spread}
         found["ensemble"]["quartiles"] = describe(quartiles)
+    found["operators"] = {"fitted": _operators(hypothesis.model)} | (
+        {"true": _operators(data.device)} if data.device else {}
+    )
     return {"model": class_name(type(hypothesis.model))} | found
+
+
+def _operators(model: DeviceModel) -> dict[str, Any]:
+    """H and each L as nested lists, with (real, imaginary) innermost."""
+    terms = model.operators(model._tensors())
+    named = {f"L{i + 1 if len(terms.measured) > 1 else ''}": m[0] for i, m in enumerate(terms.measured)}
+    return {
+        n: torch.view_as_real(operator(m).resolve_conj()).tolist()
+        for n, m in ({"H": terms.hamiltonian} | named).items()
+    }
 
 
 def _data(data: ShotsDataModule) -> dict[str, Any]:

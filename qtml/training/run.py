@@ -107,12 +107,17 @@ class Run:
             rows.append(["trajectory error", "", f"{self.results['trajectory_mse']:.2e}"])
         return ["score", "validation", "test"], rows
 
+    def _own_table(self) -> Table:
+        scores = self.results.get("scores", {}).items()
+        return ["held-out mean", ""], [[name, with_error(x["value"], x["stderr"])] for name, x in scores]
+
     def _check_table(self) -> Table:
         checks = self.results.get("checks", {}).items()
         return ["check", "", "finding"], [[n, "ok" if c["passed"] else "FAILED", c["finding"]] for n, c in checks]
 
     def _tables(self) -> list[Table]:
-        return [table for table in (self._parameter_table(), self._score_table(), self._check_table()) if table[1]]
+        tables = (self._parameter_table(), self._score_table(), self._own_table(), self._check_table())
+        return [table for table in tables if table[1]]
 
     def _notes(self) -> list[str]:
         """What the reader must not miss."""

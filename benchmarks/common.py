@@ -1,0 +1,55 @@
+"""What the statistical benchmarks share."""
+
+import numpy as np
+from scipy.optimize import brentq
+
+import qtml
+from qtml.data.defects import SUBDIVISIONS
+from qtml.inference.assessment import assess
+from qtml.inference.start import maximize
+
+NAMES = ("omega_r", "gamma_d", "eta")
+
+
+def bandwidth_for(lag_one, dt):
+    """The bandwidth in MHz of the one-pole amplifier that gives bins this autocorrelation."""
+    lags = np.subtract.outer(np.arange(SUBDIVISIONS), np.arange(SUBDIVISIONS))
+
+    def excess(memory):
+        return (memory ** np.abs(lags + SUBDIVISIONS)).sum() / (memory ** np.abs(lags)).sum() - lag_one
+
+    return float(-np.log(brentq(excess, 1e-6, 0.999)) * SUBDIVISIONS / (2 * np.pi * dt))
+
+
+def digitiser(lag_one, dt=0.04):
+    """Mirrored, rotated, skewed, scaled, offset, low-passed and quantised to 8 bits."""
+    return qtml.Defects(
+        bandwidth=bandwidth_for(lag_one, dt),
+        mirrored=True,
+        angle=2.1,
+        skew=0.05,
+        gain=[830.0, 910.0],
+        offset=[120.0, -45.0],
+        bits=8,
+    )
+
+
+def fit(shots, model=None, detector=None):
+    """The results of a fit from the default start, with its errors and checks."""
+    detector = detector or (None if shots.calibrated else qtml.Detector())
+    model = model or qtml.RabiModel(free=[] if shots.calibrated else ["spam"])  # As in sde.yaml and lab.yaml.
+    hypothesis = maximize(model, shots, detector)
+    return assess(hypothesis, shots, "joint", detector) | {"detector": hypothesis.calibration}
+
+
+def column(results, key):
+    return np.array([results["parameters"][name][key] for name in NAMES])
+
+
+def pulls(results):
+    """(estimate − truth) / standard error."""
+    return (column(results, "value") - column(results, "true")) / column(results, "stderr")
+
+
+def failed(results):
+    return [name for name, check in results["checks"].items() if not check["passed"]]

@@ -1,0 +1,161 @@
+"""What `qtml inspect` finds in a data set, and what looks wrong with it."""
+
+import copy
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+
+from qtml.analysis.tables import detector_table
+from qtml.data.batch import batches
+from qtml.data.detector import Detector
+from qtml.data.noise import autocorrelation
+from qtml.data.shots import Shots
+from qtml.errors import QtmlError
+from qtml.inference.hypothesis import Hypothesis
+from qtml.inference.likelihood import Likelihood
+from qtml.inference.start import find_start, initial_hypothesis
+from qtml.labels import AXES, PREPARATIONS
+from qtml.learners.readout import tomography
+from qtml.physics.rabi import RabiModel
+from qtml.training.run import Table, with_error
+
+QUICK_BINS = 2_000_000
+GROUP_BINS = 50_000_000
+FLIP_EVIDENCE = 12.0  # In log-likelihood, enough for thousands of groups.
+CLIPPED = 2e-4
+
+
+@dataclass
+class Inspection:
+    tables: list[Table] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def sample_of(shots: Shots, bins: int) -> Shots:
+    return shots.spread(max(100, int(bins / (shots.length.mean() + 1))))
+
+
+def inspect(shots: Shots) -> Inspection:
+    """Counts, noise, a quick calibration under a rough fit of the Rabi model, SPAM, and warnings."""
+    dropped = [[f"dropped: {why}", f"{n:,}"] for why, n in shots.provenance.get("dropped", {}).items()]
+    found = Inspection([(["understood as", ""], [*map(list, shots.summary().items()), *dropped])])
+    _count_settings(shots, found)
+    sample = sample_of(shots, QUICK_BINS)
+    is_qubit = (shots.preparations, shots.axes) == (PREPARATIONS, AXES) and shots.channels <= 2
+    if sample.length.sum() >= 100:
+        _find_clipping(sample, found)
+        lags = autocorrelation(sample, min(5, sample.longest - 1))
+        rows = [
+            [name, *(f"{x:+.3f}" for x in column)] for name, column in zip(channel_names(shots), lags.T, strict=True)
+        ]
+        found.tables.append((["noise autocorrelation", *(f"lag {k + 1}" for k in range(len(lags)))], rows))
+    if is_qubit:
+        try:
+            _calibrate(shots, sample, found)
+        except QtmlError as error:
+            found.warnings.append(f"No calibration could be made. {error}")
+        _show_spam(shots, found)
+    return found
+
+
+def channel_names(shots: Shots) -> list[str]:
+    return list("IQ"[: shots.channels]) if shots.channels <= 2 else [f"channel {c + 1}" for c in range(shots.channels)]
+
+
+def _count_settings(shots: Shots, found: Inspection) -> None:
+    counts = np.zeros((len(shots.preparations), len(shots.axes) + 1), int)
+    np.add.at(counts, (shots.preparation_index, shots.axis_index), 1)
+    used = np.flatnonzero(counts.sum(0))
+    header = ["shots", *([*(f"readout {axis}" for axis in shots.axes), "no readout"][i] for i in used)]
+    rows = [
+        [label, *(f"{n:,}" for n in row[used])]
+        for label, row in zip(shots.preparations, counts, strict=True)
+        if row.any()
+    ]
+    found.tables.append((header, rows))
+    columns = range(len(shots.axes)) if shots.has_readout else [-1]
+    missing = [
+        label if not row.any() else f"({label}, {shots.axes[a]})"
+        for label, row in zip(shots.preparations, counts, strict=True)
+        for a in columns
+        if not row[a]
+    ]
+    if missing := list(dict.fromkeys(missing)):
+        listed = ", ".join(missing[:18]) + (", …" if len(missing) > 18 else "")
+        found.warnings.append(
+            f"Missing settings: {listed}. A fit still works, but some parameters may be less well determined."
+        )
+
+
+def _find_clipping(sample: Shots, found: Inspection) -> None:
+    for name, x in zip(channel_names(sample), sample.packed_samples().T, strict=True):
+        levels, counts = np.unique(x, return_counts=True)
+        # A tail thins out, so more samples at the last level than at the one before it have been piled up there.
+        piled = sum(counts[e] for e, inner in ((0, 1), (-1, -2)) if len(levels) > 3 and counts[e] > counts[inner] + 5)
+        if piled > CLIPPED * len(x):
+            found.warnings.append(
+                f"Clipping: {100 * piled / len(x):.2g}% of {name} sits at the ends of its range. Lower the gain."
+            )
+
+
+def _calibrate(shots: Shots, sample: Shots, found: Inspection) -> None:
+    """The fit ignores the outcomes, so that it can judge their labels."""
+
+    def blind(some: Shots) -> Shots:
+        return replace(some, axis_index=np.full_like(some.axis_index, -1), outcome=np.zeros_like(some.outcome))
+
+    detector, model = Detector(), RabiModel(free=["relaxation"])
+    fitted = find_start(initial_hypothesis(model, blind(sample), detector, "exact"), blind(sample), detector)
+    header, rows = detector_table(fitted.calibration.state())
+    found.tables.append(([f"{header[0]} (rough)", ""], rows))
+    _find_flipped_groups(fitted, shots, blind(sample_of(shots, GROUP_BINS)), found)
+
+    likelihood, overlap, power = Likelihood(fitted), np.zeros(3), np.zeros(3)
+    for batch in batches(sample[np.abs(sample.outcome) == 1]):
+        bloch = likelihood.observables(likelihood.evaluate(batch).final)
+        predicted = bloch[torch.arange(len(batch)), batch.axis]
+        overlap += np.bincount(batch.axis, predicted * batch.outcome, 3)
+        power += np.bincount(batch.axis, predicted.square(), 3)
+    if swapped := [axis for axis, z in zip(AXES, overlap / np.sqrt(power + 1), strict=True) if z < -4]:
+        found.warnings.append(
+            f"The outcome labels look swapped (readout {', '.join(swapped)}): they go against the preparations and the "
+            "records. +1 must be the ground state. Check `ground_label`, `outcome_labels` or `axis_labels`."
+        )
+
+
+def _find_flipped_groups(fitted: Hypothesis, shots: Shots, sample: Shots, found: Inspection) -> None:
+    """Groups of one setting and duration that are far more likely with the other sign of I, about 0 or its offset."""
+    axis = sample_of(shots, GROUP_BINS).axis_index.astype(int)
+    keys, group = np.unique(np.stack([sample.preparation_index, axis, sample.length], 1), axis=0, return_inverse=True)
+    likelihood, evidence = Likelihood(fitted), np.zeros((3, len(keys)))
+    taps, offset, skip = whitening = likelihood.filter.whitening
+    sign = torch.tensor([-1.0, 1.0])[: sample.channels]
+    for k, variant in enumerate([whitening, *(type(whitening)(taps * sign, o, skip) for o in (offset, offset * sign))]):
+        tried = copy.copy(likelihood)
+        tried.filter = replace(likelihood.filter, whitening=variant)
+        for batch in batches(sample):
+            evidence[k] += np.bincount(group.ravel()[batch.index], tried.evaluate(batch).record, len(keys))
+    gain = evidence[1:].max(0) - evidence[0]
+    setting = keys[:, 0] * 4 + keys[:, 1] + 1
+    whole = np.flatnonzero(np.bincount(setting, gain) > FLIP_EVIDENCE)
+    labels = [f"({PREPARATIONS[s // 4]}, {('no readout', *AXES)[s % 4]})" for s in whole]
+    for p, a, n in keys[(gain > FLIP_EVIDENCE) & ~np.isin(setting, whole)]:
+        labels.append(f"({PREPARATIONS[p]}, {(*AXES, 'no readout')[a]}, {n * shots.dt:g} µs)")
+    if labels:
+        found.warnings.append(
+            f"The sign of I looks flipped in {len(labels)} group(s): {', '.join(labels[:12])}"
+            f"{', …' * (len(labels) > 12)}. Flip them back (for a QNL file, with `flip_groups`), or leave them out."
+        )
+
+
+def _show_spam(shots: Shots, found: Inspection) -> None:
+    means, counts = (table.numpy() for table in tomography(shots))
+    if counts.any():
+        errors = np.sqrt((1 - means**2 + 2 / counts.clip(1)) / counts.clip(1))
+        rows = [
+            [label, *(with_error(*cell) if n else "" for *cell, n in zip(*row, strict=True))]
+            for label, *row in zip(PREPARATIONS, means, errors, counts, strict=True)
+            if row[2].any()
+        ]
+        found.tables.append((["SPAM at T = 0", *(f"⟨{axis}⟩" for axis in AXES)], rows))

@@ -1,0 +1,67 @@
+"""The errors that an experiment will give, from the Fisher information of simulated shots."""
+
+import math
+from typing import Any
+
+from qtml.data.batch import batches
+from qtml.data.detector import Detector
+from qtml.data.protocol import Protocol
+from qtml.data.simulation import simulate
+from qtml.errors import QtmlError
+from qtml.inference.likelihood import Likelihood, Target, require_readout
+from qtml.inference.start import detector_names, device_names, initial_hypothesis
+from qtml.inference.uncertainty import UNDETERMINED, invert
+from qtml.physics.model import DeviceModel
+from qtml.physics.system import Labels
+
+SAMPLE_BINS = (3_000_000, 300_000)  # For a qubit, and for a larger system.
+
+
+def expected_errors(
+    device: DeviceModel, protocol: Protocol, objective: Target, calibrate: bool
+) -> dict[str, float | None]:
+    """Each free parameter's standard error × √shots, or None where the protocol cannot determine it.
+
+    Args:
+        calibrate: Whether the detector's offset, gain, orientation and delay are learned from the same shots.
+    """
+    if not device.free:
+        raise QtmlError("All of the device's parameters are fixed, so there is nothing to plan for. Free some.")
+    bins = SAMPLE_BINS[Labels(device).dimension > 2]
+    count = min(max(2 * bins // (sum(protocol._bins) + 1), 2000), 100_000)
+    shots = simulate(device, count, protocol, step=min(0.002, protocol.dt), trajectories=0)
+    require_readout(objective, shots.has_readout)
+    hypothesis, detector = initial_hypothesis(device, shots, None, "exact"), Detector() if calibrate else None
+    own = device_names(device, detector)
+    names = own + (detector_names(hypothesis, detector) if objective != "outcome" else [])
+    size = hypothesis.limits(names)[2]
+    stderr = invert(Likelihood(hypothesis, names).totals(batches(shots), objective).outer, size).diagonal() ** 0.5
+    return {
+        n: float(stderr[i]) * count**0.5 if stderr[i] < 5 * UNDETERMINED * size[i] else None for i, n in enumerate(own)
+    }
+
+
+def plan_table(
+    device: DeviceModel, errors: dict[str, float | None], shots: int, target: float
+) -> tuple[list[str], list[list[Any]]]:
+    """The error to expect from `shots`, and the shots needed for the relative error `target`."""
+    rows = []
+    for name, error in errors.items():
+        p = device.parameters[name]
+        found = ["not determined by this protocol", "", ""]
+        if error is not None:
+            stderr = error / math.sqrt(shots)
+            needed = p.value and float(f"{(error / (target * p.value)) ** 2:.2g}")
+            found = [
+                f"{stderr:.2g}",
+                *((f"{100 * stderr / abs(p.value):.2g}%", f"{needed:,.0f}") if p.value else ("", "")),
+            ]
+        rows.append([name, f"{p.value:g}", p.unit, *found])
+    return [
+        "parameter",
+        "guess",
+        "unit",
+        f"error from {shots:,} shots",
+        "relative",
+        f"shots for {100 * target:g}%",
+    ], rows

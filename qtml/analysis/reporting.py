@@ -1,0 +1,133 @@
+"""`report`: a run as one HTML page that opens offline. It reads the run's own files, and imports nothing they name."""
+
+import base64
+import io
+import json
+import os
+from pathlib import Path
+
+import jinja2
+from matplotlib.figure import Figure
+
+from qtml.analysis import figures
+from qtml.analysis.tables import detector_table, parameter_csv, parameter_latex
+from qtml.atomic import atomic_path, write_text
+from qtml.errors import QtmlError
+from qtml.runs import CONFIG, EVALUATION
+from qtml.training.evaluation import read_evaluation
+from qtml.training.plots import trajectory_figure
+from qtml.training.run import Run
+
+MARK = "<!-- qtml report -->"
+
+
+def read_curves(folder: Path) -> figures.Curves:
+    """TensorBoard's scalars. Where a resumed run repeated a step, its later value stands."""
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    events = EventAccumulator(
+        str(folder.absolute()), size_guidance={"scalars": 1000}, purge_orphaned_data=False
+    ).Reload()
+    points = {tag: sorted({e.step: e.value for e in events.Scalars(tag)}.items()) for tag in events.Tags()["scalars"]}
+    return {tag: ([step for step, _ in found], [value for _, value in found]) for tag, found in points.items()}
+
+
+def _figures(run: Run) -> dict[str, Figure]:
+    results, (held_out, samples) = run.results, read_evaluation(run.folder / EVALUATION)
+    curves, parameters = read_curves(run.folder), results.get("parameters", {})
+    by_epoch = max((steps[-1] for steps, _ in curves.values()), default=0) <= results["epochs"] + 1
+    consistency, blocks = figures.consistency_of(held_out), results.get("checks", {}).get("no drift", {}).get("blocks")
+    found = {
+        "training": figures.training_figure(curves, parameters, "pass" if by_epoch else "step"),
+        "trajectories": trajectory_figure(samples),
+        "bloch_sphere": figures.bloch_figure(samples),
+        "operators": results.get("operators") and figures.hinton_figure(results["operators"]),
+        "self_consistency": consistency and figures.consistency_figure({"held-out shots": consistency}),
+        "drift": blocks and figures.drift_figure(blocks, parameters),
+    }
+    return {name: figure for name, figure in found.items() if isinstance(figure, Figure)}
+
+
+def _embedded(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _page(run: Run, drawn: dict[str, Figure]) -> str:
+    results, config = run.results, run.folder / CONFIG
+    correlation = results.get("correlation")
+    if correlation:
+        rows = zip(correlation["names"], correlation["matrix"], strict=True)
+        correlation = ["", *correlation["names"]], [[name, *(f"{x:+.2f}" for x in row)] for name, row in rows]
+    data = results["data"]
+    facts = data["summary"] | {"split": ", ".join(f"{name} {n:,}" for name, n in data["split"].items())}
+    facts |= {"data SHA-256": data["sha256"]} | results["versions"]
+    template = (Path(__file__).parent / "report.html.jinja").read_text(encoding="utf-8")
+    return (
+        jinja2.Environment(autoescape=True, trim_blocks=True)
+        .from_string(template)
+        .render(
+            name="/".join(run.folder.absolute().parts[-2:]),
+            results=results,
+            notes=run._notes(),
+            parameters=run._parameter_table(every=True),
+            scores=[run._score_table(), run._own_table()],
+            checks=run._check_table(),
+            correlation=correlation,
+            detector="detector" in results and detector_table(results["detector"]),
+            figures={name: _embedded(figure) for name, figure in drawn.items()},
+            facts=(["", ""], list(facts.items())),
+            source=json.dumps(data["provenance"], indent=1, ensure_ascii=False),
+            # A link in someone else's folder must not copy one of the reader's own files into the page.
+            config=config.read_text("utf-8", "replace") if config.is_file() and not config.is_symlink() else "",
+        )
+    )
+
+
+def _is_report(path: Path) -> bool:
+    with path.open("rb") as file:
+        return MARK.encode() in file.read(100)
+
+
+def report(
+    run: str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    export: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write a run's report, and return its path.
+
+    Args:
+        out: The page; by default `report.html` in the run folder, where an earlier report is replaced.
+        export: A folder for the figures as PDF, and the parameter table as `parameters.csv` and `parameters.tex`.
+        overwrite: Replace files that exist.
+    """
+    opened = Run(run)
+    page = opened.folder / "report.html" if out is None else Path(out).expanduser()
+    try:
+        drawn = _figures(opened)
+        html = _page(opened, drawn)
+    except (LookupError, TypeError, AttributeError) as error:
+        raise QtmlError(
+            f"The results in {opened.folder} are damaged ({error!r}). Restore them, or fit again."
+        ) from error
+    texts, pdfs = {page: html}, {}
+    if export is not None:
+        folder = Path(export).expanduser()
+        pdfs = {folder / f"{name}.pdf": figure for name, figure in drawn.items()}
+        if "parameters" in opened.results:
+            texts |= {
+                folder / "parameters.csv": parameter_csv(opened),
+                folder / "parameters.tex": parameter_latex(opened),
+            }
+    for path in (*texts, *pdfs):
+        if path.exists() and not overwrite and not (out is None and path == page and _is_report(path)):
+            raise QtmlError(f"{path} already exists. Choose another name, or pass --overwrite to replace it.")
+    for path, text in texts.items():
+        write_text(path, text)
+    for path, figure in pdfs.items():
+        with atomic_path(path) as staged:
+            figure.savefig(staged, format="pdf")
+    return page
