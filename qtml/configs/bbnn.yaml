@@ -1,0 +1,15 @@
+# Our best recipe for the black-box network, tuned on the paper's device, simulated. It takes a few minutes.
+model:
+  class_path: qtml.learners.bbnn.BBNN
+  init_args:
+    initialization: backaction
+    optimizer: soap
+    learning_rate: 0.006
+    schedule: one_cycle
+data:
+  class_path: qtml.SimulatedDataModule
+  init_args:
+    shots: 1750000 # Two thirds are for training.
+trainer:
+  max_epochs: 5
+  default_root_dir: runs/bbnn

@@ -1,0 +1,98 @@
+"""`BBNN`: the paper's black-box network, trained on the final readouts alone."""
+
+import math
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import one_hot
+
+from qtml.data.batch import Batch
+from qtml.errors import QtmlError
+from qtml.kernels.gru import decoded_gru
+from qtml.labels import PREPARATIONS
+from qtml.learners.base import Learner, Schedule
+from qtml.learners.soap import Soap
+
+Optimizer = Literal["adam", "soap"]
+Initialization = Literal["torch", "backaction"]
+
+_GATE_STEP = 5  # How much faster than the others the gates' input weights move, for input of unit variance.
+
+
+class BBNN(Learner):
+    """An encode layer from the preparation to h₀, a GRU over the record, and a decode layer from each hₜ to r.
+
+    Args:
+        units: The size of the hidden state.
+        learning_rate: The peak, for `one_cycle`.
+        schedule: `constant`, or `one_cycle`: up to the peak and down to zero over all of `trainer.max_epochs`.
+        optimizer: The paper's `adam`, or `soap`, which gets further in the same number of epochs.
+        initialization: `torch` keeps torch's own. `backaction` starts with a long memory and with gates that respond
+            to the record, so that products of state and sample are learned early.
+    """
+
+    def __init__(
+        self,
+        units: int = 16,
+        learning_rate: float = 1e-3,
+        schedule: Schedule = "constant",
+        optimizer: Optimizer = "adam",
+        initialization: Initialization = "torch",
+    ) -> None:
+        super().__init__(learning_rate, schedule)
+        if units < 1:
+            raise QtmlError(f"`units` is {units}. Give at least 1.")
+        if optimizer not in ("adam", "soap"):
+            raise QtmlError(f"`optimizer` is {optimizer!r}. Give adam or soap.")
+        if initialization not in ("torch", "backaction"):
+            raise QtmlError(f"`initialization` is {initialization!r}. Give torch or backaction.")
+        self.units, self.optimizer, self.initialization = units, optimizer, initialization
+
+    def build(self, channels: int) -> None:
+        self.encode = nn.Linear(len(PREPARATIONS), self.units)
+        self.gru = nn.GRU(channels, self.units, batch_first=True)
+        self.decode = nn.Linear(self.units, 3)
+        if self.initialization == "backaction":
+            _start_with_backaction(self.gru, self.dt)
+
+    def forward(self, batch: Batch) -> Tensor:
+        initial = self.encode(one_hot(batch.preparation, len(PREPARATIONS)).to(self.encode.weight))
+        return decoded_gru(self.gru, self.decode, initial, batch.record.to(initial), batch.length)
+
+    def on_fit_start(self) -> None:
+        if not self._data.train.has_readout:
+            raise QtmlError(
+                f"{type(self).__name__} learns from final readouts, and these shots have none. "
+                "Give `axis` and `outcome`, or use SDELearner with `objective: record`."
+            )
+        super().on_fit_start()
+
+    def configure_optimizers(self) -> Any:
+        if self.optimizer == "adam":
+            return super().configure_optimizers()
+        from_record = self.gru.weight_ih_l0
+        sizes = [_GATE_STEP / math.sqrt(self.dt)] * 2 * self.units + [1.0] * self.units
+        others = [weights for weights in self.parameters() if weights is not from_record]
+        optimizer = Soap([{"params": others}, {"params": [from_record], "units": sizes}], self.learning_rate)
+        if self.schedule == "constant":
+            return optimizer
+        steps = max(int(self.trainer.estimated_stepping_batches), 40)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(
+            optimizer, self.learning_rate, steps, pct_start=0.05, anneal_strategy="linear", cycle_momentum=False
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+@torch.no_grad()
+def _start_with_backaction(gru: nn.GRU, dt: float) -> None:
+    """Back-action multiplies the state by the sample, which a GRU does through its reset gate.
+
+    With torch's weights that gate hardly notices increments of size √dt, and training stalls where the rotation that
+    the Q channel reveals is missing.
+    """
+    units, (from_record, from_state, *biases) = gru.hidden_size, gru.parameters()
+    from_record[:units] *= 5 / math.sqrt(dt)
+    nn.init.orthogonal_(from_state[2 * units :]).diagonal().add_(0.7)
+    biases[0].zero_()
+    biases[1][2 * units :] = 0
