@@ -23,9 +23,11 @@ if TYPE_CHECKING:
     from qtml.inference.trajectories import filter_shots
     from qtml.kernels.gru import decoded_gru
     from qtml.learners.base import Learner
+    from qtml.learners.bbnn import BBNN
     from qtml.learners.checkpoint import load_learner
     from qtml.learners.distilled import DistilledLearner
     from qtml.learners.grey_box import GreyBoxLearner
+    from qtml.learners.pinn import PINN
     from qtml.learners.sde import SDELearner
     from qtml.physics.cavity import CavityModel
     from qtml.physics.model import DeviceModel, Measurement, Operators, Parameter
@@ -53,9 +55,11 @@ _MODULES = {
     "inference.trajectories": ["filter_shots"],
     "kernels.gru": ["decoded_gru"],
     "learners.base": ["Learner"],
+    "learners.bbnn": ["BBNN"],
     "learners.checkpoint": ["load_learner"],
     "learners.distilled": ["DistilledLearner"],
     "learners.grey_box": ["GreyBoxLearner"],
+    "learners.pinn": ["PINN"],
     "learners.sde": ["SDELearner"],
     "physics.cavity": ["CavityModel"],
     "physics.model": ["DeviceModel", "Measurement", "Operators", "Parameter"],

@@ -45,7 +45,7 @@ def training_figure(curves: Curves, parameters: Mapping[str, Any], step: str) ->
     for panel, (label, tags) in zip(axes, panels.items(), strict=True):
         for tag in tags:
             name = tag.partition("/")[2].removeprefix("cross_entropy_of_").replace("_", " ")
-            style = "--" if "_of_" in tag else "o-" if len(curves[tag][0]) < 30 else "-"
+            style = "_--" if "_of_" in tag else "o-" if len(curves[tag][0]) < 30 else "-"
             panel.plot(*curves[tag], style, markersize=3, linewidth=1, label=plain(name))
         if "true" in (entry := parameters.get(tags[0].removeprefix("parameters/"), {})):
             panel.axhline(entry["true"], color=GREY, linestyle=":", label="true (simulated)")
@@ -72,8 +72,9 @@ def bloch_figure(samples: Samples) -> Figure | None:
             panel.text(*1.2 * np.eye(3)[axis], plain(name), ha="center", va="center")
         panel.plot(*true[:, :3].T, color=ORANGE, linewidth=2.5)
         panel.plot(*learned[:, :3].T, color=BLUE, linewidth=1, marker="o", markevery=[0])
-        panel.set(xlim=(-1, 1), ylim=(-1, 1), zlim=(-1, 1), title=f"prepared in {plain(samples.preparations[i])}")
-        panel.set_box_aspect((1, 1, 1), zoom=1.45)
+        panel.set(xlim=(-1, 1), ylim=(-1, 1), zlim=(-1, 1))
+        panel.set_title(f"prepared in {plain(samples.preparations[i])}", fontsize="medium", y=1.08)
+        panel.set_box_aspect((1, 1, 1), zoom=1.35)
         panel.view_init(15, 25)
         panel.set_axis_off()
     return figure

@@ -40,6 +40,7 @@ def inspect(shots: Shots) -> Inspection:
     """Counts, noise, a quick calibration under a rough fit of the Rabi model, SPAM, and warnings."""
     dropped = [[f"dropped: {why}", f"{n:,}"] for why, n in shots.provenance.get("dropped", {}).items()]
     found = Inspection([(["understood as", ""], [*map(list, shots.summary().items()), *dropped])])
+    found.warnings += map(str, shots.provenance.get("notes", ()))
     _count_settings(shots, found)
     sample = sample_of(shots, QUICK_BINS)
     is_qubit = (shots.preparations, shots.axes) == (PREPARATIONS, AXES) and shots.channels <= 2

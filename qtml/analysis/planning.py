@@ -23,7 +23,7 @@ def expected_errors(
     """Each free parameter's standard error × √shots, or None where the protocol cannot determine it.
 
     Args:
-        calibrate: Whether the detector's offset, gain, orientation and delay are learned from the same shots.
+        calibrate: Whether the detector's offset, gain and orientation are learned from the same shots.
     """
     if not device.free:
         raise QtmlError("All of the device's parameters are fixed, so there is nothing to plan for. Free some.")

@@ -21,7 +21,8 @@ from qtml.inference.hypothesis import DELAY, Hypothesis
 from qtml.inference.innovations import innovations
 from qtml.inference.likelihood import Likelihood, Target
 from qtml.inference.scan import Scan
-from qtml.inference.scoring import climb
+from qtml.inference.scoring import bounded_step, climb
+from qtml.inference.uncertainty import invert
 from qtml.physics.model import DeviceModel
 from qtml.physics.sweep import Scheme
 from qtml.physics.system import detections
@@ -32,6 +33,7 @@ log = logging.getLogger(__name__)
 SEARCH_SHOTS, MIRROR_SHOTS, ORDER_SHOTS = (4000, 1000), (30_000, 3000), (200_000, 6000)
 PROBE_LAGS = 4
 LAG_SIGNIFICANCE = 0.005
+DELAY_SIGNIFICANCE = 2.0  # In standard errors.
 ROUGH = 0.7  # In standard errors.
 
 
@@ -60,7 +62,7 @@ def device_names(model: DeviceModel, detector: Detector | None) -> list[str]:
 def detector_names(hypothesis: Hypothesis, detector: Detector | None) -> list[str]:
     """The calibration's numbers that a fit learns."""
     names = [] if detector is None else hypothesis.calibration.learned(detector)
-    return [name for name in names if name != DELAY or hypothesis.waveforms is None]
+    return [name for name in names if name != DELAY or hypothesis.calibration.delay.any()]
 
 
 def subset(hypothesis: Hypothesis, shots: Shots, sizes: tuple[int, int]) -> list[Batch]:
@@ -82,8 +84,13 @@ def find_start(hypothesis: Hypothesis, shots: Shots, detector: Detector | None, 
         # Some data cannot tell a frequency's sign. A later start must win clearly.
         hypothesis = max((fit - 3 * (rank > 0), -rank, found) for rank, (found, fit) in enumerate(fits))[2]
     if detector is not None:
+        if detector.delay is None and shots.waveforms is None:  # A delay of exactly zero is not learned.
+            hypothesis = _with_calibration(hypothesis, delay=hypothesis.calibration.delay + 1e-3 * shots.dt)
         hypothesis = _choose_handedness(hypothesis, subset(hypothesis, shots, MIRROR_SHOTS), detector)
-        hypothesis = _choose_whitening(hypothesis, subset(hypothesis, shots, ORDER_SHOTS), detector)
+        sample = subset(hypothesis, shots, ORDER_SHOTS)
+        hypothesis = _choose_whitening(hypothesis, sample, detector)
+        if DELAY in detector_names(hypothesis, detector) and sum(map(len, sample)) == len(shots):
+            hypothesis = _without_idle_delay(hypothesis, sample, detector)
     return replace(hypothesis, scheme=scheme, least_order=2)
 
 
@@ -146,6 +153,19 @@ def _choose_whitening(hypothesis: Hypothesis, sample: list[Batch], detector: Det
         if len(seen) == 1 or key != (hypothesis.calibration.order, hypothesis.calibration.skip):
             hypothesis, _ = climb(hypothesis, _free(hypothesis, detector), sample, "joint", passes=10, tolerance=3.0)
     return hypothesis
+
+
+def _without_idle_delay(hypothesis: Hypothesis, sample: list[Batch], detector: Detector) -> Hypothesis:
+    """Set the delay to zero if the data do not show one. Its error hardly moves a parameter, but shifts every trajectory."""
+    names = _free(hypothesis, detector)
+    totals, (low, high, size) = Likelihood(hypothesis, names).totals(sample, "joint"), hypothesis.limits(names)
+    point, at = hypothesis.vector(names), names.index(DELAY)
+    delay = (
+        point[at] + bounded_step(totals.score, totals.information + np.diag(size**-2.0), low - point, high - point)[at]
+    )
+    if abs(delay) > DELAY_SIGNIFICANCE * invert(totals.information, size)[at, at] ** 0.5 or delay > hypothesis.dt:
+        return hypothesis
+    return _with_calibration(hypothesis, delay=np.zeros(1))
 
 
 def _best_order(hypothesis: Hypothesis, sample: list[Batch], detector: Detector) -> int:

@@ -7,6 +7,7 @@ import platform
 from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 import qtml
 from qtml.atomic import write_text
 from qtml.data.modules import ShotsDataModule
+from qtml.data.shots import Shots
 from qtml.errors import QtmlError
 from qtml.inference.assessment import assess
 from qtml.inference.summary import summarize_values
@@ -34,6 +36,8 @@ from qtml.training.run import RESULTS_FORMAT
 log = logging.getLogger(__name__)
 
 DIVERGED = 3 * math.log(2)  # A cross entropy far worse than guessing.
+
+_fingerprints: WeakKeyDictionary[Shots, str] = WeakKeyDictionary()  # A study trains many learners on one data set.
 
 
 class Results(Callback):
@@ -115,13 +119,13 @@ def _device(learner: SDELearner, data: ShotsDataModule) -> dict[str, Any]:
         spread = {name: float(np.std([m[name] for m in members], ddof=1)) for name in hypothesis.model.free}
         found["ensemble"] = {"chosen": learner._chosen, "val_loss": learner._member_scores, "std": spread}
         found["ensemble"]["quartiles"] = describe(quartiles)
-    found["operators"] = {"fitted": _operators(hypothesis.model)} | (
-        {"true": _operators(data.device)} if data.device else {}
+    found["operators"] = {"fitted": operators_entry(hypothesis.model)} | (
+        {"true": operators_entry(data.device)} if data.device else {}
     )
     return {"model": class_name(type(hypothesis.model))} | found
 
 
-def _operators(model: DeviceModel) -> dict[str, Any]:
+def operators_entry(model: DeviceModel) -> dict[str, Any]:
     """H and each L as nested lists, with (real, imaginary) innermost."""
     terms = model.operators(model._tensors())
     named = {f"L{i + 1 if len(terms.measured) > 1 else ''}": m[0] for i, m in enumerate(terms.measured)}
@@ -133,8 +137,14 @@ def _operators(model: DeviceModel) -> dict[str, Any]:
 
 def _data(data: ShotsDataModule) -> dict[str, Any]:
     sizes = {"train": len(data.train), "val": len(data.val), "test": len(data.test)}
-    about = {"sha256": data.all.fingerprint(), "summary": data.all.summary(), "simulated": data.all.truth is not None}
+    about = {"sha256": _fingerprint(data.all), "summary": data.all.summary(), "simulated": data.all.truth is not None}
     return about | {"split": sizes, "seed": data.seed, "provenance": data.all.provenance}
+
+
+def _fingerprint(shots: Shots) -> str:
+    if shots not in _fingerprints:
+        _fingerprints[shots] = shots.fingerprint()
+    return _fingerprints[shots]
 
 
 def _versions() -> dict[str, str]:

@@ -1,0 +1,1 @@
+"""The studies of `qtml reproduce`. Each module has one function, `run(bench)`."""
