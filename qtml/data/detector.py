@@ -1,7 +1,7 @@
 """The detection chain: what the user knows of it (`Detector`), and all of it once learned (`Calibration`)."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -95,28 +95,32 @@ class Calibration:
 
     @property
     def channels(self) -> int:
-        return len(self.offset)
+        return self.offset.shape[-1]
 
     @property
     def order(self) -> int:
         return len(self.whitening)
 
+    def _identities(self) -> tuple[NDArray[np.float64], NDArray[np.int64], NDArray[np.int64]]:
+        """Unit matrices, one for each calibration of a stack, and the channels of each pair's I and Q."""
+        pairs = 2 * np.arange(self.angle.shape[-1])
+        return np.eye(self.channels) * np.ones_like(self.gain)[..., None], pairs, pairs + 1
+
     def mixing(self) -> NDArray[np.float64]:
         """skew · gain: from z to x − offset."""
-        matrix = np.eye(self.channels)
-        for pair, skew in enumerate(self.skew):
-            matrix[2 * pair + 1, 2 * pair : 2 * pair + 2] = math.sin(skew), math.cos(skew)
-        return self.gain[:, None] * matrix
+        matrix, i, q = self._identities()
+        matrix[..., q, i], matrix[..., q, q] = np.sin(self.skew), np.cos(self.skew)
+        return self.gain[..., None] * matrix
 
     def taps(self, dt: float) -> NDArray[np.float64]:
         """The whole chain as one causal filter from x − offset to u = ΔM/√Δt, (lags + 1, channels, channels)."""
-        orientation = np.eye(self.channels)
-        for pair, angle in enumerate(self.angle):
-            cos, sin = math.cos(angle), math.sin(angle)
-            orientation[2 * pair : 2 * pair + 2, 2 * pair : 2 * pair + 2] = (cos, sin), (-sin, cos)
-        orientation[slice(1, None, 2) if len(self.angle) else slice(None)] *= np.where(self.mirrored, -1, 1)[:, None]
-        lags = np.concatenate([np.eye(self.channels)[None], -self.whitening])
-        return orientation @ np.linalg.solve(lags.sum(0), lags) @ np.linalg.inv(self.mixing()) / math.sqrt(dt)
+        orientation, i, q = self._identities()
+        lags = np.concatenate([orientation[..., None, :, :], -self.whitening], axis=-3)
+        orientation[..., i, i] = orientation[..., q, q] = np.cos(self.angle)
+        orientation[..., i, q], orientation[..., q, i] = np.sin(self.angle), -np.sin(self.angle)
+        orientation[..., q if len(q) else slice(None), :] *= np.where(self.mirrored, -1, 1)[:, None]
+        after, before = orientation @ np.linalg.inv(lags.sum(-3)), np.linalg.inv(self.mixing())
+        return after[..., None, :, :] @ lags @ before[..., None, :, :] / math.sqrt(dt)
 
     def as_whitening(self, dt: float) -> Whitening:
         return Whitening(torch.from_numpy(self.taps(dt)), torch.from_numpy(self.offset), self.skip)
@@ -149,11 +153,15 @@ class Calibration:
         arrays = {quantity: getattr(self, quantity) for quantity in _CONTINUOUS} | {"gain": 1 / self.gain}
         return {f"detector.{q}.{i}": x for q, array in arrays.items() for i, x in enumerate(array.ravel().tolist())}
 
-    def with_values(self, values: Mapping[str, float]) -> "Calibration":
-        arrays = {quantity: getattr(self, quantity).copy() for quantity in _CONTINUOUS}
-        for name, value in values.items():
+    def with_values(self, names: Sequence[str], values: NDArray[np.float64]) -> "Calibration":
+        """A copy with these numbers, (names,). With (points, names) it is a stack, which `taps` takes in one go."""
+        stack = values.shape[:-1]
+        arrays: dict[str, Any] = {
+            q: np.broadcast_to(a := getattr(self, q), stack + a.shape).copy() for q in _CONTINUOUS
+        }
+        for name, value in zip(names, values.T, strict=True):
             _, quantity, index = name.split(".")
-            arrays[quantity].flat[int(index)] = 1 / value if quantity == "gain" else value
+            arrays[quantity].reshape(*stack, -1)[..., int(index)] = 1 / value if quantity == "gain" else value
         return replace(self, **arrays)
 
     def learned(self, detector: Detector) -> list[str]:

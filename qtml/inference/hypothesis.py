@@ -108,7 +108,8 @@ class Hypothesis:
     def with_vector(self, names: Sequence[str], vector: Any) -> "Hypothesis":
         values = dict(zip(names, map(float, vector), strict=True))
         own = {name: values.pop(name) for name in names if name in self.model.parameters}
-        return replace(self, model=self.model.with_values(**own), calibration=self.calibration.with_values(values))
+        calibration = self.calibration.with_values(list(values), np.array(list(values.values())))
+        return replace(self, model=self.model.with_values(**own), calibration=calibration)
 
     def limits(self, names: Sequence[str]) -> NDArray[np.float64]:
         """Rows: each number's least value, its greatest, and its typical size."""

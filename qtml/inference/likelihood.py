@@ -103,9 +103,9 @@ class Likelihood:
 
         names = [free[i] for i in self._electronic]
         points, weights = _stencil(hypothesis, names, names)
-        tried = [calibration.with_values(dict(zip(names, point, strict=True))) for point in points.tolist()]
-        taps = np.stack([c.taps(dt) for c in tried])
-        whitening = np.hstack([taps.reshape(len(taps), -1), np.stack([c.offset for c in tried])])
+        tried = calibration.with_values(names, points.numpy())
+        taps = tried.taps(dt)
+        whitening = np.hstack([taps.reshape(len(taps), -1), tried.offset])
         self._d_whitening = torch.from_numpy(whitening.T) @ weights
         self._d_log_jacobian = torch.from_numpy(np.linalg.slogdet(taps[:, 0])[1]) @ weights
         # Of the taps as the sweep rounds them: over 10⁸ bins the difference is several units of log-likelihood.

@@ -156,7 +156,7 @@ def _choose_whitening(hypothesis: Hypothesis, sample: list[Batch], detector: Det
 
 
 def _without_idle_delay(hypothesis: Hypothesis, sample: list[Batch], detector: Detector) -> Hypothesis:
-    """Set the delay to zero if the data do not show one. Its error hardly moves a parameter, but shifts every trajectory."""
+    """Drop a delay that the data do not show. Its error hardly moves a parameter, but shifts every trajectory."""
     names = _free(hypothesis, detector)
     totals, (low, high, size) = Likelihood(hypothesis, names).totals(sample, "joint"), hypothesis.limits(names)
     point, at = hypothesis.vector(names), names.index(DELAY)

@@ -9,10 +9,28 @@ from typing import Any
 
 import numba
 import torch
+from numba.core import event
 
 log = logging.getLogger(__name__)
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+class _Announcer(event.Listener):
+    """Says why nothing else happens for a while."""
+
+    def on_start(self, started: Any) -> None:
+        function = started.data["dispatcher"]
+        if function.__module__.startswith("qtml.") and not function.targetoptions.get("no_cpython_wrapper"):
+            log.info(
+                "Compiling %s.%s for this processor, once", function.__module__.rpartition(".")[2], function.__name__
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def device_function(function: Callable[..., Any]) -> Any:

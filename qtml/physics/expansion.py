@@ -63,6 +63,12 @@ class Expansion:
             steps.append((q, lowered[q], n, self.lowered[lowered[q]][q] if n else 0))
         return steps
 
+    @cached_property
+    def placement(self) -> list[list[int]]:
+        """What each block of the block matrix holds: 0 for zeros, 1 for the generator and 2 + q for coupling q."""
+        terms = range(len(self.powers))
+        return [[2 + low.index(j) if j in low else int(i == j) for j in terms] for i, low in enumerate(self.lowered)]
+
     def features(self, variables: Tensor) -> Tensor:
         """The factor of each term, (…, channels + controls) → (…, terms)."""
         x = variables.unbind(-1)
@@ -123,11 +129,7 @@ def exact_maps(expansion: Expansion, generator: Tensor, couplings: Tensor) -> Te
         couplings: √Δt C_q for each channel, then Δt ∂G/∂ε for each control, (…, variables, D, D).
     """
     terms, side = len(expansion.powers), generator.shape[-1]
-    placement = torch.zeros(terms, terms, dtype=torch.long, device="cpu")
-    for term, lowered in enumerate(expansion.lowered):
-        placement[term, [term, *(i for i in lowered if i >= 0)]] = torch.tensor(
-            [1, *(q + 2 for q, i in enumerate(lowered) if i >= 0)], device="cpu"
-        )
+    placement = torch.tensor(expansion.placement, device=generator.device).flatten()
     blocks = torch.cat([torch.zeros_like(generator).unsqueeze(-3), generator.unsqueeze(-3), couplings], dim=-3)
     blocks = blocks.reshape(-1, *blocks.shape[-3:])
     norm = float(blocks.detach().abs().sum(-2).amax(-1).sum(-1).max())
@@ -137,7 +139,12 @@ def exact_maps(expansion: Expansion, generator: Tensor, couplings: Tensor) -> Te
     length = next(n for n in range(4, 40) if (norm / pieces) ** n / math.factorial(n) < 1e-13)
     columns = []
     for part in blocks.split(max(1, 2**24 // (terms * side) ** 2)):
-        matrix = part[:, placement].transpose(-3, -2).reshape(-1, terms * side, terms * side)
+        matrix = (
+            part.index_select(1, placement)
+            .unflatten(1, (terms, terms))
+            .transpose(2, 3)
+            .reshape(-1, terms * side, terms * side)
+        )
         column = torch.eye(terms * side, side, dtype=matrix.dtype, device=matrix.device).expand(len(part), -1, -1)
         for _ in range(pieces):
             start = column
