@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from qtml import __version__
 from qtml.atomic import atomic_path
 from qtml.data.readers.guards import MAX_BINS, local_node, memory_room, reading
-from qtml.data.shots import Shots, Truth, packed_start, ragged_rows, require_alike
+from qtml.data.shots import DriveTable, Shots, Truth, packed_start, ragged_rows, require_alike
 from qtml.errors import QtmlError
 
 FORMAT = "qtml-shots"
@@ -33,6 +33,8 @@ DTYPES = {
     "truth/probability": "<f4",
     "truth/kept": "u1",
     "truth/states": "<f4",
+    "drive/waveforms": "<f4",
+    "drive/index": "<i4",
     "description": "u1",
 }
 _COLUMNS = ("length", "preparation_index", "axis_index", "outcome")
@@ -76,8 +78,9 @@ def write_shots(path: str | os.PathLike[str], chunks: Iterable[Shots], *, overwr
         raw.seek(_SAMPLES_OFFSET)
         description = _stream(chunks, spools)
         spools["description"].append(np.frombuffer(json.dumps(description, default=_as_json).encode(), np.uint8))
+        has_group = {"truth": description["true_parameters"] is not None, "drive": description["drives"]}
         for name, spool in spools.items():
-            if description["true_parameters"] is not None or not name.startswith("truth/"):
+            if has_group.get(name.partition("/")[0], True):
                 _declare(file, name, spool, raw)
         file.attrs.update(format=np.bytes_(FORMAT), version=VERSION, dt=description["dt"], dt_units=np.bytes_("us"))
         file["samples"].attrs["units"] = np.bytes_("sqrt(us)" if description["calibrated"] else "as recorded")
@@ -90,7 +93,7 @@ def _as_json(value: Any) -> Any:
 
 def _stream(chunks: Iterable[Shots], spools: dict[str, _Spool]) -> dict[str, Any]:
     """Append every chunk to the spools, and describe the whole."""
-    first, calibrated, parameters = None, True, None
+    first, calibrated, parameters, drives = None, True, None, DriveTable()
     for chunk in chunks:
         if first is None:
             first, parameters = chunk, chunk.truth.parameters if chunk.truth else None
@@ -98,6 +101,8 @@ def _stream(chunks: Iterable[Shots], spools: dict[str, _Spool]) -> dict[str, Any
         calibrated = calibrated and bool(chunk.calibrated)
         if chunk.truth is None or chunk.truth.parameters != parameters:
             parameters = None
+        if chunk.waveforms is not None:
+            spools["drive/index"].append(drives.add(chunk))
         for part in chunk.chunks():
             spools["samples"].append(part.packed_samples())
             for name in _COLUMNS:
@@ -109,11 +114,14 @@ def _stream(chunks: Iterable[Shots], spools: dict[str, _Spool]) -> dict[str, Any
                 spools["truth/states"].append(truth.states[ragged_rows(truth.start[kept], part.length[kept] + 1)])
     if first is None:
         raise QtmlError("There are no shots to write.")
+    if first.waveforms is not None:
+        spools["drive/waveforms"].append(drives.waveforms())
     return {
         "dt": float(first.dt),
         "calibrated": calibrated,
         "preparations": first.preparations,
         "axes": first.axes,
+        "drives": first.waveforms is not None,
         "true_parameters": parameters,
         "provenance": chunk.provenance,
         "qtml_version": __version__,
@@ -147,7 +155,7 @@ def is_shot_file(file: h5py.File) -> bool:
 def read_shots(path: str | os.PathLike[str], *, verify: bool = False) -> Shots:
     """The shots in a file of qtml's own. Records and true states are mapped, not loaded.
 
-    Lengths and indices are always checked. `verify` also reads the mapped arrays once, for damage and for NaN.
+    Lengths, indices and drives are always checked. `verify` also reads the mapped arrays once, for damage and for NaN.
     """
     with reading(path), Path(path).open("rb") as raw, h5py.File(raw, "r") as file:
         if not is_shot_file(file):
@@ -156,6 +164,8 @@ def read_shots(path: str | os.PathLike[str], *, verify: bool = False) -> Shots:
             raise QtmlError(f"its format version is {version}, and this qtml reads up to {VERSION}. Upgrade qtml.")
         description = json.loads(_load(file, "description").tobytes())
         columns = {name: _load(file, name) for name in _COLUMNS}
+        if description.get("drives"):
+            columns |= {"waveforms": _load(file, "drive/waveforms", 3), "waveform": _load(file, "drive/index")}
         truth = None
         if description["true_parameters"] is not None:
             kept = _load(file, "truth/kept") != 0
@@ -214,6 +224,13 @@ def _check_indices(shots: Shots) -> None:
         column = getattr(shots, name)
         _require(((low <= column) & (column <= high)).all(), f"`{name}` is outside {low} to {high}")
     _require(shots.length.sum() == len(shots.samples), "the lengths do not add up to the number of samples")
+    if shots.waveforms is not None and shots.waveform is not None:
+        (count, bins, _), index = shots.waveforms.shape, shots.waveform
+        _require(len(index) == len(shots), "`drive/index` does not match the shots")
+        _require(((index >= 0) & (index < count)).all(), f"`drive/index` is outside 0 to {count - 1}")
+        _require(shots.waveforms.size, "`drive/waveforms` is empty")
+        _require(bins >= shots.longest, "`drive/waveforms` is shorter than the longest shot")
+        _require(np.isfinite(shots.waveforms).all(), "`drive/waveforms` holds NaN or infinity")
 
 
 def _dataset(file: h5py.File, name: str, ndim: int) -> h5py.Dataset:
@@ -227,8 +244,8 @@ def _require_checksum(dataset: h5py.Dataset, crc: int) -> None:
     _require(dataset.attrs.get("crc32", crc) == crc, f"`{dataset.name[1:]}` does not match its checksum")
 
 
-def _load(file: h5py.File, name: str) -> NDArray[Any]:
-    dataset = _dataset(file, name, 1)
+def _load(file: h5py.File, name: str, ndim: int = 1) -> NDArray[Any]:
+    dataset = _dataset(file, name, ndim)
     memory_room().claim(dataset.nbytes, f"`{name}`")
     values = dataset[()]
     _require_checksum(dataset, zlib.crc32(values))

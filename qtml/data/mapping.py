@@ -14,7 +14,7 @@ import yaml
 from qtml.errors import QtmlError
 from qtml.tables import printable
 
-PER_SHOT_KEYS = ("preparation", "axis", "outcome", "length", "herald")
+PER_SHOT_KEYS = ("preparation", "axis", "outcome", "length", "herald", "drive", "drive_index")
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ class ShotMapping:
         skip: Leading samples to leave out of every shot.
         rebin: Add up this many samples into one bin, after skipping.
         remainder: When rebin does not divide a shot that has a readout: trim its last samples, or drop the shot.
+        drive: The array of sampled drives, in which 1 is the nominal drive; or none, to ignore an array of that name.
+        drive_index: The array of each shot's row of drive, counted from 0, if drive is a table of waveforms.
         preparation: The array of preparations, one label for all shots, or a label for each.
         axis: The array of readout axes, one label for all shots, or a label for each.
         outcome: The array of readout results.
@@ -62,6 +64,8 @@ class ShotMapping:
     skip: int = 0
     rebin: int = 1
     remainder: Literal["trim", "drop"] | None = None
+    drive: str | list[float] | None = None
+    drive_index: str | list[int] | None = None
     preparation: str | list[str] | None = None
     axis: str | list[str] | None = None
     outcome: str | list[float] | None = None

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 import pytest
 
-from qtml.data.file import read_shots, write_shots
+from qtml.data.file import read_shots, stream_shots, write_shots
 from qtml.data.load import load_shots, save_shots
 from qtml.data.shots import Shots, Truth
 from qtml.errors import QtmlError
@@ -36,6 +36,15 @@ def make_shots(count=40, bins=9):
         truth=Truth(rng.random(count, np.float32), states, np.where(rows, rows.cumsum() - rows, -1), {"eta": 0.5}),
         provenance={"seed": 0},
     )
+
+
+def driven(shots, seed=0, bins=9):
+    rng = np.random.default_rng(seed)
+    return replace(shots, waveforms=rng.random((3, bins, 2), np.float32), waveform=rng.integers(0, 3, len(shots), "i4"))
+
+
+def used_drives(*parts):
+    return [part.waveforms[w, :n].tolist() for part in parts for w, n in zip(part.waveform, part.length, strict=True)]
 
 
 @pytest.fixture
@@ -71,6 +80,7 @@ def test_a_version_1_file_still_loads():
     assert (shots.preparation.tolist(), shots.axis.tolist()) == (["+z", "-x", "+y"], ["x", "z", ""])
     assert (shots.outcome.tolist(), shots.truth.start.tolist()) == ([1, -1, 0], [-1, 0, -1])
     assert (shots.truth.states.tolist(), shots.truth.parameters) == ([[-1, 0, 0]], {"eta": 0.5})
+    assert shots.waveforms is None and shots.waveform is None
 
 
 def test_records_are_mapped_and_changing_them_leaves_the_file_alone(path):
@@ -162,3 +172,57 @@ def test_a_changed_sample_is_noticed(path):
         file["samples"][5, 0] += 1
     with pytest.raises(QtmlError, match="`samples` does not match its checksum"):
         load_shots(path)
+
+
+def test_chunks_with_different_tables_keep_every_shots_drive(path):
+    shots = make_shots()
+    parts = [driven(shots[:0], 2), driven(shots[:3]), driven(shots[3:20], 1, bins=14), driven(shots[20:])]
+    write_shots(path, parts)
+    read = load_shots(path)
+    assert used_drives(read) == used_drives(*stream_shots(path)) == used_drives(*parts)
+    assert (len(read.waveforms), read.waveforms.dtype, read.waveform.dtype) == (6, np.float32, np.int32)
+    assert read.waveforms.flags.writeable  # Or torch.from_numpy warns.
+    with pytest.raises(QtmlError, match="Give `drive` for all"):
+        write_shots(path, [driven(shots), shots], overwrite=True)
+
+
+def test_the_fingerprint_depends_on_the_drives_in_use_and_not_on_their_table():
+    shots = driven(make_shots())
+    reordered = replace(shots, waveforms=shots.waveforms[::-1, :8], waveform=2 - shots.waveform)
+    assert shots.fingerprint() == reordered.fingerprint()
+    assert len({s.fingerprint() for s in (shots, replace(shots, waveform=2 - shots.waveform), make_shots())}) == 3
+
+
+def test_a_simulation_written_in_chunks_is_the_one_that_simulate_gives(path):
+    import qtml
+    from qtml.data.simulation import Simulation
+
+    settings = qtml.RabiModel(), 30, qtml.Protocol(max_duration=0.12, drives=[0.5, [1.0, 0.0, 2.0], 0.5])
+    write_shots(path, Simulation(*settings).chunks(7))
+    read = load_shots(path)
+    assert read.fingerprint() == qtml.simulate(*settings).fingerprint()
+    assert read.waveforms[..., 0].tolist() == [[0.5, 0.5, 0.5], [1, 0, 2]]
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("index", np.full(40, 3, "i4")),
+        ("index", np.full(40, -1, "i4")),
+        ("index", np.zeros(39, "i4")),
+        ("index", None),
+        ("waveforms", np.ones((3, 7, 2), "f4")),
+        ("waveforms", np.ones((3, 9, 0), "f4")),
+        ("waveforms", np.ones((3, 9), "f4")),
+        ("waveforms", np.full((3, 9, 2), np.inf, "f4")),
+        ("waveforms", None),
+    ],
+)
+def test_drives_that_would_mislead_a_kernel_are_refused(name, values, path):
+    write_shots(path, [driven(make_shots())])
+    with h5py.File(path, "r+") as file:
+        del file["drive"][name]
+        if values is not None:
+            file["drive"][name] = values
+    with pytest.raises(QtmlError, match=f"corrupt.*drive/{name}"):
+        read_shots(path)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from qtml.data.mapping import PER_SHOT_KEYS, ShotMapping, as_mapping, option
 from qtml.data.readers import padding
 from qtml.data.readers.block import Block, View
+from qtml.data.readers.drives import Drives, coarse_drives, find_drive, is_ignored
 from qtml.data.readers.ledger import Ledger
 from qtml.data.readers.records import Records, rebinned
 from qtml.data.readers.settings import Settings, distinct, real_numbers, renamed, standard_preparation, text
@@ -32,7 +33,7 @@ class Assembly:
         self.block, self.mapping = block, as_mapping(implied | given)
         self.records = Records(block, self.mapping)
         self.dt, self.time_unit = bin_width(block, self.mapping, self.records.name)
-        self.columns = {key: view for key in PER_SHOT_KEYS if (view := self._find(key))}
+        self.columns = {key: view for key in PER_SHOT_KEYS if key != "drive" and (view := self._find(key))}
         required = ["preparation", *["outcome", "axis"] * bool(overruled or self.columns.keys() & {"axis", "outcome"})]
         for key in required:
             if key not in self.columns:
@@ -43,6 +44,10 @@ class Assembly:
                 raise self.records.misshapen(
                     f"{self.records.shots:,} shots, but `{view.name}` has the shape {view.shape}"
                 )
+        drive, indexed = find_drive(block, self.mapping, self.records.name), "drive_index" in self.columns
+        if indexed and not drive and not is_ignored(self.mapping):
+            raise block.missing("drive", "drive")
+        self.drives = drive and Drives(drive, block, self.records, self.mapping, indexed)
 
     def _find(self, key: str) -> View | None:
         """The array for a key, which may be the plain layout's, a named one, a constant or the values themselves."""
@@ -103,6 +108,9 @@ class Assembly:
         ledger.room.claim(bins * records.channels * 4 / self.mapping.rebin, what)
         for note in self.block.notes:
             ledger.note(note)
+        index = self.columns.get("drive_index")
+        if self.drives and index and all(real_numbers(piece, "drive_index").all() for piece in index.pieces()):
+            ledger.note("`drive_index` counts from 0, but is never 0. If yours counts from 1, subtract 1.")
         for rows in self._runs(max(1, CHUNK_VALUES // (records.bins * records.channels + 8))):
             yield self._chunk(rows, settings, ledger)
 
@@ -120,18 +128,24 @@ class Assembly:
             bad_rows = np.flatnonzero(~np.isfinite(samples).all(1))
             owner = np.searchsorted(start + length, bad_rows, side="right")
             faults["nonfinite"][owner[bad_rows - start[owner] >= mapping.skip]] = True
+        waveforms = waveform = None
+        if self.drives:
+            index = self._column("drive_index", rows) if self.drives.indexed else None
+            waveforms, waveform, unsound = self.drives.read(rows, length, index)
+            faults["nonfinite"] |= unsound
         for reason, fault in faults.items():
             if reason == "nonfinite" and mapping.nonfinite == "error" and (fault & keep).any():
                 raise QtmlError(
                     f"{self.block.shot(rows.start + int((fault & keep).argmax()))} has NaN, infinity or a missing "
-                    f"value in its record or its outcome. To leave such shots out, set {option('nonfinite', 'drop')}."
+                    f"value in its record{', its drive' if self.drives else ''} or its outcome. "
+                    f"To leave such shots out, set {option('nonfinite', 'drop')}."
                 )
             ledger.dropped[reason] += int((fault & keep).sum())
             keep &= ~fault
         preparation = settings.preparation_index(self._column("preparation", rows), mapping)
         labels = settings.preparations, settings.axes
         shots = Shots(samples, start, length, self.dt, preparation, axis, outcome, *labels, self.block.calibrated)
-        return coarsened(shots[keep], mapping, ledger)
+        return coarsened(replace(shots, waveforms=waveforms, waveform=waveform)[keep], mapping, ledger)
 
     def _samples(self, rows: slice, ledger: Ledger) -> tuple[NDArray[np.float32], NDArray[np.int64]]:
         """The bins in use, end to end, and their number in each shot."""
@@ -180,4 +194,4 @@ def coarsened(shots: Shots, mapping: ShotMapping, ledger: Ledger) -> Shots:
     elif cut.any():
         ledger.note("Rebinning trimmed the last samples of some shots, so their records end before their readouts.")
     ledger.kept += len(shots)
-    return replace(shots, provenance=ledger.provenance())
+    return replace(coarse_drives(shots, mapping), provenance=ledger.provenance())

@@ -18,6 +18,10 @@ from qtml.data.readers.timing import even_step, microseconds
 from qtml.data.shots import packed_start
 from qtml.errors import QtmlError
 
+_AMPLITUDE_ONLY = (
+    "A text table can give only one drive amplitude for each shot, as `drive`. Save waveforms in .npz or HDF5, "
+    f"or set {option('drive', 'none')} to ignore them."
+)
 _ALIASES = {"t": "time", "shot_id": "shot", "shot id": "shot", "shot_index": "shot", "sample": "bin", "step": "bin"}
 
 
@@ -61,6 +65,9 @@ class Header:
             if name and not is_number(cell) and self.single.setdefault(name, position) != position:
                 raise QtmlError(f"two columns are named `{name}`. Rename one.")
             self.units[name] = unit
+        self.drive = name_and_unit(mapping.drive)[0] if isinstance(mapping.drive, str) else "drive"
+        if self.drive in found and (mapping.drive is None or self.drive not in self.single):
+            raise QtmlError(f"it has numbered columns of `{self.drive}`. {_AMPLITUDE_ONLY}")
         wanted = [name_and_unit(name)[0] for name in split_names(mapping.record or [])]
         present = self.single.keys() | found.keys()
         usual = ["record"] if "record" in present else [name for name in "iq" if name in present and "i" in present]
@@ -207,6 +214,8 @@ def _shared_value(header: Header, shots: dict[str, list[Row]], name: str) -> NDA
     for shot, rows in shots.items():
         found = sorted({row[header.single[name]] for row in rows} - {""})
         if len({cell.casefold() for cell in found}) > 1:
+            if name in (header.drive, "drives"):
+                raise QtmlError(f"`{name}` changes within shot {shot}. {_AMPLITUDE_ONLY}")
             raise QtmlError(f"shot {shot} has both {found[0]} and {found[1]} as its `{name}`. Number the shots apart.")
         cells.append(found[0] if found else "")
     return header.values(name, cells)

@@ -124,7 +124,10 @@ def _order(view: View, dimensions: tuple[str, ...], mapping: ShotMapping) -> lis
 
 
 def rebinned(shots: Shots, mapping: ShotMapping) -> tuple[Shots, NDArray[np.bool_]]:
-    """The shots after `skip` and `rebin`, and which of them lost last samples although they have a readout."""
+    """The shots after `skip` and `rebin`, and which of them lost last samples although they have a readout.
+
+    Their drives are left to `coarse_drives`.
+    """
     if (mapping.skip, mapping.rebin) == (0, 1):
         return shots, np.zeros(len(shots), bool)
     length, remainder = np.divmod(np.maximum(shots.length - mapping.skip, 0), mapping.rebin)

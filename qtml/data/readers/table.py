@@ -24,9 +24,10 @@ def _known(row: Iterable[str], mapping: ShotMapping) -> int:
     """How many cells are names that a header would hold."""
     channels = {"record", "i", "q", *(name.casefold() for name in split_names(mapping.record or []))}
     chosen = (getattr(mapping, key) for key in PER_SHOT_KEYS)
-    names = {"shot", "time", "dt", *PER_SHOT_KEYS, *channels, *(v.casefold() for v in chosen if isinstance(v, str))}
+    names = {"shot", "time", "dt", "drives", *PER_SHOT_KEYS, *channels}
+    names |= {name.casefold() for name in chosen if isinstance(name, str)}
     cells = {name_and_unit(cell)[0] for cell in islice(row, 1000)}
-    return sum(cell in names or numbered(cell)[0] in channels for cell in cells)
+    return sum(cell in names or numbered(cell)[0] in (*channels, "drive") for cell in cells)
 
 
 def _sample(rows: Iterator[Row]) -> list[Row]:

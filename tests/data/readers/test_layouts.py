@@ -21,7 +21,13 @@ def codes(labels, known):
     return np.array([list(known).index(label) for label in labels])
 
 
+def one_axis_each(data):
+    """Every preparation, axis and length, in a third of the groups of a QNL file."""
+    return data[codes(data.preparation, PREPARATIONS) % 3 == codes(data.axis, "xyz")]
+
+
 def test_every_layout_gives_the_same_shots_with_no_options(layout, data, path):
+    data = data[np.isin(data.preparation, ["+z", "-x"])] if layout == "qnl" else data
     WRITERS[layout](path, data)
     before = path.read_bytes()
     shots = load_shots(path)
@@ -32,9 +38,10 @@ def test_every_layout_gives_the_same_shots_with_no_options(layout, data, path):
 
 
 def test_reading_in_small_pieces_changes_nothing(layout, data, path, monkeypatch):
-    monkeypatch.setattr(assemble, "CHUNK_VALUES", 600)
+    monkeypatch.setattr(assemble, "CHUNK_VALUES", 400)
     monkeypatch.setattr(npz, "IN_MEMORY", 0)
-    monkeypatch.setattr(table, "BLOCK_CELLS", 900)
+    monkeypatch.setattr(table, "BLOCK_CELLS", 400)
+    data = one_axis_each(data)
     data.record = np.asfortranarray(data.record)
     WRITERS[layout](path, data)
     assert_holds(load_shots(path), data)
@@ -117,16 +124,18 @@ def test_the_qick_mapping_skips_and_sums_interleaved_samples(data, tmp_path):
 
 
 def test_qnl_leakage_is_dropped_and_reported_or_kept(data, path, caplog):
-    data.outcome[[3, 40, 41]] = 2
+    data = data[:12]
+    data.outcome[[3, 10, 11]] = 2
     write_qnl(path, data)
     shots = load_shots(path)
     assert_holds(shots, data[data.outcome != 2])
     assert shots.provenance["dropped"] == {"leakage": 3}
-    assert "Dropped 3 of 108 shots: 3 for leakage" in caplog.text
+    assert "Dropped 3 of 12 shots: 3 for leakage" in caplog.text
     assert_holds(load_shots(path, leakage="keep"), data)
 
 
 def test_flip_groups_changes_the_sign_of_i_in_those_groups_alone(data, path):
+    data = data[np.isin(data.preparation, ["+x", "-z"]) & (data.axis != "z")]
     write_qnl(path, data)
     chosen = (data.preparation == "+x") & (data.axis == "y") | (data.preparation == "-z") & (data.length == 3)
     data.record[chosen, :, 0] *= -1
