@@ -1,6 +1,6 @@
 """Are the true parameters found, from the default start, for many devices and from raw records?
 
-python benchmarks/recovery.py [devices] [raw]
+python benchmarks/recovery.py [floors] [devices] [raw]
 """
 
 import sys
@@ -14,9 +14,19 @@ from qtml.physics.rabi import paper_device
 
 
 def line(label, results):
-    shown = " ".join(f"{pull:+5.1f}" for pull in pulls(results))
+    shown = " ".join(f"{pull:+5.2f}" for pull in pulls(results))
     relative = " ".join(f"{x:5.2f}" for x in 100 * column(results, "stderr") / column(results, "true"))
     return f"{label:<34} pulls {shown}   errors % {relative}   failed checks: {', '.join(failed(results)) or 'none'}"
+
+
+def floors():
+    """The trajectory error of each filter at the true parameters."""
+    for dt in (0.04, 0.2):
+        shots = qtml.simulate(paper_device(), 20_000, qtml.Protocol(dt=dt))
+        for scheme in ("exact", "milstein"):
+            found = qtml.filter_shots(paper_device(), shots, scheme)
+            error = np.square(found[np.isfinite(found[..., 0])] - shots.truth.states).sum(1).mean()
+            print(f"dt {dt}, {scheme}: trajectory error {error:.2e}")
 
 
 def devices():
@@ -40,5 +50,5 @@ def raw():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("devices", "raw"):
-        {"devices": devices, "raw": raw}[part]()
+    for part in sys.argv[1:] or ("floors", "devices", "raw"):
+        {"floors": floors, "devices": devices, "raw": raw}[part]()

@@ -1,0 +1,59 @@
+import ast
+import re
+
+import qtml
+
+LAYERS = ["physics", "kernels", "data", "inference", "learners", "training", "analysis", "cli"]
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield node.module
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_point_one_way(root):
+    for path in (root / "qtml").rglob("*.py"):
+        folder = path.relative_to(root / "qtml").parts[0]
+        if folder not in ("__init__.py", "__main__.py"):
+            above = LAYERS[LAYERS.index(folder) + 1 :] if folder in LAYERS else LAYERS
+            assert not [m for m in imports_of(path) if m.startswith(tuple(f"qtml.{layer}" for layer in above))], path
+
+
+def test_physics_and_kernels_know_no_lightning_and_no_files(root):
+    for layer in ("physics", "kernels"):
+        for path in (root / "qtml" / layer).rglob("*.py"):
+            assert not {m.split(".")[0] for m in imports_of(path)} & {"lightning", "h5py", "pathlib"}, path
+
+
+def test_the_manual_lists_exactly_the_public_names(root):
+    listed = set(re.findall(r"`qtml\.(\w+)", (root / "docs" / "api.md").read_text(encoding="utf-8"))) - {"__all__"}
+    assert listed == set(qtml.__all__)
+    assert all(getattr(qtml, name).__doc__ for name in qtml.__all__)
+
+
+def test_links_in_the_manual_lead_somewhere(root):
+    for page in [root / "README.md", root / "CONTRIBUTING.md", *(root / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page, target)
+
+
+def test_the_grey_box_uses_only_public_names(root):
+    path = root / "qtml" / "learners" / "grey_box.py"
+    assert not [module for module in imports_of(path) if module.startswith("qtml.")]
+    attributes = [
+        node for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if isinstance(node, ast.Attribute)
+    ]
+    assert {a.attr for a in attributes if getattr(a.value, "id", "") == "qtml"} <= set(qtml.__all__)
+    assert {a.attr for a in attributes if a.attr.startswith("_")} == {"__init__"}
+
+
+def test_help_loads_nothing_heavy(launch):
+    code = (
+        "import sys, qtml.cli.main as m; m.main(['--help']); print({'torch', 'numpy', 'lightning'} & set(sys.modules))"
+    )
+    output = launch("-c", code).communicate(timeout=60)[0]
+    assert "reproduce" in output
+    assert output.endswith("set()\n")
