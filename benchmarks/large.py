@@ -50,9 +50,10 @@ def case(folder, shots, duration, predict=False):
     from qtml.analysis.reporting import read_curves
 
     rate = max(read_curves(qtml.Run(root).folder)["throughput/bins_per_second"][1])
+    size = path.stat().st_size / 1e9
     costs = "; ".join(f"{name} {seconds:.0f} s, {memory:.2f} GB" for name, (seconds, memory, _) in found.items())
     print(
-        f"{shots:,} shots to {duration} µs ({path.stat().st_size / 1e9:.2f} GB): {costs}; a pass {1e9 / rate:.1f} ns a bin",
+        f"{shots:,} shots to {duration} µs ({size:.2f} GB): {costs}; a pass {1e9 / rate:.1f} ns a bin",
         flush=True,
     )
     path.unlink()

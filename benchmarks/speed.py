@@ -109,9 +109,8 @@ def gradient():
         )
     # For each bin: the features, each entry of the support forward and backward, and three 4 × 4 products.
     work = 9 + 2 * int(likelihood.filter.support.sum()) + 3 * 16
-    print(
-        f"  {work} multiply-adds a bin: {work * bins / ours['from the matrices'] / peak:.0%} of the peak, {2 * peak / 1e9:.0f} GFLOPS"
-    )
+    share = work * bins / ours["from the matrices"] / peak
+    print(f"  {work} multiply-adds a bin: {share:.0%} of the peak, {2 * peak / 1e9:.0f} GFLOPS")
 
 
 def simulation():

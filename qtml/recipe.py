@@ -25,7 +25,7 @@ class Rebuildable:
             bound.apply_defaults()
         except TypeError:  # A copy, which brings its own attributes, or a bad call, which `__init__` will report.
             return self
-        arguments = {}
+        arguments: dict[str, Any] = {}
         for name, value in list(bound.arguments.items())[1:]:
             arguments |= value if signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD else {name: value}
         object.__setattr__(self, "_arguments", arguments)
@@ -88,4 +88,5 @@ def rebuild(description: Any) -> Any:
 
 
 def _subclasses(cls: type) -> list[type]:
-    return [found for child in cls.__subclasses__() for found in (child, *_subclasses(child))]
+    children: list[type] = cls.__subclasses__()
+    return [found for child in children for found in (child, *_subclasses(child))]

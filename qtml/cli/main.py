@@ -102,14 +102,14 @@ def main(args: Sequence[str] | None = None) -> None:
 
 
 def _explanation(error: BaseException | None) -> str | None:
-    """What to tell the user, if the fault lies in the input or the machine. The parser wraps what constructors raise."""
+    """What to tell the user, if the input or the machine is at fault. The parser wraps what constructors raise."""
     if isinstance(error, QtmlError) or type(error).__name__ == "MisconfigurationException":
         return str(error)
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename or 'A file'}: {error.strerror}. Check the path, its permissions and the free space."
     if isinstance(error, MemoryError):
         return "There is not enough memory. Convert the shots with `qtml import`, whose files are read from disk."
-    return error and _explanation(error.__cause__)
+    return None if error is None else _explanation(error.__cause__)
 
 
 def _report_thread_failure(failure: threading.ExceptHookArgs) -> None:

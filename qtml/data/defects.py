@@ -91,6 +91,6 @@ def _amplify(
     for at, before, signal in zip(first.tolist(), noise, signals, strict=True):
         stream[at : at + ahead], stream[at + ahead : at + ahead + len(signal)] = before, signal
     if memory:
-        stream = lfilter(np.float32([1 - memory]), np.float32([1, -memory]), stream, axis=0)
+        stream = lfilter(np.array([1 - memory], "f4"), np.array([1, -memory], "f4"), stream, axis=0)
     binned = sum(stream[part::parts] for part in range(parts))
     return np.take(binned, ragged_rows(packed_start(room) + lead, length), axis=0)

@@ -1,6 +1,6 @@
 """A first calibration from the records' moments alone, with no device model.
 
-It takes the qubit's own fluctuations for noise, which would bias a fit. It is only the start of the likelihood's search.
+It takes the qubit's own fluctuations for noise, which would bias a fit. It only starts the likelihood's search.
 """
 
 from dataclasses import replace

@@ -41,14 +41,15 @@ class _States(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, maps: Tensor, initial: Tensor, filter: Filter, records: Records) -> Tensor | None:
-        ctx.task = (replace(filter, maps=maps.detach()), records, initial.detach())
-        return sweep(*ctx.task, keep_states=True).states
+        filter = replace(filter, maps=maps.detach())
+        ctx.task = (filter, records, initial.detach())
+        return sweep(filter, records, initial, keep_states=True).states
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Any, ...]:
-        filter, _, initial = ctx.task
+        filter, records, initial = ctx.task
         trace = torch.zeros_like(initial).index_fill_(1, initial.new_zeros(1, dtype=torch.long), 1)
-        found = sweep(*ctx.task, Objective(0.0, trace, cotangent))
+        found = sweep(filter, records, initial, Objective(0.0, trace, cotangent))
         return _summed_d_maps(filter, found), found.d_initial, None, None
 
 
@@ -75,7 +76,8 @@ class Differentiable:
 
     def log_likelihood(self, values: Tensor, batch: Batch, target: Target) -> Tensor:
         """Each member's log-likelihood of the batch, up to a constant, (members,)."""
-        totals, records, weight = [], batch.records, float(target != "outcome")
+        totals: list[Any] = []
+        records, weight = batch.records, float(target != "outcome")
         for maps, initial, effect, _ in self._members(values, batch):
             if target == "record":
                 effect = self._generic.effects[-1].to(effect).expand_as(effect)

@@ -193,7 +193,7 @@ def join_states(parts: Sequence[Tensor]) -> Tensor:
 
 
 def master_equation_probability(likelihood: Likelihood, batch: Batch) -> Tensor:
-    """The probability of each observed outcome when the record is ignored: the exact filter without its record terms."""
+    """The probability of each observed outcome under the exact filter without its record terms."""
     filter, kept = likelihood.filter, likelihood.filter.expansion.unobserved
     blind = copy.copy(likelihood)
     expansion = replace(filter.expansion, powers=filter.expansion.powers[:kept])
@@ -225,10 +225,10 @@ def _stencil(hypothesis: Hypothesis, names: Sequence[str], free: Sequence[str]) 
     for j, (name, low, high, size) in enumerate(zip(free, *hypothesis.limits(free), strict=True)):
         i, h, rows = names.index(name), DIFFERENCE_STEP * size, [0, 1 + 2 * j, 2 + 2 * j]
         if low <= centre[i] - h and centre[i] + h <= high:
-            offsets, factors = (0, h, -h), (0, 0.5, -0.5)
+            offsets, factors = (0, h, -h), (0.0, 0.5, -0.5)
         else:
             h = h if centre[i] + 2 * h <= high else -h
-            offsets, factors = (0, h, 2 * h), (-1.5, 2, -0.5)
+            offsets, factors = (0, h, 2 * h), (-1.5, 2.0, -0.5)
         points[rows, i] += offsets
         weights[rows, j] = np.array(factors) / h
     return torch.from_numpy(points), torch.from_numpy(weights)

@@ -118,7 +118,7 @@ class Scan:
         """For each point: the evidence, the best delay in bins, and each IQ pair's (or channel's) overlap there."""
         system = build_system(self.hypothesis.model, self.hypothesis.calibration.channels, points)
         states = torch.stack([master_equation(system, self.hypothesis.dt, self.bins, m.drive) for m in self.means], 1)
-        counts, sums, outcomes = (torch.stack([m[k] for m in self.means]) for k in (1, 2, 3))
+        counts, sums, outcomes = map(torch.stack, zip(*(m[1:] for m in self.means), strict=True))
 
         def read(vectors: Tensor) -> Tensor:
             return (states.flatten(1, 3) @ vectors.mT).unflatten(1, states.shape[1:4]).float()

@@ -95,7 +95,7 @@ def _derived_errors(model: DeviceModel, covariance: Array) -> dict[str, dict[str
     vague = stderr > 2 * np.maximum(np.abs(point), 1)
     errors: dict[str, dict[str, Any]] = {}
     for (name, (value, _)), gradient in zip(values.items(), gradients, strict=True):
-        spread = math.sqrt(max(gradient @ covariance @ gradient, 0))
+        spread = math.sqrt(max(float(gradient @ covariance @ gradient), 0))
         if not spread:
             errors[name] = {"fixed": True}
         elif vague[gradient != 0].any():

@@ -78,7 +78,7 @@ def estimate(
     distance, is_maximum = 0.0, True
     if free:
         step = bounded_step(totals.score, totals.information + np.diag(size**-2.0), low - point, high - point)
-        distance = float(np.sqrt(max(totals.score @ step, 0)))
+        distance = float(np.sqrt(max(float(totals.score @ step), 0)))
         correction = _sandwich_correction(hypothesis, free, batches, target, totals, covariance)
         is_maximum = correction is not None
         response = -covariance @ both.information[:n, n:]

@@ -10,6 +10,7 @@ from qtml.kernels.simd import (
     LANES,
     STEPS,
     Vec,
+    any_lane,
     dot_steps,
     load,
     load_tile,
@@ -20,6 +21,7 @@ from qtml.kernels.simd import (
     store,
     store_tile,
 )
+from qtml.physics.filters import GLITCH
 from qtml.physics.sweep import LEAST_PROBABILITY
 
 Quad = tuple[Vec, Vec, Vec, Vec]
@@ -107,7 +109,7 @@ def add_compensated(total: Vec, lost: Vec, term: Vec) -> tuple[Vec, Vec]:
 
 @device_function
 def begin_block(job: Job, s: Scratch, block: int) -> int:
-    """Fill `x`, `u` and `observed`, and return the number of tiles."""
+    """Fill `x`, `u` and `observed`, and return the number of tiles. The count of glitches waits in the results."""
     channels, lags = job.samples.shape[1], len(job.taps) - 1
     longest = 0
     for lane in range(LANES):
@@ -133,6 +135,17 @@ def begin_block(job: Job, s: Scratch, block: int) -> int:
                 for d in range(channels):
                     u += job.taps[lag, c, d] * load_tile(s.x, d * s.x.shape[1] + lags + t - lag)
             store_tile(s.u[c], t, u * load_tile(s.observed, t))
+    glitches = splat(0.0)
+    for first in range(0, bins, STEPS):
+        for t in range(first, first + STEPS * any_lane(~(noise_term(job, s, first) >= -GLITCH / 2))):
+            size = splat(0.0)
+            for c in range(channels):
+                size += load(s.u[c], t) * load(s.u[c], t)
+            for c in range(channels):
+                store(s.u[c], t, select(size <= GLITCH, load(s.u[c], t), 0.0))
+            glitches += select(size <= GLITCH, 0.0, load(s.observed, t))
+            store(s.observed, t, select(size <= GLITCH, load(s.observed, t), 0.0))
+    store(job.results, block, glitches)
     return bins // STEPS
 
 
@@ -151,8 +164,9 @@ def end_forward(job: Job, s: Scratch, block: int, tiles: int, record: Vec, rejec
     """Write the results, and return the gradient of log(effect·v) at the final state."""
     blocks = job.ends.shape[1]
     final = load4(s.v, tiles * STEPS, s.v.shape[1])
-    store(job.results, block, record)
-    store(job.results, blocks + block, rejected)
+    glitches = load(job.results, block)
+    store(job.results, block, record - GLITCH / 2 * glitches)
+    store(job.results, blocks + block, rejected + glitches)
     store4(job.results, 2 * blocks + block, blocks, final)
     for shot in range(block * LANES, min(len(job.states), (block + 1) * LANES)):
         for t in range(job.states.shape[1]):

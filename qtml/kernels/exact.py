@@ -100,8 +100,8 @@ def _forward(job: Job, series: Series, s: Scratch, block: int, tiles: int) -> tu
                 t = tile * STEPS + step
                 w, running = _apply(m, step, v), length > t
                 good = (w[0] > LEAST_WEIGHT) & (w[0] < GREATEST_WEIGHT) & (dot4(w, w) < job.limit * w[0] * w[0])
-                if step > redone and (t < job.skip or any_lane(running & ~good)):
-                    good = good & (load(s.observed, t) > 0.0)
+                good = good & (load(s.observed, t) > 0.0)
+                if step > redone and any_lane(running & ~good):
                     wild = ~good & (load(s.observed, t) > 0.0)
                     bounded = select(w[0] > GREATEST_WEIGHT, GREATEST_WEIGHT, w[0])
                     product *= select(wild, select(w[0] > LEAST_WEIGHT, bounded, LEAST_WEIGHT), 1.0)

@@ -13,7 +13,8 @@ from numba.core import event
 
 log = logging.getLogger(__name__)
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_INLINED: dict[str, Any] = {"no_cpython_wrapper": True, "forceinline": True}
 
 
 class _Announcer(event.Listener):
@@ -35,7 +36,7 @@ event.register("numba:compile", _Announcer())
 
 def device_function(function: Callable[..., Any]) -> Any:
     """Compile a helper that only kernels call. LLVM inlines it."""
-    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    return numba.njit(function, **_OPTIONS, **_INLINED)
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:

@@ -13,18 +13,21 @@ which LLVM lowers to whatever the processor has (AVX2, SSE, NEON).
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import lower_builtin, models, register_model
 
 LANES = 8
 STEPS = 8
 
-Vec = Bits = Tile = Mask = Any  # For annotations: the values exist only inside compiled code.
+# For annotations: the values exist only inside compiled code, where an intrinsic's first argument is not passed.
+Vec: TypeAlias = Any
+Bits: TypeAlias = Any
+intrinsic: Callable[[Any], Any] = extending.intrinsic
 
 
 class _Lanes(types.Type):

@@ -40,6 +40,7 @@ def sweep_fused(
     """The same as `sweep_torch`, for a qubit in float32."""
     job = _job(filter, records, initial, objective, keep_states)
     maps, support = _floats(filter.maps), filter.support.numpy()
+    operands: Any
     if filter.scheme == "exact":
         series, sources, factors, order = _layout(filter.expansion, support.tobytes())
         compiled, operands = exact_sweep, series._replace(values=maps.ravel()[sources] * factors)
@@ -123,7 +124,7 @@ def _scratch(job: Job, bins: int, terms: int) -> Scratch:
 def _layout(expansion: Expansion, support: bytes) -> tuple[Series, Any, Any, Any]:
     """The sparse sums; for each of their values, its place in the maps and its factor; and the order of `d_maps`."""
     mask = np.frombuffer(support, bool).reshape(-1, 16)
-    rows = [[(f, 16 * f + e, 1) for f in np.flatnonzero(mask[:, e])] for e in range(16)]
+    rows: list[list[Any]] = [[(f, 16 * f + e, 1) for f in np.flatnonzero(mask[:, e])] for e in range(16)]
     for q in range(expansion.channels):  # He′ₙ = n Heₙ₋₁
         for row in rows[:16]:
             rows.append([(expansion.lowered[f][q], at, n) for f, at, _ in row if (n := expansion.powers[f][q])])

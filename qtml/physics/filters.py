@@ -13,6 +13,8 @@ from torch import Tensor
 # The series is truncated, so a wild sample can give nonsense. A bin is rejected, and taken as not observed, when w₀
 # leaves this range or Tr ρ² passes the limit. Milstein's steps overshoot as a matter of course, so its limit is loose.
 LEAST_WEIGHT, GREATEST_WEIGHT = 1e-4, 1e4
+# So is a bin with |u|² above this, where the series means nothing. It costs what one just at the limit does.
+GLITCH = 144.0
 PURITY_LIMIT = {"exact": 1.05, "milstein": 2.5}
 
 Step = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]

@@ -87,7 +87,9 @@ class DeviceModel(Rebuildable):
     # A parameter that only turns the IQ plane, and so is held while the detector's angle is being learned.
     _iq_phase: ClassVar[str | None] = None
 
-    def __init__(self, parameters: Mapping[str, Parameter], fixed: Sequence[str] = (), free: Sequence[str] = ()):
+    def __init__(
+        self, parameters: Mapping[str, Parameter], fixed: Sequence[str] = (), free: Sequence[str] = ()
+    ) -> None:
         self.parameters = dict(parameters)
         for names, is_free in ((free, True), (fixed, False)):
             for name in self._expand(names):
@@ -116,7 +118,7 @@ class DeviceModel(Rebuildable):
         return {}
 
     def checks(self, states: Tensor) -> Mapping[str, tuple[bool, str, str]]:
-        """The model's own checks after a fit, each as (passed, finding, advice), given states that it reaches, (n, d, d)."""
+        """Its own checks after a fit, as (passed, finding, advice), given states that it reaches, (n, d, d)."""
         return {}
 
     @property

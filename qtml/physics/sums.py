@@ -16,9 +16,8 @@ from qtml.physics.pauli import LETTERS, bloch_observables, joint_readouts, pauli
 
 _NAME = r"[A-Za-z_]\w*"
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?j?"
-_FACTOR = re.compile(
-    rf"\s*(?:(?P<number>{_NUMBER})|sqrt\(\s*(?P<root>{_NAME})\s*(?:/\s*(?P<under>{_NUMBER})\s*)?\)|(?P<name>{_NAME}))\s*"
-)
+_ROOT = rf"sqrt\(\s*(?P<root>{_NAME})\s*(?:/\s*(?P<under>{_NUMBER})\s*)?\)"
+_FACTOR = re.compile(rf"\s*(?:(?P<number>{_NUMBER})|{_ROOT}|(?P<name>{_NAME}))\s*")
 
 # A term is a number, times parameters to the power 1 or ½, times a matrix.
 Term = tuple[complex, list[tuple[str, float]], Tensor | None]
@@ -99,7 +98,8 @@ class SumModel(DeviceModel):
         return self._parse(entry["operator"]), self._parse(entry[number], is_operator=False)
 
     def _parse(self, text: object, is_operator: bool = True) -> list[Term]:
-        text, terms, at = str(text).strip(), [], 0
+        terms: list[Term] = []
+        text, at = str(text).strip(), 0
         while at < len(text) or not terms:
             sign = text[at] if text[at : at + 1] in ("+", "-") else ""
             term, at = self._parse_term(text, at + len(sign), -1 if sign == "-" else 1)
@@ -165,8 +165,9 @@ def _matrix(name: str, rows: list[Any]) -> Tensor:
 
 def _parameter(name: str, given: Any) -> Parameter:
     try:
-        fields = dict(given) if isinstance(given, Mapping) else {"value": given}
-        return Parameter(**fields | {key: float(fields[key]) for key in ("value", "low", "high") if key in fields})
+        fields: dict[str, Any] = dict(given) if isinstance(given, Mapping) else {"value": given}
+        fields.update({key: float(fields[key]) for key in ("value", "low", "high") if key in fields})
+        return Parameter(**fields)
     except (ValueError, TypeError) as error:
         raise QtmlError(
             f"SumModel: parameter `{name}` must be a number or {{value, low, high, unit, free, scan}}."

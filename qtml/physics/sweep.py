@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from qtml.physics.expansion import Expansion
-from qtml.physics.filters import PURITY_LIMIT, exact_step, milstein_step, run_filter
+from qtml.physics.filters import GLITCH, PURITY_LIMIT, exact_step, milstein_step, run_filter
 
 Scheme = Literal["exact", "milstein"]
 
@@ -144,16 +144,21 @@ def effect_gradient(effect: Tensor, final: Tensor) -> Tensor:
 
 
 def whitened(filter: Filter, records: Records, like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The centred samples and u, (shots, bins, channels), then which bins are observed and which exist; bins ≥ 1."""
+    """The centred samples and u, (shots, bins, channels), then which bins are observed and which exist; bins ≥ 1.
+
+    u is zero in a bin that is not observed: one of the skipped ones, or a glitch.
+    """
     x, running = records.padded(max(records.longest, 1))
-    observed = running & (torch.arange(x.shape[1], device=x.device) >= filter.whitening.skip)
     centred = x.to(like) - filter.whitening.offset.to(like)
-    return centred, whiten(centred, filter.whitening.taps.to(like)), observed, running
+    u = whiten(centred, filter.whitening.taps.to(like))
+    observed = running & (torch.arange(x.shape[1], device=x.device) >= filter.whitening.skip)
+    observed &= u.square().sum(-1) <= GLITCH
+    return centred, torch.where(observed.unsqueeze(-1), u, 0), observed, running
 
 
 def step_inputs(filter: Filter, records: Records, u: Tensor) -> Tensor:
-    """What the filter's step takes, with time first. A sample is clipped where its powers would overflow."""
-    variables = u.clamp(-100, 100)
+    """What the filter's step takes, with time first."""
+    variables = u
     if records.waveforms is not None and filter.drive_centre is not None:
         drive = records.waveforms[records.waveform, : u.shape[1]].to(u) - filter.drive_centre.to(u)
         variables = torch.cat([variables, drive], dim=-1)
@@ -189,9 +194,10 @@ def sweep_torch(
                 source = probe = initial.new_zeros(len(inputs), *initial.shape, requires_grad=True)
         found = run_filter(step, PURITY_LIMIT[filter.scheme], inputs, initial, observed.T, running.T, probe)
 
-        record = (found.log_weights.T - u.square().sum(-1) * observed / 2).sum(1)
+        glitches = (records.length - filter.whitening.skip).clamp(min=0) - observed.sum(1)
+        record = (found.log_weights.T - u.square().sum(-1) / 2).sum(1) - GLITCH / 2 * glitches
         states = found.states[: longest + 1].transpose(0, 1)
-        rejected = (observed & ~found.used.T).sum(1)
+        rejected = (observed & ~found.used.T).sum(1) + glitches
         result = Sweep(record.detach(), states[:, -1].detach(), rejected, states.detach() if keep_states else None)
         if objective is None:
             return result
@@ -209,7 +215,7 @@ def sweep_torch(
         )
         d_maps = weighted.permute(1, 2, 0) @ found.states[:-1].detach().transpose(0, 1)
     d_maps = d_maps.flatten(1).index_select(1, filter.support.flatten().nonzero()[:, 0].to(initial.device))
-    d_whitening = _whitening_gradient(d_u[0], centred, taps) if d_u else None
+    d_whitening = _whitening_gradient(d_u[0] * observed.unsqueeze(-1), centred, taps) if d_u else None
     return result._replace(d_maps=d_maps, d_initial=d_initial, d_whitening=d_whitening)
 
 

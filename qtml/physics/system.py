@@ -91,7 +91,7 @@ def require_autograd(model: DeviceModel) -> None:
 
 
 def require_controls(system: System, waveforms: Any) -> int:
-    """How many controls the sampled drives, (waveforms, bins, controls) or None, have. Raise unless the model agrees."""
+    """The number of controls of the sampled drives, (waveforms, bins, controls) or None. The model must agree."""
     if waveforms is not None and waveforms.shape[-1] != system.control.shape[-3]:
         raise QtmlError(
             f"The shots have {waveforms.shape[-1]} sampled drive(s), and the model has {system.control.shape[-3]} "
@@ -140,7 +140,7 @@ class Labels:
         rows = torch.tensor(table, device=index.device)[index]
         if (rows < 0).any():
             raise QtmlError(
-                f"The shots use the preparation `{labels[index[rows < 0][0]]}`, which {self.model_name} does not "
+                f"The shots use the preparation `{labels[int(index[rows < 0][0])]}`, which {self.model_name} does not "
                 f"define. It has: {', '.join(self.preparations)}."
             )
         return rows
@@ -155,7 +155,7 @@ class Labels:
         rows = table.to(index.device)[index, outcome]
         if (rows < 0).any():
             raise QtmlError(
-                f"The shots hold the outcome {int(outcome[rows < 0][0])} on the axis `{axes[index[rows < 0][0]]}`, "
+                f"The shots hold the outcome {int(outcome[rows < 0][0])} on the axis `{axes[int(index[rows < 0][0])]}`, "
                 f"which {self.model_name} does not define. Use a model that does, or drop those shots on import."
             )
         return rows

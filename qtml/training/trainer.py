@@ -65,7 +65,8 @@ def build_trainer(settings: dict[str, Any], callbacks: list[Any]) -> Trainer:
     settings["plugins"] = [*listed(settings.get("plugins")), SafeCheckpointIO()]
     settings["logger"] = listed(settings.get("logger")) or False
     settings["enable_checkpointing"] = any(isinstance(c, Checkpoints) for c in callbacks)
-    return Trainer(**settings | {"use_distributed_sampler": False})  # Its padding would count some shots twice.
+    settings["use_distributed_sampler"] = False  # Its padding would count some shots twice.
+    return Trainer(**settings)
 
 
 def train(

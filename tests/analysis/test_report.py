@@ -41,7 +41,8 @@ def test_a_browser_draws_every_figure_and_shows_users_text_as_text(odd_run, tmp_
     if browser is None:
         pytest.skip("no Chromium on the PATH")
     qtml.report(odd_run)
-    probe = """<iframe src="run/report.html" onload="const d = this.contentDocument; document.body.innerText = JSON.stringify({
+    probe = """<iframe src="run/report.html" onload="const d = this.contentDocument;
+        document.body.innerText = JSON.stringify({
         drawn: [...d.images].filter(i => i.naturalWidth > 100).map(i => i.parentNode.id), title: d.title,
         cell: d.querySelectorAll('tbody tr')[2].cells[0].innerText.length})"></iframe>"""
     (tmp_path / "probe.html").write_text(probe)

@@ -57,9 +57,7 @@ def test_lab_config_finds_the_device_in_an_independent_simulation(cli, outside_d
 
 
 def test_simulate_fit_validate_test_and_predict_agree(cli):
-    cli(
-        "simulate --out raw.h5 --shots 3000 --protocol.max_duration 2 --device.eta 0.6 --defects.gain 5 --defects.angle 1"
-    )
+    cli("simulate --out raw.h5 --shots 3000 --protocol.max_duration 2 --device.eta 0.6 --defects.gain 5")
     assert "already exists" in cli("simulate --out raw.h5", fails=True)
     cli("fit --config configs/lab.yaml --data.path raw.h5")
     run, shots = qtml.Run("runs/lab"), qtml.load_shots("raw.h5")

@@ -44,7 +44,7 @@ def test_means_follow_qutips_master_equation(device):
 def test_the_papers_protocol_has_18_settings_and_the_prototypes_cross_entropy(shots):
     assert len(set(zip(shots.preparation, shots.axis, strict=True))) == 18
     assert (shots.length.min(), shots.length.max()) == (0, 200)
-    surprise = -np.log(shots.truth.probability)
+    surprise = -np.log(shots.truth.probability.astype(float))
     assert surprise.mean() == pytest.approx(0.6476, abs=3 * surprise.std() / 100 + 0.001)
 
 

@@ -38,7 +38,9 @@ def test_kernel_equals_its_twin(scheme, lengths, channels, order, skip, wild):
     rng, length = np.random.default_rng(sum(lengths)), torch.tensor(lengths)
     torch.manual_seed(0)
     samples = torch.randn(sum(lengths), channels) * 0.2
-    samples[:: 17 if wild else 10**6] *= 300 if wild else 1
+    if wild:  # Some past the glitch limit, and some that only break the series.
+        samples[::17] *= 300
+        samples[::5] *= 7
     waveforms = rng.uniform(0, 2, (3, 40, 1)).astype(np.float32) if scheme == "driven" else None
     detector = replace(calibration(channels, order, skip, rng), delay=np.zeros(1))
     likelihood = Likelihood(Hypothesis(MODEL, detector, 0.04, scheme.replace("driven", "exact"), waveforms))
@@ -55,8 +57,7 @@ def test_kernel_equals_its_twin(scheme, lengths, channels, order, skip, wild):
     for name, found, expected in zip(fused._fields, fused, twin, strict=True):
         if name == "d_initial":  # v₀ is always 1, so the gradient for it means nothing.
             found, expected = found[:, 1:], expected[:, 1:]
-        if not (wild and name == "record"):  # The twin clips a huge sample, whose bin is then charged differently.
-            np.testing.assert_allclose(found, expected, atol=2e-4 * (1 + expected.abs().max().item()), err_msg=name)
+        np.testing.assert_allclose(found, expected, atol=2e-4 * (1 + expected.abs().max().item()), err_msg=name)
 
 
 @pytest.mark.parametrize(

@@ -105,9 +105,7 @@ def test_the_learner_in_contributing_trains_from_yaml(cli, root, tmp_path):
     assert len([line for line in source.splitlines() if line.strip()]) <= 22
     (tmp_path / "my_learner.py").write_text(source, encoding="utf-8")
     (tmp_path / "lstm.yaml").write_text(block_of(root / "CONTRIBUTING.md", "yaml", "my_learner"), encoding="utf-8")
-    cli(
-        "fit --config lstm.yaml --data.shots 6000 --data.protocol.max_duration 0.6 --data.batch_size 128 --trainer.max_epochs 3"
-    )
+    cli("fit --config lstm.yaml --data.shots 6000 --data.protocol.max_duration 0.6 --data.batch_size 128")
     run = qtml.Run("runs")
     assert run.results["cross_entropy"]["test"] < np.log(2) - 0.1
     assert type(run.learner).__module__ == "my_learner"

@@ -13,7 +13,7 @@ import qtml
 from qtml.analysis.reporting import read_curves
 
 FIXTURES = Path(__file__).parent / "fixtures"
-SMALL = "--data.shots 1500 --data.protocol.max_duration 1.0"
+SMALL = "--data.shots 1500 --data.protocol.max_duration 1.0 --data.batch_size 64"
 
 
 class Payload:
@@ -74,9 +74,7 @@ def test_run_folders_of_format_1_still_open(name, tmp_path):
 
 
 def test_early_stopping_waits_its_patience_and_keeps_the_best_epoch(cli):
-    cli(
-        f"fit --config configs/paper/bbnn.yaml {SMALL} --model.learning_rate 0.1 --early_stopping.patience 2 --data.batch_size 64"
-    )
+    cli(f"fit --config configs/paper/bbnn.yaml {SMALL} --model.learning_rate 0.1 --early_stopping.patience 2")
     run = qtml.Run("runs/paper/bbnn")
     scores = read_curves(run.folder)["val/cross_entropy"][1]
     assert len(scores) == np.argmin(scores) + 3 < 120
@@ -85,7 +83,7 @@ def test_early_stopping_waits_its_patience_and_keeps_the_best_epoch(cli):
 
 
 def test_a_full_disk_is_a_clear_error_and_the_run_resumes_to_the_same_end(cli, monkeypatch):
-    line = f"fit --config configs/paper/pinn.yaml {SMALL} --trainer.max_epochs 4 --model.schedule one_cycle --data.batch_size 100"
+    line = f"fit --config configs/paper/pinn.yaml {SMALL} --trainer.max_epochs 4 --model.schedule one_cycle"
     cli(line, "--trainer.default_root_dir", "whole")
     written, write_bytes = [], Path.write_bytes
 
@@ -106,7 +104,7 @@ def test_a_full_disk_is_a_clear_error_and_the_run_resumes_to_the_same_end(cli, m
 
 @pytest.mark.parametrize("config", ["sde", "paper/bbnn"])
 def test_a_run_killed_after_its_last_epoch_only_writes_its_results(cli, config):
-    stopping = "--model.learning_rate 0.1 --early_stopping.patience 1 --data.batch_size 64"
+    stopping = "--model.learning_rate 0.1 --early_stopping.patience 1"
     cli(f"fit --config configs/{config}.yaml {SMALL} {stopping} --trainer.default_root_dir run")
     whole = qtml.Run("run").results
     Path("run/version_0/results.json").unlink()

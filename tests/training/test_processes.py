@@ -58,6 +58,7 @@ def test_a_signal_to_one_of_two_ranks_stops_both(cli, launch, tmp_path, number):
 
 SCRIPT = """
 import sys
+from lightning.pytorch import seed_everything
 import qtml
 from qtml.data.modules import ExperimentalDataModule
 from qtml.training.trainer import train
@@ -74,9 +75,9 @@ learners = {
     "distilled": lambda: qtml.DistilledLearner("1/fisher"),
 }
 for name, make in learners.items():
-    __import__("lightning").seed_everything(0, verbose=False)
+    seed_everything(0, verbose=False)
     learner = make()
-    settings = {"default_root_dir": f"{ranks}/{name}", "max_epochs": 2, "accelerator": "cpu", "devices": ranks, "logger": False}
+    settings = {"default_root_dir": f"{ranks}/{name}", "max_epochs": 2, "accelerator": "cpu", "devices": ranks}
     run = train(learner, ExperimentalDataModule(shots, split=(0.7, 0.201, 0.099), batch_size=350), settings)
 """
 

@@ -224,7 +224,7 @@ def predictions(hypothesis: Hypothesis, shots: Shots) -> HeldOut:
 
 def run_predictions(run: Run) -> HeldOut:
     size = run.results["data"]["split"]["test"]
-    return HeldOut(*(column[-size:] for column in read_evaluation(run.folder / EVALUATION)[0]))
+    return HeldOut._make(column[-size:] for column in read_evaluation(run.folder / EVALUATION)[0])
 
 
 def score(held_out: HeldOut) -> dict[str, Any]:
@@ -233,7 +233,6 @@ def score(held_out: HeldOut) -> dict[str, Any]:
 
 def true_cross_entropy(shots: Shots) -> float | None:
     """Of the simulation's own final states."""
-    return (
-        shots.truth
-        and score(HeldOut(shots.outcome, shots.truth.probability.astype(float), np.empty(0)))["cross_entropy"]
-    )
+    if shots.truth is None:
+        return None
+    return float(HeldOut(shots.outcome, shots.truth.probability.astype(float), np.empty(0)).surprise().mean())

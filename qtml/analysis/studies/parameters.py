@@ -29,7 +29,7 @@ def _binned(source: Source, teacher: Run, fitted: dict[str, Any]) -> dict[str, A
     values, stderr = ({name: entry[key] for name, entry in found.items()} for key in ("value", "stderr"))
     physical = values | {"gamma_d": max(values["gamma_d"], 0), "eta": min(max(values["eta"], 0), 1)}
     spam = {name: fitted["values"][name] for name in RabiModel.groups["spam"]}
-    state = fitted["state"] | {"values": RabiModel(**physical, **spam).values}
+    state = fitted["state"] | {"values": RabiModel().with_values(**physical, **spam).values}
     hypothesis = teacher.learner._fresh_reference().with_state(state)
     return {"values": values, "stderr": stderr} | score(predictions(hypothesis, source.data.test))
 
