@@ -46,7 +46,7 @@ def loss_and_gradient():
         nn.functional.mse_loss(decode(gru(record, initial[None])[0]), later).backward()
 
     title = f"Loss and gradient, {SHOTS} × {BINS}"
-    compare(title, lambda: seconds(fused), lambda: seconds(plain), SHOTS * BINS, rounds=10, repeats=5)
+    compare(title, lambda: seconds(fused), lambda: seconds(plain), SHOTS * BINS, rounds=8, repeats=5)
 
 
 def epoch(kind, shots):

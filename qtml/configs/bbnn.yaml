@@ -1,6 +1,6 @@
-# Our best recipe for the black-box network, tuned on the paper's device, simulated. It takes a few minutes.
+# Our best recipe for the black-box network, tuned on the paper's device, simulated.
 model:
-  class_path: qtml.learners.bbnn.BBNN
+  class_path: qtml.BBNN
   init_args:
     initialization: backaction
     optimizer: soap
@@ -11,5 +11,5 @@ data:
   init_args:
     shots: 1750000 # Two thirds are for training.
 trainer:
-  max_epochs: 5
+  max_epochs: 4
   default_root_dir: runs/bbnn

@@ -1,6 +1,6 @@
-# Our best recipe for the physics-inspired network, tuned on the paper's device, simulated. It takes a few minutes.
+# Our best recipe for the physics-inspired network, tuned on the paper's device, simulated.
 model:
-  class_path: qtml.learners.pinn.PINN
+  class_path: qtml.PINN
   init_args:
     positivity_weight: 0.0
     preparation_weight: 1.7
