@@ -139,7 +139,8 @@ def _find_flipped_groups(fitted: Hypothesis, shots: Shots, sample: Shots, found:
             evidence[k] += np.bincount(group.ravel()[batch.index], tried.evaluate(batch).record, len(keys))
     gain = evidence[1:].max(0) - evidence[0]
     setting = keys[:, 0] * 4 + keys[:, 1] + 1
-    whole = np.flatnonzero(np.bincount(setting, gain) > FLIP_EVIDENCE)
+    dissent = np.bincount(setting, gain < -FLIP_EVIDENCE / 2)
+    whole = np.flatnonzero((np.bincount(setting, gain) > FLIP_EVIDENCE) & (dissent == 0))
     labels = [f"({PREPARATIONS[s // 4]}, {('no readout', *AXES)[s % 4]})" for s in whole]
     for p, a, n in keys[(gain > FLIP_EVIDENCE) & ~np.isin(setting, whole)]:
         labels.append(f"({PREPARATIONS[p]}, {(*AXES, 'no readout')[a]}, {n * shots.dt:g} µs)")

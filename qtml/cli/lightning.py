@@ -76,7 +76,7 @@ class _CLI(LightningCLI):
         if self.command == "fit":
             resume = given and (Path(given) if Path(given).suffix == ".ckpt" else find_run(given) / LAST)
             self.config["ckpt_path"] = None
-            config = self.parser.dump(self.config, skip_none=False)
+            config = self.parser.dump(self.config, skip_unset=False)
             run = train(self.model, self.datamodule, settings, self.config_init["early_stopping"], config, resume)
             if run is not None:
                 print(f"\n{run}")

@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy.stats import chi2
 
 from qtml.data.batch import Batch, batches
 from qtml.data.detector import LARGEST_ORDER, Calibration, Detector
@@ -31,8 +30,8 @@ log = logging.getLogger(__name__)
 
 # Shots for the search among starts, for the handedness, and for the whitening order: on the fused path, and off it.
 SEARCH_SHOTS, MIRROR_SHOTS, ORDER_SHOTS = (4000, 1000), (30_000, 3000), (200_000, 6000)
-PROBE_LAGS = 4
-LAG_SIGNIFICANCE = 0.005
+PROBE_NUMBERS = 16  # How many further coefficients of the whitening filter are tried at a time.
+PRICE = 3.7  # Of each coefficient, in twice the log-likelihood. White I and Q pay that for a lag in 0.5% of fits.
 DELAY_SIGNIFICANCE = 2.0  # In standard errors.
 ROUGH = 0.7  # In standard errors.
 
@@ -100,7 +99,7 @@ def random_starts(hypothesis: Hypothesis, free: list[str], count: int) -> list[H
     draws = 2 * torch.rand(count, len(free), dtype=torch.float64, device="cpu").numpy() - 1
     starts = np.where(point != 0, point * 5**draws, 0.1 * size * draws)
     starts = np.where(starts < low, (point + low) / 2 + 0.1 * size * np.abs(draws), starts)
-    starts = np.where(starts > high, high - (high - point) * np.abs(draws), starts)
+    starts = np.where(starts > high, point + np.minimum(high - point, size) * np.abs(draws), starts)
     return [hypothesis.with_vector(free, start) for start in starts.clip(low, high)]
 
 
@@ -174,7 +173,9 @@ def _best_order(hypothesis: Hypothesis, sample: list[Batch], detector: Detector)
     A lag left out biases the device, and a needless one costs little, so a filter that is needed gets one more.
     """
     size = hypothesis.calibration.channels**2
-    longest = min(hypothesis.calibration.order + PROBE_LAGS, LARGEST_ORDER, max(b.longest for b in sample) // 2)
+    longest = min(
+        hypothesis.calibration.order + max(PROBE_NUMBERS // size, 1), LARGEST_ORDER, max(b.longest for b in sample) // 2
+    )
     probe = replace(hypothesis, calibration=hypothesis.calibration.with_order(longest))
     names = _free(probe, detector)  # The filter's coefficients come last, lag by lag.
     totals, units = Likelihood(probe, names).totals(sample, "joint"), probe.limits(names)[2]
@@ -185,7 +186,7 @@ def _best_order(hypothesis: Hypothesis, sample: list[Batch], detector: Detector)
     for order in range(longest + 1):
         cut = slice(len(names) - (longest - order) * size, None)
         wald = optimum[cut] @ np.linalg.solve(covariance[cut, cut], optimum[cut])
-        costs.append(wald + order * chi2.isf(LAG_SIGNIFICANCE, size))
+        costs.append(wald + order * size * PRICE)
     order = int(np.argmin(costs))
     return min(order + 1, longest) if order else 0
 

@@ -143,6 +143,12 @@ class SDELearner(Learner):
         self._members = [start] if len(self.values) == 1 else random_starts(start, self._free, len(self.values))
         if self._learns_detector:
             self._free = self._free + detector_names(start, detector)
+        self._start_adam()
+
+    def _start_adam(self) -> None:
+        if self.automatic_optimization and self._members:
+            values = np.array([member.vector(self._free) for member in self._members])
+            self.values.data[:, : len(self._free)] = torch.from_numpy(values).float()
 
     @property
     def _learns_detector(self) -> bool:
@@ -162,9 +168,7 @@ class SDELearner(Learner):
         self._free, self._chosen, self._member_scores = state["free"], state["chosen"], state["member_scores"]
         self._scoring = [FisherScoring(**scoring) for scoring in state["scoring"]]
         self._finished = all(scoring.converged for scoring in self._scoring)
-        if self.automatic_optimization and self._members:
-            values = np.array([member.vector(self._free) for member in self._members])
-            self.values.data[:, : len(self._free)] = torch.from_numpy(values).float()
+        self._start_adam()
 
     def _step(self) -> int:
         return self.global_step if self.automatic_optimization else self.current_epoch + 1

@@ -27,7 +27,7 @@ class SumModel(DeviceModel):
     """A model whose operators are sums such as `omega/2 * XI + zz/4 * ZZ`. The text is parsed, never evaluated.
 
     A term is a product of numbers (`0.5`, `1j`, `/2`), parameters, `sqrt(parameter)` or `sqrt(parameter/2)`, and
-    operators. An operator is a name from `matrices`, or has one of I, X, Y, Z, M (lowering), P (raising) for each qubit.
+    operators. An operator is a name from `matrices`, or has one of I, X, Y, Z, M (down), P (up) for each qubit.
 
     Args:
         parameters: Each name's value, or the arguments of `qtml.Parameter`: {value, low, high, unit, free, scan}.
@@ -108,7 +108,7 @@ class SumModel(DeviceModel):
                 raise QtmlError(f"SumModel: `{text}` {wanted}.")
             terms.append(term)
         if len({None if matrix is None else matrix.shape for _, _, matrix in terms}) > 1:
-            raise QtmlError(f"SumModel: the operators in `{text}` differ in dimension. Use one Hilbert space for all.")
+            raise QtmlError(f"SumModel: the operators in `{text}` differ in dimension. Use one Hilbert space.")
         return terms
 
     def _parse_term(self, text: str, at: int, number: complex) -> tuple[Term, int]:

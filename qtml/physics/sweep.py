@@ -46,13 +46,17 @@ class Records:
 
     def padded(self, bins: int) -> tuple[Tensor, Tensor]:
         """The samples with zeros past each end, (shots, bins, channels), and where they exist, (shots, bins)."""
-        time = torch.arange(bins, device=self.length.device)
-        running = time < self.length[:, None]
-        if not len(self.samples):
-            return self.samples.new_zeros(len(self), bins, self.samples.shape[-1]), running
-        rows = (self.start[:, None] + time) * running
-        gathered = self.samples.index_select(0, rows.flatten()).view(len(self), bins, self.samples.shape[-1])
-        return gathered.masked_fill_(~running.unsqueeze(-1), 0), running
+        (rows, channels), device = self.samples.shape, self.length.device
+        flat, width = self.samples.reshape(-1), bins * channels
+        if rows < bins:
+            flat, rows = pad(flat, (0, width)), rows + bins
+        # Copying a whole window for each shot is far faster than gathering its samples one by one.
+        first = self.start.clamp(max=rows - bins)
+        windows = flat.as_strided((rows - bins + 1, width), (channels, 1)).index_select(0, first)
+        late, place = (self.start - first).nonzero()[:, 0], torch.arange(width, device=device, dtype=torch.int32)
+        windows[late] = flat[(self.start[late, None] * channels + place).clamp(max=max(len(flat) - 1, 0))]
+        windows.masked_fill_(place >= (self.length[:, None] * channels).int(), 0)
+        return windows.view(len(self), bins, channels), torch.arange(bins, device=device) < self.length[:, None]
 
 
 class Whitening(NamedTuple):

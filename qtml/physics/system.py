@@ -154,8 +154,9 @@ class Labels:
                 table[axes.index(axis), value] = row
         rows = table.to(index.device)[index, outcome]
         if (rows < 0).any():
+            shot = int(rows.argmin())
             raise QtmlError(
-                f"The shots hold the outcome {int(outcome[rows < 0][0])} on the axis `{axes[int(index[rows < 0][0])]}`, "
+                f"The shots hold the outcome {int(outcome[shot])} on the axis `{axes[int(index[shot])]}`, "
                 f"which {self.model_name} does not define. Use a model that does, or drop those shots on import."
             )
         return rows

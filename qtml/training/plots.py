@@ -1,9 +1,11 @@
 """The look of all figures, and the figure of sample trajectories that TensorBoard and the report share."""
 
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
@@ -41,18 +43,22 @@ class Samples(NamedTuple):
 
 
 def trajectory_figure(samples: Samples) -> Figure:
-    """One row for each observable and one column for each shot."""
-    shots, bins, width = samples.learned.shape
-    figure, axes = new_figure(width, shots, (3.0, 1.5), sharex=True, sharey="row")
-    for (row, shot), panel in np.ndenumerate(axes):
-        time = np.arange(bins) * samples.dt
-        if np.isfinite(samples.true[shot]).any():
-            panel.plot(time, samples.true[shot, :, row], color=ORANGE, linewidth=2.5, label="true (simulated)")
-        panel.plot(time, samples.learned[shot, :, row], color=BLUE, linewidth=1, label="learned")
-        axes[row, 0].set_ylabel(f"⟨{plain(samples.observables[row])}⟩")
-        axes[0, shot].set_title(f"prepared in {plain(samples.preparations[shot])}", fontsize="medium")
-        axes[-1, shot].set_xlabel("time (µs)")
-        if samples.observables == ["x", "y", "z"]:
-            panel.set_ylim(-1.1, 1.1)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    """One panel for each shot. It is drawn during training, so it has few axes and a fixed layout, which are fast."""
+    shots, bins, _ = samples.learned.shape
+    figure, (panels,) = new_figure(1, shots, (10 / shots, 3.0), sharey=True)
+    figure.set_layout_engine("none")
+    figure.subplots_adjust(0.07, 0.16, 0.99, 0.78, wspace=0.08)
+    time, known = np.arange(bins) * samples.dt, np.isfinite(samples.true).any()
+    for panel, learned, true, preparation in zip(
+        panels, samples.learned, samples.true, samples.preparations, strict=True
+    ):
+        for k, (name, colour) in enumerate(zip(samples.observables, cycle(COLOURS))):
+            panel.plot(time, true[:, k], color=colour, linewidth=3.5, alpha=0.3)
+            panel.plot(time, learned[:, k], color=colour, linewidth=1, label=f"⟨{plain(name)}⟩")
+        panel.set_title(f"prepared in {plain(preparation)}", fontsize="medium", y=1)
+        panel.set_xlabel("time (µs)")
+    panels[0].set_ylabel("expectation")
+    handles = panels[0].get_legend_handles_labels()[0]
+    handles += [Line2D([], [], color=GREY, linewidth=3.5, alpha=0.3, label="true (simulated)")] * bool(known)
+    figure.legend(handles=handles, loc="upper center", ncols=7, frameon=False)
     return figure

@@ -4,6 +4,7 @@ import json
 import logging
 import math
 import platform
+import time
 from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
@@ -35,6 +36,7 @@ from qtml.training.run import RESULTS_FORMAT
 
 log = logging.getLogger(__name__)
 
+DRAW_EVERY = 30.0  # Seconds.
 DIVERGED = 3 * math.log(2)  # A cross entropy far worse than guessing.
 
 _fingerprints: WeakKeyDictionary[Shots, str] = WeakKeyDictionary()  # A study trains many learners on one data set.
@@ -45,6 +47,7 @@ class Results(Callback):
 
     def __init__(self, checkpoints: Checkpoints) -> None:
         self.checkpoints = checkpoints
+        self._drawn = time.monotonic()
         self._baselines: dict[str, float] | None = None
 
     def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
@@ -53,7 +56,8 @@ class Results(Callback):
         if self._baselines is None:
             self._baselines = baselines(learner, data, data.val)
         learner._record({f"val/cross_entropy_of_{name}": value for name, value in self._baselines.items()})
-        if learner.automatic_optimization and (trainer.current_epoch + 1).bit_count() == 1:
+        if time.monotonic() > self._drawn + DRAW_EVERY:
+            self._drawn = time.monotonic()
             _draw(trainer, learner, sample_trajectories(learner, data.val))
 
     def on_fit_end(self, trainer: Trainer, learner: Any) -> None:

@@ -43,7 +43,7 @@ def test_device_model_configs_recover_their_parameters(cli, config, options):
 
 def test_the_papers_recipes_run_and_learn(cli):
     for name in ("bbnn", "pinn", "rnn_sde", "sde"):
-        faster = "--model.ensemble 4" if name == "sde" else "--model.learning_rate 0.02"
+        faster = "--model.learning_rate 0.02" + " --model.ensemble 3" * (name == "sde")
         cli(f"fit --config configs/paper/{name}.yaml {SMALL} --data.batch_size 100 --trainer.max_epochs 3 {faster}")
         assert qtml.Run(f"runs/paper/{name}").results["cross_entropy"]["val"] < np.log(2) - 0.05
 
@@ -79,7 +79,7 @@ def test_simulate_fit_validate_test_and_predict_agree(cli):
     [
         ("fit --config configs/sde.yaml --data.device.eta 1.2", "`eta` is 1.2"),
         ("fit --config configs/sde.yaml --model.objektive joint", "Did you mean `objective`"),
-        ("fit --config configs/sde.yaml --trainer.max_epoch 3x", "max_epoch"),
+        ("fit --config configs/sde.yaml --trainer.max_epochs 3x", "max_epochs"),
         ("fit --config configs/sde.yaml --model.objective best", "outcome"),
         ("fit --config configs/sde.yaml --model nowhere.Mine", "nowhere"),
         ("fit --config configs/sde.yaml --trainer.precision 16-mixed", "precision"),

@@ -52,7 +52,10 @@ def test_free_operators_relaxation_and_spam_are_all_recovered(fit):
     found = fit(qtml.simulate(device, 12_000, SHORT, seed=13), qtml.RabiModel(free=["operators", "relaxation", "spam"]))
     found.assert_recovers(device)
     t1, h_z = found.results["derived"]["t1"], found.results["derived"]["h_z"]
-    assert abs(t1["value"] - 1 / 0.45) < 3.5 * t1["stderr"]
+    rates, correlation = [found.parameters[name] for name in ("gamma_up", "gamma_down")], found.results["correlation"]
+    (a, b), at = (rate["stderr"] for rate in rates), correlation["names"].index("gamma_up")
+    reach = 1.96 * np.sqrt(a**2 + b**2 + 2 * a * b * correlation["matrix"][at][at + 1]) * np.array([1, -1])
+    assert t1["interval"] == pytest.approx(1 / (sum(rate["value"] for rate in rates) + reach), rel=1e-3)
     assert h_z["stderr"] == pytest.approx(found.parameters["detuning"]["stderr"] / 2, rel=1e-3)
 
 
@@ -85,10 +88,12 @@ def test_an_error_that_never_happened_gets_the_rule_of_three(fit):
 
 
 def test_errors_stay_honest_when_the_noise_is_not_the_models(fit):
-    """With noise twice as large as the model says, the signal's mean is twice as uncertain, not half."""
-    protocol = qtml.Protocol(0.04, 1.0, 1.0, 1, ["+z"], [])
-    record = np.random.default_rng(0).normal(np.sqrt(2 * 0.5) * 0.04, 2 * 0.2, (4000, 25))
-    shots = replace(qtml.load_shots({"record": record, "dt": protocol.dt, "preparation": "+z"}), calibrated=True)
+    """With noise twice as large as the model says, the signal's mean is twice as uncertain, not half.
+
+    The bins are narrow, so that the filter's series also holds for samples this large.
+    """
+    record = np.random.default_rng(0).normal(np.sqrt(2 * 0.5) * 0.0025, 2 * 0.05, (4000, 400))
+    shots = replace(qtml.load_shots({"record": record, "dt": 0.0025, "preparation": "+z"}), calibrated=True)
     found = fit(shots, qtml.RabiModel(0.0, 1.0, 0.5, fixed=["omega_r", "gamma_d"]), target="record")
     assert found.parameters["eta"]["stderr"] == pytest.approx(2 / np.sqrt(4000), rel=0.1)
     assert found.parameters["eta"]["interval"][1] - found.parameters["eta"]["value"] == pytest.approx(

@@ -8,6 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import qtml
 from qtml.data.batch import Batch
 from qtml.learners.readout import cross_entropy_loss, initial_states
+from qtml.training.trainer import train
 
 NAMES = ("omega_r", "gamma_d", "eta")
 
@@ -91,9 +92,11 @@ def test_the_grey_box_finds_what_the_physics_leaves_out_and_nothing_else(tmp_pat
     shots = qtml.simulate(qtml.RabiModel(3.0, 1.2, 0.5, phase=0.7), 8000, qtml.Protocol(max_duration=1.5))
     gains = []
     for free in ([], ["phase"]):
-        run = qtml.fit(
-            shots, qtml.GreyBoxLearner(qtml.RabiModel(free=free), learning_rate=0.05), root=tmp_path, max_epochs=8
+        learner, data = (
+            qtml.GreyBoxLearner(qtml.RabiModel(free=free), 8, 0.04),
+            qtml.ExperimentalDataModule(shots, batch_size=128),
         )
+        run = train(learner, data, {"default_root_dir": str(tmp_path), "max_epochs": 4})
         gains.append(run.results["scores"]["unexplained"]["value"] / run.results["scores"]["unexplained"]["stderr"])
         assert np.nanmax(np.linalg.norm(run.learner.trajectories(shots[:200]), axis=-1)) <= 1 + 1e-6
     assert gains[0] > 4
