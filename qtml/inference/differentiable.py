@@ -12,7 +12,7 @@ from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood, Target, groups, join_states
 from qtml.kernels.sweep import sweep
 from qtml.physics.sweep import Filter, Objective, Records, Sweep, effect_gradient, outcome_probability
-from qtml.physics.system import require_autograd
+from qtml.physics.system import build_system, require_autograd
 
 
 def _summed_d_maps(filter: Filter, found: Sweep) -> Tensor:
@@ -28,12 +28,15 @@ class _LogLikelihood(torch.autograd.Function):
         ctx: Any, maps: Tensor, initial: Tensor, effect: Tensor, filter: Filter, records: Records, weight: float
     ) -> Tensor:
         found = sweep(replace(filter, maps=maps), records, initial, Objective(weight, effect))
-        ctx.save_for_backward(_summed_d_maps(filter, found), found.d_initial, effect_gradient(effect, found.final))
+        ends = (
+            (found.d_initial, effect_gradient(effect, found.final)) if any(ctx.needs_input_grad[1:3]) else (None, None)
+        )
+        ctx.gradients = (_summed_d_maps(filter, found), *ends)
         return (weight * found.record + outcome_probability(effect, found.final).log()).sum()
 
     @staticmethod
     def backward(ctx: Any, scale: Tensor) -> tuple[Any, ...]:
-        return *(scale.to(gradient.device) * gradient for gradient in ctx.saved_tensors), None, None, None
+        return *(None if g is None else scale.to(g.device) * g for g in ctx.gradients), None, None, None
 
 
 class _States(torch.autograd.Function):
@@ -69,8 +72,12 @@ class Differentiable:
 
     def _members(self, values: Tensor, batch: Batch) -> Iterator[tuple[Tensor, ...]]:
         points = self._fixed.repeat(len(values), 1).index_copy(1, self._columns, values.cpu().double())
+        generic, (preparation, readout) = self._generic, self._generic.rows(batch)
+        if not generic.ends_vary:  # Building them would cost more than the sweep of a small batch.
+            maps = self.hypothesis.maps(build_system(self.hypothesis.model, batch.samples.shape[1], points, ends=False))
+            fixed = generic.initial.to(batch.samples)[preparation], generic.effects.to(batch.samples)[readout]
+            return ((member, *fixed, generic.advance) for member in maps.unbind())
         found = self.hypothesis.ingredients(points)
-        preparation, readout = self._generic.rows(batch)
         ends = found.initial.to(batch.samples)[:, preparation], found.effects.to(batch.samples)[:, readout]
         return zip(found.maps.unbind(), ends[0].unbind(), ends[1].unbind(), found.advance.unbind(), strict=True)
 

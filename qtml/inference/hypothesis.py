@@ -12,10 +12,10 @@ from torch import Tensor
 
 from qtml.data.detector import Calibration
 from qtml.errors import QtmlError
-from qtml.physics.expansion import Expansion, choose_expansion, exact_maps
+from qtml.physics.expansion import LEAST_ORDER, Expansion, choose_expansion, exact_maps
 from qtml.physics.model import DeviceModel
 from qtml.physics.sweep import Scheme
-from qtml.physics.system import Labels, build_system, require_controls
+from qtml.physics.system import Labels, System, build_system, require_controls
 
 DELAY = "detector.delay.0"
 
@@ -51,7 +51,7 @@ class Hypothesis:
     dt: float
     scheme: Scheme = "exact"
     waveforms: NDArray[np.float32] | None = None
-    least_order: int = 2  # A fit never lowers the order, so that its likelihood does not jump back and forth.
+    least_order: int = LEAST_ORDER  # Near its end a fit never lowers the order, lest its likelihood jump to and fro.
 
     def __post_init__(self) -> None:
         if self.scheme not in ("exact", "milstein"):
@@ -81,25 +81,27 @@ class Hypothesis:
         require_controls(system, self.waveforms)
         return choose_expansion(system, self.dt, self.drive_range and self.drive_range[1], self.least_order)
 
-    def ingredients(self, values: Tensor, delay: Tensor | None = None) -> Ingredients:
-        """At the model's parameters `values`, (points, parameters), and the delays, (points,). Differentiable."""
-        system, calibration = build_system(self.model, self.calibration.channels, values), self.calibration
+    def maps(self, system: System) -> Tensor:
+        """The filter's matrices for a system with one leading dimension, (points, terms, D, D). Differentiable."""
         generator, couplings = system.lindbladian * self.dt, system.measurement * self.dt**0.5
         if self.drive_range is not None:
             generator = generator + ((self.drive_range[0] - 1)[:, None, None] * system.control).sum(1) * self.dt
             couplings = torch.cat([couplings, system.control * self.dt], dim=1)
         if self.scheme == "exact":
-            maps = exact_maps(self.expansion, generator, couplings)
-        else:
-            maps = torch.cat([generator.unsqueeze(1), couplings], dim=1)
-        advance = torch.eye(generator.shape[-1], dtype=values.dtype, device=values.device).expand_as(generator)
+            return exact_maps(self.expansion, generator, couplings)
+        return torch.cat([generator.unsqueeze(1), couplings], dim=1)
+
+    def ingredients(self, values: Tensor, delay: Tensor | None = None) -> Ingredients:
+        """At the model's parameters `values`, (points, parameters), and the delays, (points,). Differentiable."""
+        system, calibration = build_system(self.model, self.calibration.channels, values), self.calibration
+        advance = torch.eye(system.initial.shape[-1], dtype=values.dtype).expand_as(system.lindbladian)
         initial, effects = system.initial, torch.cat([system.effects, advance[:, :1]], dim=1)
         if delay is not None or calibration.delay.any() or calibration.dead_time:
             delay = (torch.from_numpy(calibration.delay) if delay is None else delay)[:, None, None]
             advance = torch.linalg.matrix_exp((system.lindbladian * delay).contiguous())
             lead = torch.linalg.matrix_exp((system.lindbladian * (calibration.dead_time - delay)).contiguous())
             initial, effects = initial @ lead.mT, effects @ advance
-        return Ingredients(maps, initial, effects, advance)
+        return Ingredients(self.maps(system), initial, effects, advance)
 
     def vector(self, names: Sequence[str]) -> NDArray[np.float64]:
         values = self.model.values | self.calibration.values()

@@ -96,6 +96,7 @@ class Likelihood:
         self._d_maps, self._d_initial, self._d_effects = (
             torch.tensordot(field.movedim(0, -1), weights, 1) for field in (found.maps[:, support], *found[1:3])
         )
+        self.ends_vary = any((field - field[0]).abs().max() > NEGLIGIBLE for field in found[1:])
         centre = hypothesis.drive_range and hypothesis.drive_range[0]
         self.filter = Filter(
             hypothesis.scheme, hypothesis.expansion, found.maps[0], support, calibration.as_whitening(dt), centre

@@ -22,6 +22,7 @@ from qtml.inference.likelihood import Likelihood, Target
 from qtml.inference.scan import Scan
 from qtml.inference.scoring import bounded_step, climb
 from qtml.inference.uncertainty import invert
+from qtml.physics.expansion import LEAST_ORDER
 from qtml.physics.model import DeviceModel
 from qtml.physics.sweep import Scheme
 from qtml.physics.system import detections
@@ -90,7 +91,7 @@ def find_start(hypothesis: Hypothesis, shots: Shots, detector: Detector | None, 
         hypothesis = _choose_whitening(hypothesis, sample, detector)
         if DELAY in detector_names(hypothesis, detector) and sum(map(len, sample)) == len(shots):
             hypothesis = _without_idle_delay(hypothesis, sample, detector)
-    return replace(hypothesis, scheme=scheme, least_order=2)
+    return replace(hypothesis, scheme=scheme, least_order=LEAST_ORDER)
 
 
 def random_starts(hypothesis: Hypothesis, free: list[str], count: int) -> list[Hypothesis]:

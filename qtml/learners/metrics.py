@@ -15,8 +15,8 @@ class Ratio(Metric):
     total: Tensor
     count: Tensor
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, across_ranks: bool = True) -> None:
+        super().__init__(sync_on_compute=across_ranks)
         for name in ("total", "count"):
             self.add_state(name, torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
 

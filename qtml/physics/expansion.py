@@ -21,6 +21,7 @@ from qtml.physics.system import System
 
 RECORD_TOLERANCE = 1.5e-3  # The first term left out, against the first-order one.
 DRIVE_TOLERANCE = 1e-5  # Tighter, since an error in the drive adds up coherently from bin to bin.
+LEAST_ORDER = 3  # A lower one is converged for narrow bins, but is easily biased by noise that is not quite Gaussian.
 LARGEST_ORDER = 12
 LARGEST_SERIES = 4096  # terms × D: the side of the block matrix.
 
@@ -82,7 +83,9 @@ def _powers(variables: int, degree: int) -> list[tuple[int, ...]]:
     return [tuple(map(c.count, range(variables))) for c in combinations_with_replacement(range(variables), degree)]
 
 
-def choose_expansion(system: System, dt: float, drive_swing: Tensor | None = None, least_order: int = 2) -> Expansion:
+def choose_expansion(
+    system: System, dt: float, drive_swing: Tensor | None = None, least_order: int = LEAST_ORDER
+) -> Expansion:
     """Keep the terms that matter, judging by the size of (√Δt C)ⁿ on the states that the device passes through.
 
     Args:

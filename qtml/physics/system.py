@@ -29,7 +29,7 @@ class System(NamedTuple):
     effects: Tensor
 
     def member(self, index: Any) -> "System":
-        """The system at one of the values tried."""
+        """The system with each field indexed."""
         return System(*(field[index] for field in self))
 
 
@@ -54,14 +54,20 @@ def channel_operators(terms: Operators, channels: int) -> Tensor:
     return torch.stack(found)
 
 
-def build_system(model: DeviceModel, channels: int, values: Tensor | None = None) -> System:
-    """The model at `values`: all its parameters in order, (parameters,) or (points, parameters). Differentiable."""
+def build_system(model: DeviceModel, channels: int, values: Tensor | None = None, ends: bool = True) -> System:
+    """The model at `values`: all its parameters in order, (parameters,) or (points, parameters). Differentiable.
+
+    Args:
+        ends: Whether to build the initial states and the effects too. If not, they are empty.
+    """
     values = model._vector() if values is None else values
     if values.ndim == 1:
-        return _build(model, channels, values)
+        return _build(model, channels, values, ends)
+    if len(values) == 1:
+        return _build(model, channels, values[0], ends).member(None)
     if len(values) > 2 and _is_plain_torch(model):
-        return torch.vmap(lambda point: _build(model, channels, point))(values)
-    return System(*map(torch.stack, zip(*(_build(model, channels, point) for point in values), strict=True)))
+        return torch.vmap(lambda point: _build(model, channels, point, ends))(values)
+    return System(*map(torch.stack, zip(*(_build(model, channels, point, ends) for point in values), strict=True)))
 
 
 def _is_plain_torch(model: DeviceModel) -> bool:
@@ -100,7 +106,7 @@ def require_controls(system: System, waveforms: Any) -> int:
     return 0 if waveforms is None else int(waveforms.shape[-1])
 
 
-def _build(model: DeviceModel, channels: int, values: Tensor) -> System:
+def _build(model: DeviceModel, channels: int, values: Tensor, ends: bool) -> System:
     p = model._tensors(values)
     terms = model.operators(p)
     coherent = -1j * torch.stack([operator(h) for h in (terms.hamiltonian, *terms.controls)])
@@ -108,13 +114,16 @@ def _build(model: DeviceModel, channels: int, values: Tensor) -> System:
     decays = [(1.0, m[0]) for m in terms.measured] + list(terms.unmonitored)
     rates = torch.stack([torch.as_tensor(rate, dtype=torch.float64) for rate, _ in decays])
     decay = (rates[:, None, None] * dissipator(torch.stack([operator(c) for _, c in decays]))).sum(0)
+    coupling, drift, control = actions.split([channels, 1, len(terms.controls)])
+    if not ends:
+        return System(drift[0] + decay, coupling, control, *[values.new_empty(0)] * 2)
     states = [density_matrix(state) for state in model.preparations(p).values()]
     effects = [operator(effect) for outcomes in model.readouts(p).values() for effect in outcomes.values()]
     vectors = to_vector(torch.stack(states + effects))
     return System(
-        lindbladian=actions[channels] + decay,
-        measurement=actions[:channels],
-        control=actions[channels + 1 :],
+        lindbladian=drift[0] + decay,
+        measurement=coupling,
+        control=control,
         initial=vectors[: len(states)],
         effects=vectors[len(states) :] / coherent.shape[-1],
     )

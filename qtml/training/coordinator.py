@@ -30,7 +30,8 @@ class Coordinator(Callback):
         self._signal = 0
         self._handlers: dict[signal.Signals, Any] = {}
 
-    def on_fit_start(self, trainer: Trainer, learner: Any) -> None:
+    def on_train_start(self, trainer: Trainer, learner: Any) -> None:
+        """Only now, so as to replace Lightning's handler, with which SIGTERM exits 0 or hangs."""
         if threading.current_thread() is threading.main_thread():
             self._handlers = {number: signal.signal(number, self._note) for number in SIGNALS}
 

@@ -39,7 +39,7 @@ class HeldOut(NamedTuple):
 
 def evaluate(learner: Learner, shots: Shots) -> tuple[HeldOut, float | None]:
     """The learner's predictions, and its trajectory error where the true states are known."""
-    probability, record, error = np.ones(len(shots)), np.full(len(shots), np.nan), TrajectoryError()
+    probability, record, error = np.ones(len(shots)), np.full(len(shots), np.nan), TrajectoryError(across_ranks=False)
     with torch.no_grad():
         for batch in batches(shots, learner.device):
             found, differences = learner._compare(learner._calibrated(batch))

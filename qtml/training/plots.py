@@ -16,10 +16,10 @@ GREY = "#555555"
 
 
 def new_figure(
-    rows: int = 1, columns: int = 1, size: tuple[float, float] = (3.4, 2.7), **options: Any
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (3.4, 2.7), layout: Any = "constrained", **options: Any
 ) -> tuple[Figure, Any]:
     """A figure with a grid of axes, (rows, columns), each of `size` inches. It needs no display and no pyplot."""
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout=layout)
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for panel in axes.flat:
         panel.set_prop_cycle(color=COLOURS)
@@ -45,8 +45,7 @@ class Samples(NamedTuple):
 def trajectory_figure(samples: Samples) -> Figure:
     """One panel for each shot. It is drawn during training, so it has few axes and a fixed layout, which are fast."""
     shots, bins, _ = samples.learned.shape
-    figure, (panels,) = new_figure(1, shots, (10 / shots, 3.0), sharey=True)
-    figure.set_layout_engine("none")
+    figure, (panels,) = new_figure(1, shots, (10 / shots, 3.0), None, sharey=True)
     figure.subplots_adjust(0.07, 0.16, 0.99, 0.78, wspace=0.08)
     time, known = np.arange(bins) * samples.dt, np.isfinite(samples.true).any()
     for panel, learned, true, preparation in zip(

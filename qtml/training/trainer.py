@@ -27,6 +27,7 @@ from qtml.training.run import Run
 
 TRAINER_DEFAULTS: dict[str, Any] = {
     "default_root_dir": "runs",
+    "accelerator": "cpu",  # Where the fused kernels run. A laptop's GPU would only be slower.
     "devices": 1,
     "max_epochs": 50,
     "log_every_n_steps": 10,

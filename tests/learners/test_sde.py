@@ -82,6 +82,17 @@ def test_distilling_recovers_the_model_behind_the_teachers_trajectories(runs, tm
     assert "stderr" not in run.results["parameters"]["eta"]
 
 
+def test_all_shots_can_train_and_a_missing_readout_is_no_obstacle(tmp_path):
+    protocol = qtml.Protocol(max_duration=2.0, channels=1, axes=[])
+    shots = qtml.simulate(qtml.RabiModel(3.0, 1.2, 0.5), 3000, protocol, defects=qtml.Defects(gain=2.0))
+    run = qtml.fit(shots, split=(1, 0, 0), root=tmp_path)
+    assert (np.abs(column(run, "value") - (3.0, 1.2, 0.5)) < 3.5 * column(run, "stderr")).all()
+    assert run.results["fit"]["shots"] == 3000
+    assert "cross_entropy" not in run.results
+    assert ["readout_rotation"] in run.results["undetermined"]
+    assert "not determined" in qtml.report(run).read_text(encoding="utf-8")
+
+
 def test_with_everything_fixed_a_run_scores_the_calibrated_model(runs, tmp_path):
     run = qtml.fit(runs["shots"], qtml.RabiModel(3.6, 1.2, 0.5, detuning=0.8, fixed=NAMES), root=tmp_path)
     assert column(run, "value").tolist() == [3.6, 1.2, 0.5]
@@ -89,12 +100,12 @@ def test_with_everything_fixed_a_run_scores_the_calibrated_model(runs, tmp_path)
 
 
 def test_the_grey_box_finds_what_the_physics_leaves_out_and_nothing_else(tmp_path):
-    shots = qtml.simulate(qtml.RabiModel(3.0, 1.2, 0.5, phase=0.7), 8000, qtml.Protocol(max_duration=1.5))
+    shots = qtml.simulate(qtml.RabiModel(3.0, 1.2, 0.5, phase=1.0), 8000, qtml.Protocol(max_duration=1.5))
     gains = []
     for free in ([], ["phase"]):
         learner, data = (
             qtml.GreyBoxLearner(qtml.RabiModel(free=free), 8, 0.04),
-            qtml.ExperimentalDataModule(shots, batch_size=128),
+            qtml.ExperimentalDataModule(shots, split=(0.5, 0.25, 0.25), batch_size=128),
         )
         run = train(learner, data, {"default_root_dir": str(tmp_path), "max_epochs": 4})
         gains.append(run.results["scores"]["unexplained"]["value"] / run.results["scores"]["unexplained"]["stderr"])

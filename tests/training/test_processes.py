@@ -88,7 +88,7 @@ def test_every_learner_gives_on_two_ranks_what_it_gives_on_one(launch, tmp_path,
     monkeypatch.setattr("sys.argv", ["script.py", "1"])
     exec(SCRIPT, {})
     process = launch("script.py", 2)
-    output = process.communicate(timeout=300)[0]
+    output = process.communicate(timeout=150)[0]
     assert process.returncode == 0, output
     for folder in (tmp_path / "1").iterdir():
         one, two = qtml.Run(folder).results, qtml.Run(tmp_path / "2" / folder.name).results
