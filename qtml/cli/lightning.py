@@ -13,7 +13,7 @@ from qtml.data.batch import batches
 from qtml.data.modules import ShotsDataModule
 from qtml.errors import QtmlError
 from qtml.learners.base import Learner
-from qtml.learners.checkpoint import checkpoint_of, load_learner
+from qtml.learners.checkpoint import checkpoint_of, import_own_classes, load_learner
 from qtml.progress import counted
 from qtml.runs import LAST, find_run, is_run
 from qtml.tables import text_table
@@ -93,7 +93,9 @@ class _CLI(LightningCLI):
         getattr(trainer, self.command)(learner, datamodule=self.datamodule, verbose=False)
         if trainer.is_global_zero:
             stage = "val" if self.command == "validate" else "test"
-            rows = [[f"{stage}/{name}", f"{value:.6g}"] for name, value in learner._scores.get(stage, {}).items()]
+            rows = [
+                [f"{stage}/{name}", f"{value:.6g}"] for name, value in learner._latest_scores.get(stage, {}).items()
+            ]
             print(text_table([str(checkpoint), ""], rows))
 
 
@@ -102,7 +104,7 @@ def _predict(learner: Learner, data: ShotsDataModule, settings: dict[str, Any], 
     if out.exists() and any(out.samefile(source) for source in data._files() if source.exists()):
         raise QtmlError(f"--out {out} holds the shots. Write somewhere else.")
     data.setup("predict")
-    learner._check(data.all)
+    learner._check_shots(data.all)
     alone = {"accelerator": settings["accelerator"], "logger": False}
     device = build_trainer(alone, []).strategy.root_device
     learner.to(device)
@@ -115,8 +117,7 @@ def _predict(learner: Learner, data: ShotsDataModule, settings: dict[str, Any], 
 
 
 def run(program: str, arguments: list[str]) -> None:
-    for name in qtml.__all__:
-        getattr(qtml, name)  # So that a class can be named without its module.
+    import_own_classes()  # So that a class can be named without its module.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         cli = _CLI(program, arguments)

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--data", metavar="FILE", help="A laboratory's shots, in place of simulated ones.")
     parser.add_argument("--out", type=Path, metavar="DIR", help="By default studies/small or studies/full.")
     parser.add_argument("--shots", type=int, help="Simulate this many shots instead.")
-    parser.add_argument("--epochs", type=int, help="Train the paper's recipes for this many epochs instead of 120.")
+    parser.add_argument("--epochs", type=int, help="Train the networks of `losses` for this many epochs.")
 
 
 def run(arguments: argparse.Namespace) -> None:

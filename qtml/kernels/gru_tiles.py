@@ -10,10 +10,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from qtml.kernels.runtime import device_function
-from qtml.kernels.simd import LANES, Vec, load, pick, store
+from qtml.kernels.simd import LANES, Vec, intrinsic, load, pick, store
 
 BLOCK = 2 * LANES
 TILE = 4  # Rows in a tile.

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -22,7 +22,7 @@ from qtml.inference.likelihood import Likelihood
 from qtml.inference.start import find_start, initial_hypothesis, maximize
 from qtml.inference.trajectories import collect, padded_with_nan, warn_of_units
 from qtml.labels import AXES, CARDINAL_STATES, PREPARATIONS
-from qtml.learners.metrics import CrossEntropy, Ratio, TrajectoryError
+from qtml.learners.metrics import Prediction, Scoreboard
 from qtml.learners.ranks import on_first_rank
 from qtml.learners.readout import cross_entropy_loss, initial_states, readout_probability
 from qtml.physics.model import DeviceModel
@@ -31,20 +31,6 @@ from qtml.recipe import Rebuildable, describe
 
 CHECKPOINT_FORMAT = 1
 Schedule = Literal["constant", "one_cycle"]
-
-
-class Prediction(NamedTuple):
-    """What a learner says of a batch.
-
-    Attributes:
-        states: The trajectories, (shots, bins + 1, observables), unless they were not asked for.
-        probability: Of each observed outcome, (shots,).
-        record: log p(record), (shots,), from a learner that has one.
-    """
-
-    states: Tensor | None
-    probability: Tensor
-    record: Tensor | None = None
 
 
 class Learner(Rebuildable, LightningModule):
@@ -77,9 +63,9 @@ class Learner(Rebuildable, LightningModule):
         self.dt, self.channels = math.nan, 0
         self.register_buffer("initial_states", torch.tensor(CARDINAL_STATES, dtype=torch.float32))
         self._reference: Hypothesis | None = None  # A fitted device model, and the calibration that came with it.
-        self._start = device_model
-        self._physics: tuple[Any, Any] = (None, None)
-        self._scores: dict[str, dict[str, float]] = {}
+        self._given_model = device_model
+        self._physics_cache: tuple[Any, Any] = (None, None)
+        self._latest_scores: dict[str, dict[str, float]] = {}
 
     def build(self, channels: int) -> None:
         """Make the layers whose size depends on the data. Called once, before training or loading."""
@@ -94,7 +80,7 @@ class Learner(Rebuildable, LightningModule):
 
     def trajectories(self, shots: Shots) -> NDArray[np.float32]:
         """Bloch vectors of shots as recorded, (shots, longest + 1, 3), with NaN past each shot's end."""
-        return self._collect(shots, lambda batch: self._predict(self._calibrated(batch)).states)
+        return self._collect(shots, lambda batch: self._prediction_for(self._calibrated(batch)).states)
 
     def physics(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """What the fitted `device_model` makes of a batch, with no gradient.
@@ -105,9 +91,9 @@ class Learner(Rebuildable, LightningModule):
         if self._reference is None:
             raise QtmlError("`physics` needs a fitted model. Call it from `forward` or `losses`, and not before a fit.")
         key = (id(self._reference), batch.shots.calibrated)
-        if self._physics[0] != key:
-            self._physics = key, Likelihood(replace(self._reference, calibration=self._calibration(batch.shots)))
-        likelihood = self._physics[1]
+        if self._physics_cache[0] != key:
+            self._physics_cache = key, Likelihood(replace(self._reference, calibration=self._calibration(batch.shots)))
+        likelihood = self._physics_cache[1]
         states = likelihood.evaluate(batch, keep_states=True).states
         mean = likelihood.filter.maps[1 : 1 + self.channels, 0].to(states) * batch.dt**0.5
         return likelihood.observables(states), states[:, :-1] @ mean.T
@@ -120,11 +106,11 @@ class Learner(Rebuildable, LightningModule):
     def device_model(self) -> DeviceModel | None:
         """The device model, at its fitted values once there has been a fit."""
         fitted = self._fitted()
-        return fitted.model if fitted and self._start else self._start
+        return fitted.model if fitted and self._given_model else self._given_model
 
     def _collect(self, shots: Shots, predict: Callable[[Batch], Any]) -> NDArray[np.float32]:
         if isinstance(shots, Shots):
-            self._check(shots)
+            self._check_shots(shots)
             warn_of_units(shots, self._calibration(shots))
         was_training = self.training
         self.eval()
@@ -139,16 +125,16 @@ class Learner(Rebuildable, LightningModule):
     def _observables(self) -> list[str]:
         return list(AXES)
 
-    def _predict(self, batch: Batch, states: bool = True) -> Prediction:
-        bloch = self._states(batch)[..., :3]
+    def _prediction_for(self, batch: Batch, states: bool = True) -> Prediction:
+        bloch = self._checked_forward(batch)[..., :3]
         return Prediction(bloch, readout_probability(bloch, batch))
 
     def _training_losses(self, batch: Batch) -> dict[str, Tensor]:
-        return self.losses(batch, self._states(batch))
+        return self.losses(batch, self._checked_forward(batch))
 
     def _fresh_reference(self) -> Hypothesis:
         return Hypothesis(
-            self._start or RabiModel(free=["relaxation", "spam"]), Calibration.identity(self.channels), self.dt
+            self._given_model or RabiModel(free=["relaxation", "spam"]), Calibration.identity(self.channels), self.dt
         )
 
     def _prepare(self, shots: Shots, detector: Detector | None) -> None:
@@ -157,13 +143,13 @@ class Learner(Rebuildable, LightningModule):
         self._reference = self._fresh_reference()
         if not shots.has_readout and type(self).losses is Learner.losses:
             raise QtmlError("The shots have no final readout to learn from. Use SDELearner, with `objective: record`.")
-        if self._start is not None:
-            self._reference = maximize(self._start, shots, detector)
-        elif detector is not None or self._data.device is None:
+        if self._given_model is not None:
+            self._reference = maximize(self._given_model, shots, detector)
+        elif detector is not None or self._datamodule.device is None:
             start = initial_hypothesis(self._reference.model, shots, detector, "exact")
             self._reference = find_start(start, shots, detector)
 
-    def _state(self) -> dict[str, Any]:
+    def _saved_state(self) -> dict[str, Any]:
         """What a checkpoint holds beside the weights, as JSON values."""
         return {
             "reference": self._reference and self._reference.state(),
@@ -171,11 +157,11 @@ class Learner(Rebuildable, LightningModule):
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self._physics = (None, None)
+        self._physics_cache = (None, None)
         self._reference = state["reference"] and self._fresh_reference().with_state(state["reference"])
         self.initial_states.copy_(torch.tensor(state["initial_states"]))
 
-    def _check(self, shots: Shots) -> None:
+    def _check_shots(self, shots: Shots) -> None:
         """Raise unless the learner can take these shots."""
         self._check_sampling(shots, any_dt=False)
         if (shots.preparations, shots.axes) != (PREPARATIONS, AXES) or shots.waveforms is not None:
@@ -210,7 +196,7 @@ class Learner(Rebuildable, LightningModule):
             return batch
         return replace(batch, whitening=self._calibration(batch.shots).as_whitening(batch.dt))
 
-    def _states(self, batch: Batch) -> Tensor:
+    def _checked_forward(self, batch: Batch) -> Tensor:
         states, expected = self(batch), (len(batch), batch.longest + 1)
         shape = tuple(getattr(states, "shape", ()))
         if len(shape) != 3 or shape[:2] != expected or shape[2] < 3:
@@ -226,7 +212,7 @@ class Learner(Rebuildable, LightningModule):
             self.build(self.channels)
 
     @property
-    def _data(self) -> ShotsDataModule:
+    def _datamodule(self) -> ShotsDataModule:
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, ShotsDataModule):
             raise QtmlError(
@@ -235,23 +221,23 @@ class Learner(Rebuildable, LightningModule):
         return data
 
     def setup(self, stage: str) -> None:
-        self._bind(self._data.all.dt, self._data.all.channels)
+        self._bind(self._datamodule.all.dt, self._datamodule.all.channels)
         if stage == "fit":
             describe(self)  # An argument that cannot be saved should fail now, not after the first epoch.
 
     def on_fit_start(self) -> None:
-        self._check(self._data.train)
+        self._check_shots(self._datamodule.train)
         if self._reference is None:
 
             def prepare() -> dict[str, Any]:
-                self._prepare(replace(self._data.train, truth=None), self._data.detector)
-                return self._state()
+                self._prepare(replace(self._datamodule.train, truth=None), self._datamodule.detector)
+                return self._saved_state()
 
             self._restore(on_first_rank(self.trainer, prepare))
 
     def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
         if not self.trainer.training:
-            self._check(batch.shots)
+            self._check_shots(batch.shots)
         return self._calibrated(batch)
 
     def configure_optimizers(self) -> Any:
@@ -266,58 +252,42 @@ class Learner(Rebuildable, LightningModule):
         terms = self._training_losses(batch)
         loss = torch.stack([self.loss_weights.get(name, 1.0) * term for name, term in terms.items()]).sum()
         if batch_idx % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
-            self._record({f"train/{name}": float(term.detach()) for name, term in (terms | {"loss": loss}).items()})
+            self._log_scalars(
+                {f"train/{name}": float(term.detach()) for name, term in (terms | {"loss": loss}).items()}
+            )
         return loss
 
-    def _record(self, scalars: dict[str, float], step: int | None = None) -> None:
+    def _log_scalars(self, scalars: dict[str, float], step: int | None = None) -> None:
         """Send scalars to the loggers. It costs far less than `self.log`."""
         for logger in self.loggers:
-            logger.log_metrics(scalars, self._step() if step is None else step)
+            logger.log_metrics(scalars, self._logging_step() if step is None else step)
 
-    def _step(self) -> int:
+    def _logging_step(self) -> int:
         return self.global_step
-
-    def _start_scoring(self) -> None:
-        device = "cpu" if self.device.type == "mps" else self.device  # MPS has no float64.
-        kinds = {"cross_entropy": CrossEntropy, "trajectory_mse": TrajectoryError, "record_loss": Ratio}
-        self._metrics = {name: kind().to(device) for name, kind in kinds.items()}
-        for metric in self._metrics.values():
-            metric.update(torch.zeros(0, 1))  # A rank may see no shot of some kind, and must still take part.
 
     def _compare(self, batch: Batch) -> tuple[Prediction, Tensor | None]:
         """The prediction, and r̂ − r for all the states whose truth is known, (states, observables)."""
         truth = batch.true_states()
-        found = self._predict(batch, states=truth is not None)
+        found = self._prediction_for(batch, states=truth is not None)
         if truth is None or found.states is None or found.states.shape[-1] != truth[1].shape[-1]:
             return found, None
         return found, found.states[batch.valid & truth[0][:, None]] - truth[1]
 
-    def _score(self, batch: Batch) -> None:
-        if not len(batch):
-            return
-        found, differences = self._compare(batch)
-        self._metrics["cross_entropy"].update(found.probability[batch.axis.to(found.probability.device) >= 0])
-        if found.record is not None:
-            self._metrics["record_loss"].update(-found.record)
-        if differences is not None:
-            self._metrics["trajectory_mse"].update(differences)
-
     def _finish_scoring(self, stage: str) -> None:
-        counted = {name: (float(metric.compute()), metric) for name, metric in self._metrics.items()}
-        known = self.trainer.strategy.reduce(torch.stack([m.count for _, m in counted.values()]), reduce_op="sum")
-        self._scores[stage] = {name: value for (name, (value, _)), n in zip(counted.items(), known, strict=True) if n}
-        if not all(map(math.isfinite, self._scores[stage].values())):
+        self._latest_scores[stage] = self._scoreboard.compute(self.trainer.strategy)
+        if not all(map(math.isfinite, self._latest_scores[stage].values())):
             raise QtmlError("The fit diverged: its scores are not finite. Lower `learning_rate`, or check the records.")
-        scalars = {f"{stage}/{name}": value for name, value in self._scores[stage].items()}
+        scalars = {f"{stage}/{name}": value for name, value in self._latest_scores[stage].items()}
         self.log_dict(scalars, logger=False, prog_bar=True, sync_dist=self.trainer.world_size > 1)
         if not self.trainer.sanity_checking:
-            self._record(scalars)
+            self._log_scalars(scalars)
 
     def on_validation_epoch_start(self) -> None:
-        self._start_scoring()
+        self._scoreboard = Scoreboard(self.device)
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        self._score(batch)
+        if len(batch):
+            self._scoreboard.update(batch, *self._compare(batch))
 
     def on_validation_epoch_end(self) -> None:
         self._finish_scoring("val")
@@ -328,7 +298,7 @@ class Learner(Rebuildable, LightningModule):
         self._finish_scoring("test")
 
     def predict_step(self, batch: Batch, batch_idx: int) -> NDArray[np.float32]:
-        states = self._predict(batch).states
+        states = self._prediction_for(batch).states
         assert states is not None
         return padded_with_nan(states, batch)
 
@@ -336,7 +306,7 @@ class Learner(Rebuildable, LightningModule):
         for key in ("hyper_parameters", "hparams_name", "datamodule_hyper_parameters", "datamodule_hparams_name"):
             checkpoint.pop(key, None)  # Lightning would import the classes that these name.
         checkpoint["qtml"] = {"format": CHECKPOINT_FORMAT, "version": qtml.__version__, "learner": describe(self)}
-        checkpoint["qtml"] |= {"dt": self.dt, "channels": self.channels, "state": self._state()}
+        checkpoint["qtml"] |= {"dt": self.dt, "channels": self.channels, "state": self._saved_state()}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = checkpoint["qtml"]

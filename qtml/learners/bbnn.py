@@ -61,7 +61,7 @@ class BBNN(Learner):
         return decoded_gru(self.gru, self.decode, initial, batch.record.to(initial), batch.length)
 
     def on_fit_start(self) -> None:
-        if not self._data.train.has_readout:
+        if not self._datamodule.train.has_readout:
             raise QtmlError(
                 f"{type(self).__name__} learns from final readouts, and these shots have none. "
                 "Give `axis` and `outcome`, or use SDELearner with `objective: record`."

@@ -43,6 +43,13 @@ def checkpoint_of(run: str | os.PathLike[str]) -> Path:
     return folder / BEST if (folder / BEST).exists() else folder / LAST
 
 
+def import_own_classes() -> None:
+    """They load lazily, and are looked up by name among those that are loaded."""
+    for name in qtml.__all__:
+        if name[0].isupper():
+            getattr(qtml, name)
+
+
 def load_learner(run: str | os.PathLike[str]) -> Learner:
     """The trained learner of a run, on the CPU. It takes shots as recorded, since it holds the detector's calibration.
 
@@ -51,8 +58,7 @@ def load_learner(run: str | os.PathLike[str]) -> Learner:
     """
     path = checkpoint_of(run)
     checkpoint = read_checkpoint(path)
-    for name in qtml.__all__:
-        getattr(qtml, name)  # qtml's own classes load lazily.
+    import_own_classes()
     try:
         learner = rebuild(checkpoint["qtml"]["learner"])
         learner.on_load_checkpoint(checkpoint)

@@ -55,12 +55,12 @@ class DistilledLearner(SDELearner):
         return self._cache["teacher"]
 
     def _prepare(self, shots: Shots, detector: Detector | None) -> None:
-        self._teacher()._check(shots)
+        self._teacher()._check_shots(shots)
         super()._prepare(shots, detector)
 
     def _training_losses(self, batch: Batch) -> dict[str, Tensor]:
         with torch.no_grad():
-            target = self._teacher()._predict(self._teacher()._calibrated(replace(batch, whitening=None))).states
+            target = self._teacher()._prediction_for(self._teacher()._calibrated(replace(batch, whitening=None))).states
         assert target is not None
         own = self._differentiable(batch.shots).trajectories(self._inside(), batch)[0]
         return {"trajectory": trajectory_loss(own, target, batch.valid)}

@@ -1,10 +1,27 @@
 """The scores of a learner. They keep float64 sums, since the differences that matter are of the order of 1e-5."""
 
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from qtml.data.batch import Batch
 from qtml.physics.sweep import LEAST_PROBABILITY
+
+
+class Prediction(NamedTuple):
+    """What a learner says of a batch.
+
+    Attributes:
+        states: The trajectories, (shots, bins + 1, observables), unless they were not asked for.
+        probability: Of each observed outcome, (shots,).
+        record: log p(record), (shots,), from a learner that has one.
+    """
+
+    states: Tensor | None
+    probability: Tensor
+    record: Tensor | None = None
 
 
 class Ratio(Metric):
@@ -45,3 +62,26 @@ class TrajectoryError(Ratio):
 def surprise(probability: Tensor) -> Tensor:
     """−log p, with p kept between 1e-6 and 1."""
     return -probability.clamp(LEAST_PROBABILITY, 1).log()
+
+
+class Scoreboard:
+    """The metrics of one pass over held-out shots."""
+
+    def __init__(self, device: torch.device) -> None:
+        kinds = {"cross_entropy": CrossEntropy, "trajectory_mse": TrajectoryError, "record_loss": Ratio}
+        self.metrics = {name: kind().to("cpu" if device.type == "mps" else device) for name, kind in kinds.items()}
+        for metric in self.metrics.values():  # MPS has no float64, and a rank that sees no shot must still take part.
+            metric.update(torch.zeros(0, 1))
+
+    def update(self, batch: Batch, found: Prediction, differences: Tensor | None) -> None:
+        self.metrics["cross_entropy"].update(found.probability[batch.axis.to(found.probability.device) >= 0])
+        if found.record is not None:
+            self.metrics["record_loss"].update(-found.record)
+        if differences is not None:
+            self.metrics["trajectory_mse"].update(differences)
+
+    def compute(self, strategy: Any) -> dict[str, float]:
+        """Over all ranks. A score that applies to no shot is left out."""
+        values = {name: float(metric.compute()) for name, metric in self.metrics.items()}
+        counts = strategy.reduce(torch.stack([metric.count for metric in self.metrics.values()]), reduce_op="sum")
+        return {name: value for (name, value), count in zip(values.items(), counts, strict=True) if count}

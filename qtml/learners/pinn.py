@@ -85,7 +85,7 @@ class PINN(BBNN):
         if not self.loss_weights["prediction"]:
             raise QtmlError("This PINN has `prediction_weight: 0`, so it has not learned to predict the signal.")
         if isinstance(shots, Shots):
-            self._check(shots)
+            self._check_shots(shots)
 
         def predict(batch: Batch) -> Tensor:
             return self._signal(self(self._calibrated(batch))).roll(1, dims=1)  # To the state that ends the bin.

@@ -19,7 +19,8 @@ from qtml.inference.likelihood import Likelihood, Target, Totals, require_readou
 from qtml.inference.scoring import FisherScoring, advance
 from qtml.inference.smoothing import smoothed
 from qtml.inference.start import detector_names, device_names, find_start, initial_hypothesis, random_starts
-from qtml.learners.base import Learner, Prediction, Schedule
+from qtml.learners.base import Learner, Schedule
+from qtml.learners.metrics import Prediction
 from qtml.physics.model import DeviceModel
 from qtml.physics.rabi import RabiModel
 from qtml.physics.sweep import Scheme
@@ -58,15 +59,15 @@ class SDELearner(Learner):
         if optimizer not in ("fisher", "adam") or ensemble < 1:
             raise QtmlError("`optimizer` must be fisher or adam, and `ensemble` at least 1.")
         require_readout(objective, True)
-        self._start: DeviceModel = device_model or RabiModel()
-        if optimizer == "adam" and not self._start.free:
+        self._given_model: DeviceModel = device_model or RabiModel()
+        if optimizer == "adam" and not self._given_model.free:
             raise QtmlError(
                 "All of the model's parameters are fixed, so Adam has nothing to do. Use `optimizer: fisher`."
             )
         self.objective, self.scheme, self.search = objective, scheme, search and ensemble == 1
         self.automatic_optimization = self._keeps_best = optimizer == "adam"
         # Adam's weights. Fisher scoring keeps its own in float64, in `_members`.
-        self.values = nn.Parameter(torch.zeros(ensemble, max(len(self._start.free), 1)))
+        self.values = nn.Parameter(torch.zeros(ensemble, max(len(self._given_model.free), 1)))
         self._members: list[Hypothesis] = []
         self._scoring = [FisherScoring() for _ in range(ensemble)]
         self._free: list[str] = []
@@ -86,7 +87,7 @@ class SDELearner(Learner):
         return super().trajectories(shots)
 
     def forward(self, batch: Batch) -> Tensor:
-        states = self._predict(batch).states
+        states = self._prediction_for(batch).states
         assert states is not None
         return states
 
@@ -117,14 +118,14 @@ class SDELearner(Learner):
         return self._cache[slot][1]
 
     def _observables(self) -> list[str]:
-        return Labels(self._start).observables
+        return Labels(self._given_model).observables
 
-    def _predict(self, batch: Batch, states: bool = True) -> Prediction:
+    def _prediction_for(self, batch: Batch, states: bool = True) -> Prediction:
         likelihood = self._likelihood(batch.shots)
         found = likelihood.evaluate(batch, states)
         return Prediction(None if found.states is None else likelihood.observables(found.states), *found[1:3])
 
-    def _check(self, shots: Shots) -> None:
+    def _check_shots(self, shots: Shots) -> None:
         plain = self._members and self._members[0].calibration.values() == self._plain_values()
         self._check_sampling(shots, any_dt=bool(self._members) and (shots.calibrated or bool(plain)))
 
@@ -132,14 +133,14 @@ class SDELearner(Learner):
         return Calibration.identity(self.channels, len(self._members[0].calibration.angle)).values()
 
     def _fresh_reference(self) -> Hypothesis:
-        return Hypothesis(self._start, Calibration.identity(self.channels), self.dt, self.scheme)
+        return Hypothesis(self._given_model, Calibration.identity(self.channels), self.dt, self.scheme)
 
     def _prepare(self, shots: Shots, detector: Detector | None) -> None:
         require_readout(self.objective, shots.has_readout)
-        given = initial_hypothesis(self._start, shots, detector, self.scheme)
+        given = initial_hypothesis(self._given_model, shots, detector, self.scheme)
         self._reference = find_start(given, shots, detector, search=self.search or detector is not None)
-        self._free = device_names(self._start, detector)
-        start = self._reference if self.search else replace(self._reference, model=self._start)
+        self._free = device_names(self._given_model, detector)
+        start = self._reference if self.search else replace(self._reference, model=self._given_model)
         self._members = [start] if len(self.values) == 1 else random_starts(start, self._free, len(self.values))
         if self._learns_detector:
             self._free = self._free + detector_names(start, detector)
@@ -155,10 +156,10 @@ class SDELearner(Learner):
         """Whether the calibration goes on being fitted with the device. The outcomes alone cannot fix it."""
         return not self.automatic_optimization and self.objective != "outcome"
 
-    def _state(self) -> dict[str, Any]:
+    def _saved_state(self) -> dict[str, Any]:
         members = [self._hypothesis(i).state() | {"order": m.least_order} for i, m in enumerate(self._members)]
         state = {"members": members, "free": self._free, "chosen": self._chosen, "member_scores": self._member_scores}
-        return super()._state() | state | {"scoring": [dict(vars(scoring)) for scoring in self._scoring]}
+        return super()._saved_state() | state | {"scoring": [dict(vars(scoring)) for scoring in self._scoring]}
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
@@ -170,7 +171,7 @@ class SDELearner(Learner):
         self._finished = all(scoring.converged for scoring in self._scoring)
         self._start_adam()
 
-    def _step(self) -> int:
+    def _logging_step(self) -> int:
         return self.global_step if self.automatic_optimization else self.current_epoch + 1
 
     def configure_optimizers(self) -> Any:
@@ -178,7 +179,9 @@ class SDELearner(Learner):
 
     def on_train_start(self) -> None:
         if not self.current_epoch:
-            self._record({f"parameters/{name}": self._start.values[name] for name in self._start.free}, step=0)
+            self._log_scalars(
+                {f"parameters/{name}": self._given_model.values[name] for name in self._given_model.free}, step=0
+            )
 
     def on_train_epoch_start(self) -> None:
         size = len(self._free) + 2
@@ -215,7 +218,7 @@ class SDELearner(Learner):
         if not self.automatic_optimization:
             self._take_fisher_steps()
         values = self._hypothesis().model.values
-        self._record({f"parameters/{name}": values[name] for name in self._start.free})
+        self._log_scalars({f"parameters/{name}": values[name] for name in self._given_model.free})
 
     def _take_fisher_steps(self) -> None:
         sums = self._summed(self._sums)
@@ -223,8 +226,8 @@ class SDELearner(Learner):
             if not scoring.converged:
                 totals = Totals.unpack(sums[i])
                 if i == self._chosen:
-                    self._record({"train/loss": -totals.log_likelihood / totals.shots})
-                member = replace(self._members[i], waveforms=self._data.train.waveforms)
+                    self._log_scalars({"train/loss": -totals.log_likelihood / totals.shots})
+                member = replace(self._members[i], waveforms=self._datamodule.train.waveforms)
                 self._members[i] = advance(scoring, member, self._free, totals)
         self._finished = all(scoring.converged for scoring in self._scoring)
         self.trainer.should_stop |= self._finished
@@ -236,7 +239,7 @@ class SDELearner(Learner):
 
     def _choose_member(self) -> None:
         """Choose by the objective's value on the validation set."""
-        shots = self._data.val
+        shots = self._datamodule.val
         totals = torch.zeros(len(self._members), dtype=torch.float64, device="cpu")
         for batch in batches(shots[self.global_rank :: self.trainer.world_size], self.device):
             for i in range(len(totals)):

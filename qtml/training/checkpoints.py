@@ -57,7 +57,7 @@ class Checkpoints(Checkpoint):
         self._state = state_dict
 
     def on_fit_start(self, trainer: Trainer, learner: Any) -> None:
-        train = learner._data.train
+        train = learner._datamodule.train
         data = [len(train), train.spread(256).fingerprint()]
         if self._state["data"] not in (None, data):
             raise QtmlError("The checkpoint was trained on other shots. Resume with its own config, or start anew.")
@@ -74,13 +74,13 @@ class Checkpoints(Checkpoint):
         return learner._finished or self._state["waited"] >= self.patience
 
     def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
-        scores = learner._scores.pop("val", {})
+        scores = learner._latest_scores.pop("val", {})
         score = scores.get("cross_entropy", scores.get("record_loss"))
         if learner._keeps_best and score is not None:
             self._state["waited"] += 1
             if score < self._state["score"]:
                 weights = {name: tensor.detach().cpu().clone() for name, tensor in learner.state_dict().items()}
-                self._state |= {"score": score, "waited": 0, "weights": weights, "learner": learner._state()}
+                self._state |= {"score": score, "waited": 0, "weights": weights, "learner": learner._saved_state()}
                 self._save(trainer, BEST)
         self._save(trainer, LAST)
         trainer.should_stop |= self.finished(learner)

@@ -66,9 +66,11 @@ class Coordinator(Callback):
     def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
         work = trainer.strategy.reduce(self._work.to(trainer.strategy.root_device), reduce_op="sum")
         (shots, bins), seconds = work.tolist(), time.perf_counter() - self._began
-        learner._record({"throughput/shots_per_second": shots / seconds, "throughput/bins_per_second": bins / seconds})
+        learner._log_scalars(
+            {"throughput/shots_per_second": shots / seconds, "throughput/bins_per_second": bins / seconds}
+        )
         if trainer.is_global_zero and not trainer.progress_bar_callback:
-            scores = "".join(f", val {name} {x:.6g}" for name, x in learner._scores.get("val", {}).items())
+            scores = "".join(f", val {name} {x:.6g}" for name, x in learner._latest_scores.get("val", {}).items())
             log.info("Epoch %d: %s shots in %.1f s%s", trainer.current_epoch + 1, f"{shots:,}", seconds, scores)
 
     def on_train_end(self, trainer: Trainer, learner: Any) -> None:

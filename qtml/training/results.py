@@ -51,11 +51,11 @@ class Results(Callback):
         self._baselines: dict[str, float] | None = None
 
     def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
-        if not trainer.is_global_zero or not trainer.loggers or not len((data := learner._data).val):
+        if not trainer.is_global_zero or not trainer.loggers or not len((data := learner._datamodule).val):
             return
         if self._baselines is None:
             self._baselines = baselines(learner, data, data.val)
-        learner._record({f"val/cross_entropy_of_{name}": value for name, value in self._baselines.items()})
+        learner._log_scalars({f"val/cross_entropy_of_{name}": value for name, value in self._baselines.items()})
         if time.monotonic() > self._drawn + DRAW_EVERY:
             self._drawn = time.monotonic()
             _draw(trainer, learner, sample_trajectories(learner, data.val))
@@ -63,7 +63,7 @@ class Results(Callback):
     def on_fit_end(self, trainer: Trainer, learner: Any) -> None:
         if not trainer.is_global_zero:
             return
-        data, folder = learner._data, run_folder(trainer)
+        data, folder = learner._datamodule, run_folder(trainer)
         self.checkpoints.keep_result(trainer, learner.eval())
         learner.to(trainer.strategy.root_device)
         splits = {"val": data.val, "test": data.test}
@@ -102,7 +102,7 @@ def _draw(trainer: Trainer, learner: Learner, samples: Samples) -> None:
             canvas = FigureCanvasAgg(trajectory_figure(samples))
             canvas.draw()
             image = np.asarray(canvas.buffer_rgba())[..., :3]
-            logger.experiment.add_image("trajectories", image, learner._step(), dataformats="HWC")
+            logger.experiment.add_image("trajectories", image, learner._logging_step(), dataformats="HWC")
             logger.experiment.flush()
 
 

@@ -106,7 +106,7 @@ class Bench:
         full: The paper's sizes, and not a small trial.
         data: A laboratory's file, for the studies that the paper made on its experiment.
         shots: How many to simulate, if not the size's own number.
-        epochs: At most this many for the paper's training recipes.
+        epochs: For the networks of `losses`, if not the size's own number.
     """
 
     def __init__(self, out: Path, full: bool, data: str | None, shots: int | None, epochs: int | None) -> None:

@@ -4,14 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from qtml.analysis.studies.bench import Bench, Source, recipe
+from qtml.analysis.studies.bench import Bench, Source
 from qtml.data.protocol import Protocol
 from qtml.data.shots import Shots, ragged_rows
+from qtml.learners.bbnn import BBNN
 from qtml.learners.pinn import PINN
 from qtml.physics.rabi import paper_device
 from qtml.training.plots import BLUE, COLOURS, GREY, SKY, VERMILION, new_figure
 
 WEIGHTS = ("positivity", "preparation", "prediction")
+# The losses and their weights are the paper's. Its 120 epochs of Adam would take hours, so the optimizer is ours.
+TRAINING: dict[str, Any] = {
+    "optimizer": "soap",
+    "initialization": "backaction",
+    "learning_rate": 0.006,
+    "schedule": "one_cycle",
+}
+EPOCHS = 6
 
 
 def _with_truth(source: Source) -> tuple[Shots, Any]:
@@ -42,13 +51,12 @@ def run(bench: Bench) -> None:
     source = bench.given() or bench.simulated(
         paper_device(), f"the paper's device, T = {duration:g} µs", protocol=fixed
     )
-    (bbnn, epochs), (pinn, _) = recipe("paper/bbnn"), recipe("paper/pinn")
-    epochs = bench.epochs or (epochs if bench.full else 1)
-    learners = {"BBNN": bbnn}
-    learners |= {f"with {n}": PINN(**{f"{o}_weight": 0.0 for o in WEIGHTS if o != n}) for n in WEIGHTS}  # type: ignore[arg-type]
-    runs = {
-        name: bench.train("losses", learner, source, epochs) for name, learner in (learners | {"PINN": pinn}).items()
-    }
+    epochs = bench.epochs or (EPOCHS if bench.full else 1)
+    learners: dict[str, BBNN] = {"BBNN": BBNN(**TRAINING)}
+    for name in WEIGHTS:
+        learners[f"with {name}"] = PINN(**TRAINING | {f"{other}_weight": 0.0 for other in WEIGHTS if other != name})
+    learners["PINN"] = PINN(**TRAINING)
+    runs = {name: bench.train("losses", learner, source, epochs) for name, learner in learners.items()}
     shots, true = _with_truth(source)
     learned = {name: each.learner.trajectories(shots) for name, each in runs.items()}
     label, time = f"{source.label}, {epochs} epochs", np.arange(shots.longest + 1) * shots.dt

@@ -46,42 +46,36 @@ def _methods(bench: Bench, source: Source, spam: list[str], ours: list[str]) -> 
     }
 
 
+def _tabulate(bench: Bench, name: str, source: Source, spam: list[str], ours: list[str]) -> None:
+    """`spam` is freed in every fit, and `ours` in those of the exact filter."""
+    methods = _methods(bench, source, spam, ours)
+    truth = source.data.test.truth
+    figure, (panels,) = new_figure(1, 3, (3.3, 2.8), sharey=True)
+    for panel, (key, (label, factor)) in zip(panels, UNITS.items(), strict=True):
+        for method, found in methods.items():
+            colour, error = VERMILION if "exact" in method else BLUE, found["stderr"].get(key)
+            panel.errorbar(factor * found["values"][key], method, xerr=error and factor * error, fmt="o", color=colour)
+        if truth and key in truth.parameters:
+            panel.axvline(factor * truth.parameters[key], color="k", linestyle=":")
+        panel.set_xlabel(label)
+        panel.locator_params(axis="x", nbins=4)
+    panels[0].invert_yaxis()
+    bench.draw(name, source.label + "; the dotted line is the truth" * bool(truth), figure)
+    if truth and truth.parameters.keys() >= set(NAMES):
+        true = {"values": truth.parameters, "stderr": {}, "cross_entropy": true_cross_entropy(source.data.test)}
+        methods = {"true": true} | methods
+    rows = [
+        [
+            method,
+            *(x and x * UNITS[k][1] for k in NAMES for x in (f["values"][k], f["stderr"].get(k))),
+            f["cross_entropy"],
+        ]
+        for method, f in methods.items()
+    ]
+    columns = [f"{column}{end}" for column in ("omega_r_mhz", "gamma_d_mhz", "eta_percent") for end in ("", "_stderr")]
+    bench.write(name, source.label, ["method", *columns, "test_cross_entropy"], rows)
+
+
 def run(bench: Bench) -> None:
-    numerical, experiment = bench.simulated(paper_device(), "the paper's device"), bench.experiment()
-    for name, source, methods in (
-        ("parameters", numerical, _methods(bench, numerical, [], [])),
-        (
-            "parameters-experiment",
-            experiment,
-            _methods(bench, experiment, ["spam"], ["spam", "operators", "relaxation"]),
-        ),
-    ):
-        truth = source.data.test.truth
-        figure, (panels,) = new_figure(1, 3, (3.3, 2.8), sharey=True)
-        for panel, (key, (label, factor)) in zip(panels, UNITS.items(), strict=True):
-            for method, found in methods.items():
-                colour, error = VERMILION if "exact" in method else BLUE, found["stderr"].get(key)
-                panel.errorbar(
-                    factor * found["values"][key], method, xerr=error and factor * error, fmt="o", color=colour
-                )
-            if truth and key in truth.parameters:
-                panel.axvline(factor * truth.parameters[key], color="k", linestyle=":")
-            panel.set_xlabel(label)
-            panel.locator_params(axis="x", nbins=4)
-        panels[0].invert_yaxis()
-        bench.draw(name, source.label + "; the dotted line is the truth" * bool(truth), figure)
-        if truth and truth.parameters.keys() >= set(NAMES):
-            true = {"values": truth.parameters, "stderr": {}, "cross_entropy": true_cross_entropy(source.data.test)}
-            methods = {"true": true} | methods
-        rows = [
-            [
-                method,
-                *(x and x * UNITS[k][1] for k in NAMES for x in (f["values"][k], f["stderr"].get(k))),
-                f["cross_entropy"],
-            ]
-            for method, f in methods.items()
-        ]
-        columns = [
-            f"{column}{end}" for column in ("omega_r_mhz", "gamma_d_mhz", "eta_percent") for end in ("", "_stderr")
-        ]
-        bench.write(name, source.label, ["method", *columns, "test_cross_entropy"], rows)
+    _tabulate(bench, "parameters", bench.simulated(paper_device(), "the paper's device"), [], [])
+    _tabulate(bench, "parameters-experiment", bench.experiment(), ["spam"], ["spam", "operators", "relaxation"])
