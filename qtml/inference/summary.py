@@ -107,7 +107,7 @@ def _derived_errors(model: DeviceModel, covariance: Array) -> dict[str, dict[str
             # A path that one parameter's bound cuts short would understate the reach, so it is also followed freely.
             tried = [[point + sign * reach, (point + sign * reach).clip(low, high)] for sign in (-1, 1)]
             below, above = ([_derived(model, end)[name][0] for end in pair] for pair in tried)
-            ends = [float(np.fmin(*below)), float(np.fmax(*above))]
+            ends = [float(np.nanmin(below)), float(np.nanmax(above))]
             even = math.isfinite(sum(ends)) and abs(sum(ends) - 2 * value) < LOPSIDED * (ends[1] - ends[0])
             errors[name] = {"interval": ends} | ({"stderr": spread} if even else {})
     return errors

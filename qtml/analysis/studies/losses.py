@@ -54,7 +54,8 @@ def run(bench: Bench) -> None:
     epochs = bench.epochs or (EPOCHS if bench.full else 1)
     learners: dict[str, BBNN] = {"BBNN": BBNN(**TRAINING)}
     for name in WEIGHTS:
-        learners[f"with {name}"] = PINN(**TRAINING | {f"{other}_weight": 0.0 for other in WEIGHTS if other != name})
+        others: dict[str, Any] = {f"{other}_weight": 0.0 for other in WEIGHTS if other != name}
+        learners[f"with {name}"] = PINN(**TRAINING, **others)
     learners["PINN"] = PINN(**TRAINING)
     runs = {name: bench.train("losses", learner, source, epochs) for name, learner in learners.items()}
     shots, true = _with_truth(source)
