@@ -21,9 +21,10 @@ from qtml.data.detector import Calibration
 from qtml.inference.differentiable import Differentiable
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
-from qtml.kernels.runtime import kernel, run_threads
+from qtml.kernels.runtime import kernel
 from qtml.kernels.simd import LANES, STEPS, load_tile, store_tile
 from qtml.kernels.sweep import sweep
+from qtml.kernels.threads import run_threads
 from qtml.physics.operators import to_matrix
 from qtml.physics.rabi import paper_device
 from qtml.physics.sweep import Objective

@@ -9,7 +9,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 import qtml
 from qtml.cli.parsing import fail
-from qtml.data.batch import batches
+from qtml.data.batch import STATE_BINS, batches
 from qtml.data.modules import ShotsDataModule
 from qtml.errors import QtmlError
 from qtml.learners.base import Learner
@@ -109,7 +109,7 @@ def _predict(learner: Learner, data: ShotsDataModule, settings: dict[str, Any], 
     device = build_trainer(alone, []).strategy.root_device
     learner.to(device)
     with torch.no_grad():
-        parts = (learner.predict_step(learner._calibrated(batch), 0) for batch in batches(data.all, device))
+        parts = (learner.predict_step(learner._calibrated(batch), 0) for batch in batches(data.all, device, STATE_BINS))
         write_trajectories(
             out, data.all, learner._observables(), counted(parts, len(data.all), "Predicting"), overwrite
         )

@@ -15,6 +15,7 @@ from qtml.data.shots import Shots, packed_start, ragged_rows
 from qtml.physics.sweep import Records, Whitening, whiten
 
 PASS_BINS = 3_000_000  # In one batch of a pass whose order does not matter.
+STATE_BINS = 200_000  # The same where every state is kept, so that they stay in the cache.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,16 +105,12 @@ class IndexBatches(Sampler[NDArray[np.int64]]):
     fair sample of all durations; the kernels save the work on padding because it is sorted by length afterwards.
     """
 
-    def __init__(self, shots: Shots, size: int | None = None, seed: int = 0, rank: int = 0, ranks: int = 1) -> None:
-        self.shots, self.shuffle, self.seed, self.rank, self.ranks, self.epoch = (
-            len(shots),
-            bool(size),
-            seed,
-            rank,
-            ranks,
-            0,
-        )
-        size = size or max(64, 2 * PASS_BINS // (shots.longest + 1)) * ranks
+    def __init__(
+        self, shots: Shots, size: int | None = None, seed: int = 0, rank: int = 0, ranks: int = 1, bins: int = PASS_BINS
+    ) -> None:
+        self.shots, self.shuffle, self.seed, self.epoch = len(shots), bool(size), seed, 0
+        self.rank, self.ranks = rank, ranks
+        size = size or max(64, 2 * bins // (shots.longest + 1)) * ranks
         self.count = max(min(1, len(shots)), min(-(-len(shots) // size), len(shots) // ranks))
 
     def set_epoch(self, epoch: int) -> None:
@@ -150,7 +147,7 @@ def loader(shots: Shots, sampler: IndexBatches) -> DataLoader[Batch]:
     return DataLoader(_Slicer(shots), sampler=sampler, batch_size=None, collate_fn=_as_is)
 
 
-def batches(shots: Shots, device: torch.device | str = "cpu") -> Iterator[Batch]:
-    """One pass over the shots, in their order."""
-    for index in IndexBatches(shots):
+def batches(shots: Shots, device: torch.device | str = "cpu", bins: int = PASS_BINS) -> Iterator[Batch]:
+    """One pass over the shots, in their order. Off the CPU, where large batches pay, `bins` is not heeded."""
+    for index in IndexBatches(shots, bins=bins if torch.device(device).type == "cpu" else PASS_BINS):
         yield Batch.of(shots, index).to(device)

@@ -72,12 +72,12 @@ class Differentiable:
 
     def _members(self, values: Tensor, batch: Batch) -> Iterator[tuple[Tensor, ...]]:
         points = self._fixed.repeat(len(values), 1).index_copy(1, self._columns, values.cpu().double())
-        generic, (preparation, readout) = self._generic, self._generic.rows(batch)
+        generic = self._generic
         if not generic.ends_vary:  # Building them would cost more than the sweep of a small batch.
             maps = self.hypothesis.maps(build_system(self.hypothesis.model, batch.samples.shape[1], points, ends=False))
-            fixed = generic.initial.to(batch.samples)[preparation], generic.effects.to(batch.samples)[readout]
+            fixed = generic.ends(batch)
             return ((member, *fixed, generic.advance) for member in maps.unbind())
-        found = self.hypothesis.ingredients(points)
+        found, (preparation, readout) = self.hypothesis.ingredients(points), generic.rows(batch)
         ends = found.initial.to(batch.samples)[:, preparation], found.effects.to(batch.samples)[:, readout]
         return zip(found.maps.unbind(), ends[0].unbind(), ends[1].unbind(), found.advance.unbind(), strict=True)
 

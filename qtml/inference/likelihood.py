@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ Target = Literal["outcome", "record", "joint"]
 
 DIFFERENCE_STEP = 1e-5  # Of a number's typical size.
 NEGLIGIBLE = 1e-13  # An entry of the maps that stays below this vanishes by symmetry.
-GROUP_FLOATS = 2**26  # Bounds the memory of the torch path.
+GROUP_FLOATS = 2**26  # Bounds the memory of a sweep.
 
 
 class Totals(NamedTuple):
@@ -63,13 +64,15 @@ class Outcome(NamedTuple):
 
 
 def groups(filter: Filter, batch: Batch, initial: Tensor) -> Iterator[slice]:
-    """Runs of shots to sweep at once. The batch is sorted, so on the torch path each run has little padding."""
+    """Runs of shots to sweep at once. The batch is sorted, so each run has little padding."""
     first, (terms, side, _) = 0, filter.maps.shape
     floats = GROUP_FLOATS * (1 if initial.device.type == "cpu" else 4)
     while first < max(len(batch), 1):
         size = max(len(batch), 1)
         if len(batch) and not is_fused(filter, initial):
             size = max(1, floats // ((int(batch.shots.length[first]) + side) * terms * side))
+        elif side > 4:  # Each shot may have its own gradient of the maps.
+            size = 32 * max(torch.get_num_threads(), floats // 32 // int(filter.support.sum()))
         yield slice(first, first + size)
         first += size
 
@@ -119,6 +122,12 @@ class Likelihood:
         preparation = labels.preparation_rows(batch.shots.preparations, batch.preparation)
         return preparation, labels.readout_rows(batch.shots.axes, batch.axis, batch.outcome)
 
+    def ends(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """Each shot's initial state and effect, (shots, D), in the batch's precision and on its device."""
+        preparation, readout = self.rows(batch)
+        initial, effects = self.initial.to(batch.samples), self.effects.to(batch.samples)
+        return initial.index_select(0, preparation), effects.index_select(0, readout)
+
     def _observed_bins(self, length: Tensor) -> Tensor:
         return (length.cpu() - self.filter.whitening.skip).clamp(min=0).double()
 
@@ -127,8 +136,7 @@ class Likelihood:
 
     def evaluate(self, batch: Batch, keep_states: bool = False) -> Outcome:
         """Filter a batch. All but the states come back on the CPU."""
-        preparation, readout = self.rows(batch)
-        initial, effect = self.initial.to(batch.samples)[preparation], self.effects.to(batch.samples)[readout]
+        initial, effect = self.ends(batch)
         parts = [
             sweep(self.filter, batch.records[group], initial[group], None, keep_states)
             for group in groups(self.filter, batch, initial)
@@ -147,10 +155,15 @@ class Likelihood:
         """The trajectories that `evaluate`'s states stand for, (shots, bins + 1, observables)."""
         labels = self.hypothesis.labels
         states = states @ self.advance.T.to(states) if self.hypothesis.calibration.delay.any() else states
+        expectation = labels.expectation.T.to(states)
+        found = states @ expectation
         if self.hypothesis.scheme == "exact":  # Truncation and rounding leave some states just outside the sphere.
-            radius = torch.linalg.vector_norm(states[..., 1:], dim=-1, keepdim=True) / math.sqrt(labels.dimension - 1)
-            states = torch.cat([states[..., :1], states[..., 1:] / radius.clamp(min=1)], dim=-1)
-        return states @ labels.expectation.T.to(states)
+            rows, flat = states.reshape(-1, len(expectation)), found.view(-1, found.shape[-1])
+            squared = reduce(torch.add, rows.square().unbind(1)[1:])  # Torch sums slowly along a short axis.
+            (outside,) = (squared > labels.dimension - 1).nonzero(as_tuple=True)
+            shrink = ((labels.dimension - 1) / squared[outside, None]).sqrt()
+            flat[outside] = torch.lerp(expectation[0], flat[outside], shrink)
+        return found
 
     def scores(self, batch: Batch, target: Target) -> Tensor:
         """For each shot: 1, its log-likelihood, and its score for each free number. (shots, 2 + free), float64."""
@@ -162,13 +175,11 @@ class Likelihood:
         rows = torch.ones(len(batch), 2 + len(self.free), dtype=torch.float64, device="cpu")
         for group in groups(self.filter, batch, initial):
             records = batch.records[group]
-            found = sweep(
-                self.filter, records, initial[group], Objective(weight, effect[group], None, bool(self._electronic))
-            )
+            objective = Objective(weight, effect[group], None, bool(self._electronic), self._d_maps.to(initial))
+            found = sweep(self.filter, records, initial[group], objective)
             assert found.d_maps is not None and found.d_initial is not None
             probability = outcome_probability(effect[group], found.final)
-            physical = found.d_maps @ self._d_maps.to(initial)
-            physical += _by_row(found.d_initial, preparation[group], self._d_initial)
+            physical = found.d_maps + _by_row(found.d_initial, preparation[group], self._d_initial)
             physical += _by_row(effect_gradient(effect[group], found.final), readout[group], self._d_effects)
             rows[group, 1] = weight * self._record(found, records.length) + probability.cpu().double().log()
             scores = rows[group, 2:]

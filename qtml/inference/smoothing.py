@@ -49,8 +49,7 @@ def smoothed(likelihood: Likelihood, batch: Batch) -> Tensor:
     filter, labels = likelihood.filter, likelihood.hypothesis.labels
     if filter.scheme != "exact":
         raise QtmlError("Smoothing needs a linear filter. Use `scheme: exact`.")
-    preparation, readout = likelihood.rows(batch)
-    initial, effect = likelihood.initial.to(batch.samples)[preparation], likelihood.effects.to(batch.samples)[readout]
+    initial, effect = likelihood.ends(batch)
     parts = []
     for group in groups(filter, batch, initial):
         states, effects = _forward_and_backward(filter, batch.records[group], initial[group], effect[group])

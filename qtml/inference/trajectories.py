@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from qtml.data.batch import Batch, batches
+from qtml.data.batch import STATE_BINS, Batch, batches
 from qtml.data.detector import Calibration
 from qtml.data.shots import Shots
 from qtml.errors import QtmlError
@@ -24,13 +24,15 @@ log = logging.getLogger(__name__)
 
 def padded_with_nan(states: Tensor, batch: Batch) -> NDArray[np.float32]:
     """The batch's trajectories in the order of its data set, with NaN past each shot's end."""
-    return (
-        states.detach()
-        .masked_fill(~batch.valid.unsqueeze(-1), torch.nan)
-        .float()
-        .cpu()
-        .numpy()[np.argsort(batch.index)]
-    )
+    found = np.empty(states.shape, np.float32)
+    _place(found, np.argsort(np.argsort(batch.index)), states, batch)
+    return found
+
+
+def _place(found: NDArray[np.float32], rows: NDArray[np.int64], states: Tensor, batch: Batch) -> None:
+    found[rows, : batch.longest + 1] = states.detach().cpu().numpy()
+    for length in np.unique(batch.shots.length).tolist():
+        found[rows[batch.shots.length == length], length + 1 :] = np.nan
 
 
 def collect(
@@ -39,9 +41,9 @@ def collect(
     """What `predict` gives for each batch, as one array of shape (shots, longest + 1, width)."""
     if not isinstance(shots, Shots):
         raise QtmlError(f"`shots` is a {type(shots).__name__}. Pass what `qtml.load_shots` returns.")
-    found = np.full((len(shots), shots.longest + 1, width), np.nan, np.float32)
-    for batch in batches(shots, device):
-        found[np.sort(batch.index), : batch.longest + 1] = padded_with_nan(predict(batch), batch)
+    found = np.empty((len(shots), shots.longest + 1, width), np.float32)
+    for batch in batches(shots, device, STATE_BINS):
+        _place(found, batch.index, predict(batch), batch)
     return found
 
 

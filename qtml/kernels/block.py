@@ -1,9 +1,11 @@
-"""What both filter kernels do to a block of LANES shots: gather and whiten the records, and hand back the results.
+"""What all filter kernels do to a block of LANES shots: gather and whiten the records, and hand back the results.
 
 Time is cut into tiles of STEPS bins. Arrays with one column for each shot are laid out as (rows, blocks, LANES).
 """
 
 from typing import Any, NamedTuple
+
+from numba import uint64  # An unsigned index needs no test for a negative one.
 
 from qtml.kernels.runtime import device_function
 from qtml.kernels.simd import (
@@ -40,10 +42,10 @@ class Job(NamedTuple):
     skip: int
     limit: float  # Of |v|², past which a bin is rejected.
     record_weight: float
-    ends: Any  # Rows: the length, the initial state (4) and the effect (4).
-    cotangent: Any  # (shots, longest + 1, 4)
-    states: Any  # (shots, longest + 1, 4)
-    results: Any  # Rows: the record's log-likelihood, the count of rejected bins and the final state (4).
+    ends: Any  # Rows: the length, the initial state (D) and the effect (D).
+    cotangent: Any  # (shots, longest + 1, D)
+    states: Any  # (shots, longest + 1, D)
+    results: Any  # Rows: the record's log-likelihood, the count of rejected bins and the final state (D).
     d_initial: Any
     d_maps: Any
     d_whitening: Any
@@ -57,11 +59,11 @@ class Scratch(NamedTuple):
     observed: Any  # (bins,): 1 or 0
     used: Any  # (bins,): 1 where observed and not rejected
     d_u: Any  # (channels, bins)
-    v: Any  # (4, bins + 1)
+    v: Any  # (D, bins + 1)
     inverse: Any  # (bins,): 1/w₀, or 0 past the end
     features: Any  # (tiles, terms, STEPS)
-    matrices: Any  # (tiles, 16, STEPS)
-    tile: Any  # (20, STEPS)
+    matrices: Any  # (tiles, 16, STEPS) for a qubit
+    tile: Any  # (20, STEPS) for a qubit
     d_maps: Any  # (entries,)
 
 
@@ -160,18 +162,37 @@ def noise_term(job: Job, s: Scratch, t: int) -> Vec:
 
 
 @device_function
-def end_forward(job: Job, s: Scratch, block: int, tiles: int, record: Vec, rejected: Vec) -> Quad:
-    """Write the results, and return the gradient of log(effect·v) at the final state."""
-    blocks = job.ends.shape[1]
-    final = load4(s.v, tiles * STEPS, s.v.shape[1])
+def make_features(recurrence: Any, s: Scratch, tile: int) -> None:
+    """`Expansion.features` of one tile."""
+    features = s.features[tile]
+    store_tile(features, 0, 1.0)
+    for term in range(1, len(features)):
+        row = recurrence[term - 1]
+        x, lower = load_tile(s.u, row[0] * s.u.shape[1] + tile * STEPS), load_tile(features, row[1] * STEPS)
+        store_tile(features, term * STEPS, x * lower - row[2] * load_tile(features, row[3] * STEPS))
+
+
+@device_function
+def write_results(job: Job, s: Scratch, block: int, tiles: int, record: Vec, rejected: Vec) -> None:
+    """What the forward pass found, with the glitches that `begin_block` counted."""
+    blocks, side = job.ends.shape[1], len(job.results) - 2
     glitches = load(job.results, block)
     store(job.results, block, record - GLITCH / 2 * glitches)
     store(job.results, blocks + block, rejected + glitches)
-    store4(job.results, 2 * blocks + block, blocks, final)
+    for i in range(side):
+        store(job.results, (2 + i) * blocks + block, load(s.v, i * s.v.shape[1] + tiles * STEPS))
     for shot in range(block * LANES, min(len(job.states), (block + 1) * LANES)):
         for t in range(job.states.shape[1]):
-            for i in range(4):
-                job.states[shot, t, i] = s.v[i, min(t, tiles * STEPS), shot - block * LANES]
+            at, lane = uint64(min(t, tiles * STEPS)), uint64(shot - block * LANES)
+            for i in range(side):
+                job.states[uint64(shot), uint64(t), uint64(i)] = s.v[uint64(i), at, lane]
+
+
+@device_function
+def end_forward(job: Job, s: Scratch, block: int, tiles: int, record: Vec, rejected: Vec) -> Quad:
+    """Write a qubit's results, and return the gradient of log(effect·v) at the final state."""
+    write_results(job, s, block, tiles, record, rejected)
+    blocks, final = job.ends.shape[1], load4(s.v, tiles * STEPS, s.v.shape[1])
     effect = load4(job.ends, 5 * blocks + block, blocks)
     probability = dot4(effect, final)
     return scale4(select(probability >= LEAST_PROBABILITY, 1.0 / probability, 0.0), effect)
@@ -192,12 +213,19 @@ def add_cotangent(job: Job, s: Scratch, block: int, t: int, adjoint: Quad) -> Qu
 
 @device_function
 def end_backward(job: Job, s: Scratch, block: int, tiles: int, adjoint: Quad) -> None:
-    """Write the gradients. On entry `d_u` lacks the noise term's share."""
-    blocks, channels, lags, bins = job.ends.shape[1], job.samples.shape[1], len(job.taps) - 1, tiles * STEPS
+    """Write a qubit's gradients."""
+    blocks = job.ends.shape[1]
     store4(job.d_initial, block, blocks, add_cotangent(job, s, block, 0, adjoint))
     for entry in range(len(job.d_maps)):
         store(job.d_maps, entry * blocks + block, load(s.d_maps, entry))
         store(s.d_maps, entry, 0.0)
+    write_whitening_gradient(job, s, block, tiles)
+
+
+@device_function
+def write_whitening_gradient(job: Job, s: Scratch, block: int, tiles: int) -> None:
+    """If it is wanted. On entry `d_u` lacks the noise term's share."""
+    blocks, channels, lags, bins = job.ends.shape[1], job.samples.shape[1], len(job.taps) - 1, tiles * STEPS
     if len(job.d_whitening) == 0:
         return
     first_offset = job.taps.size

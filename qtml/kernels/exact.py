@@ -17,6 +17,7 @@ from qtml.kernels.block import (
     end_backward,
     end_forward,
     load4,
+    make_features,
     noise_term,
     scale4,
     select4,
@@ -55,16 +56,6 @@ class Series(NamedTuple):
 
 
 @device_function
-def _make_features(series: Series, s: Scratch, tile: int) -> None:
-    features = s.features[tile]
-    store_tile(features, 0, 1.0)
-    for term in range(1, len(features)):
-        row = series.recurrence[term - 1]
-        x, lower = load_tile(s.u, row[0] * s.u.shape[1] + tile * STEPS), load_tile(features, row[1] * STEPS)
-        store_tile(features, term * STEPS, x * lower - row[2] * load_tile(features, row[3] * STEPS))
-
-
-@device_function
 def _entry(series: Series, features: Any, entry: int) -> Any:
     total = splat_tile(0.0)
     for n in range(series.bounds[entry], series.bounds[entry + 1]):
@@ -90,7 +81,7 @@ def _forward(job: Job, series: Series, s: Scratch, block: int, tiles: int) -> tu
     store4(s.v, 0, stride, v)
     for tile in range(tiles):
         features, m = s.features[tile], s.matrices[tile]
-        _make_features(series, s, tile)
+        make_features(series.recurrence, s, tile)
         store_tile(s.used, tile * STEPS, load_tile(s.observed, tile * STEPS))
         product, step, redone = splat(1.0), 0, -1
         while step < STEPS:  # Once, unless some bin must be taken as not observed after all.

@@ -1,6 +1,5 @@
 """A GRU with a linear decode layer: fused on the CPU in float32, and `torch.nn.GRU` everywhere else."""
 
-import weakref
 from typing import Any, cast
 
 import numpy as np
@@ -11,10 +10,8 @@ from torch.nn.functional import pad
 
 from qtml.kernels import gru_passes
 from qtml.kernels.gru_tiles import BLOCK, TILE
-from qtml.kernels.runtime import run_threads, thread_count
 from qtml.kernels.simd import LANES
-
-_spare_tape: list[Tensor] = []
+from qtml.kernels.threads import run_threads, thread_count
 
 
 def decoded_gru(gru: nn.GRU, decode: nn.Linear, initial: Tensor, record: Tensor, length: Tensor) -> Tensor:
@@ -36,9 +33,7 @@ def decoded_gru(gru: nn.GRU, decode: nn.Linear, initial: Tensor, record: Tensor,
         return decoded_gru_torch(gru, decode, initial, record, length)
     if len(length) and not 0 <= length.min() <= length.max() <= record.shape[1]:
         raise ValueError(f"`length` must lie between 0 and the record's {record.shape[1]} bins.")
-    matrix = _step_matrix(gru, decode)
-    keep = torch.is_grad_enabled() and (matrix.requires_grad or initial.requires_grad)
-    return _FusedGRU.apply(matrix, initial, record, length, decode.out_features, keep)
+    return _FusedGRU.apply(_step_matrix(gru, decode), initial, record, length, decode.out_features)
 
 
 def decoded_gru_torch(gru: nn.GRU, decode: nn.Linear, initial: Tensor, record: Tensor, length: Tensor) -> Tensor:
@@ -79,20 +74,6 @@ def _step_matrix(gru: nn.GRU, decode: nn.Linear) -> Tensor:
     return torch.cat([upper, pad(new, (0, 0, 0, -units % TILE))])
 
 
-def _borrow_tape(steps: int, rows: int) -> np.ndarray:
-    """Memory for a tape. It is used again once dropped, since fresh pages cost as much time as the forward pass."""
-    size = steps * rows * BLOCK
-    try:
-        memory = _spare_tape.pop()
-    except IndexError:
-        memory = torch.empty(0)
-    if len(memory) < size:
-        memory = torch.empty(size + size // 8, dtype=torch.float32, device="cpu")
-    tape = memory.numpy()[:size].reshape(steps, rows, BLOCK)
-    weakref.finalize(tape, _spare_tape.__setitem__, slice(None), [memory])
-    return tape
-
-
 def _array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().contiguous().numpy()
 
@@ -102,36 +83,36 @@ def _zeros(*shape: int) -> np.ndarray:
     return torch.zeros(shape, dtype=torch.float32, device="cpu").numpy()
 
 
+def _job(matrix: Tensor, initial: Tensor, record: Tensor, length: Tensor, outputs: int) -> tuple[gru_passes.Job, int]:
+    """What the passes read, and how many threads share it."""
+    lengths, n_row = length.numpy().astype(np.int64), _whole_tiles(3 * initial.shape[1] + outputs)
+    order = np.argsort(-lengths, kind="stable").astype(np.uint64)
+    job = gru_passes.Job(n_row, lengths, order, _array(matrix.T), _array(initial), _array(record))
+    return job, thread_count(-(-len(order) // BLOCK))
+
+
 class _FusedGRU(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, matrix: Tensor, initial: Tensor, record: Tensor, length: Tensor, outputs: int, keep: bool
-    ) -> Tensor:
-        (shots, bins, channels), units = record.shape, initial.shape[1]
-        lengths = length.numpy().astype(np.int64)
-        order = np.argsort(-lengths, kind="stable").astype(np.uint64)
-        steps = lengths[order[::BLOCK]] * keep + 2
-        starts = np.cumsum(steps) - steps
-        tape = _borrow_tape(int(steps.sum()), units + channels + len(matrix))
-        ctx.layout = (_whole_tiles(3 * units + outputs), lengths, order, tape, starts)
-        ctx.units, ctx.channels, ctx.threads = units, channels, thread_count(len(starts))
-        ctx.save_for_backward(matrix)
-        decoded = np.zeros((shots, bins + 1, outputs), np.float32)
-        inputs = (_array(matrix.T), _array(initial), _array(record))
-        run_threads(gru_passes.forward, ctx.threads, *ctx.layout, int(keep), *inputs, decoded)
+    def forward(ctx: Any, matrix: Tensor, initial: Tensor, record: Tensor, length: Tensor, outputs: int) -> Tensor:
+        ctx.save_for_backward(matrix, initial, record, length)
+        job, threads = _job(matrix, initial, record, length, outputs)
+        decoded = np.zeros((len(record), record.shape[1] + 1, outputs), np.float32)
+        run_threads(gru_passes.forward, threads, job, _zeros(threads, 1, sum(matrix.shape) - 1, BLOCK), decoded)
         return torch.from_numpy(decoded)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, d_decoded: Tensor) -> tuple[Tensor | None, ...]:
-        (matrix,) = ctx.saved_tensors
-        (rows, columns), threads = matrix.shape, ctx.threads
+        matrix, initial, record, length = ctx.saved_tensors
+        (rows, columns), units = matrix.shape, initial.shape[1]
+        job, threads = _job(matrix, initial, record, length, d_decoded.shape[2])
+        tapes = torch.empty(threads, record.shape[1] + 2, rows + columns - 1, BLOCK, dtype=torch.float32, device="cpu")
         # The spare row keeps the steps of `deltas` from sharing cache sets.
-        deltas, dh = _zeros(threads, gru_passes.CHUNK, rows + 1, BLOCK), _zeros(threads, _whole_tiles(ctx.units), BLOCK)
+        deltas, dh = _zeros(threads, gru_passes.CHUNK, rows + 1, BLOCK), _zeros(threads, _whole_tiles(units), BLOCK)
         sums, bias = _zeros(threads, columns // 2, rows, 2, LANES), _zeros(threads, rows, LANES)
-        d_initial = _zeros(len(d_decoded), ctx.units)
-        inputs = (ctx.channels, _array(pad(matrix, (0, -columns % TILE))), _array(d_decoded))
-        run_threads(gru_passes.backward, threads, *ctx.layout, *inputs, d_initial, deltas, dh, sums, bias)
+        d_initial = _zeros(len(d_decoded), units)
+        inputs = (job, tapes.numpy(), _array(pad(matrix, (0, -columns % TILE))), _array(d_decoded))
+        run_threads(gru_passes.backward, threads, *inputs, d_initial, deltas, dh, sums, bias)
         weights = sums.sum((0, -1)).transpose(1, 0, 2).reshape(rows, -1)[:, : columns - 1]
         d_matrix = np.column_stack([weights, bias.sum((0, -1))])
-        return torch.from_numpy(d_matrix), torch.from_numpy(d_initial), None, None, None, None
+        return torch.from_numpy(d_matrix), torch.from_numpy(d_initial), None, None, None

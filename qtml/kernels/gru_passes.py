@@ -6,22 +6,34 @@ One matrix takes the inputs of a step, (h, x, 1), to everything that is linear i
     holds    gates' inputs  W_hn h + b_hn  decoded state W_in x + b_in      (y and n are padded to whole tiles)
     reads    h, x           h              h             x
 
-The tape, (steps, rows, BLOCK), keeps h, x and those rows for each step of each block, with r, z and n activated.
-`order` lists the shots from the longest to the shortest, and each BLOCK of them is a block, whose steps begin at
-`starts[block]`. Lanes whose shot has ended run on with zero input, and neither give output nor take gradient.
+The tape, (steps, rows, BLOCK), keeps h, x and those rows for each step of one block, with r, z and n activated.
+The backward pass fills it by running the block again, since a whole batch's tape would not stay in the cache.
+Lanes whose shot has ended run on with zero input, and neither give output nor take gradient.
 """
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import uint64  # An unsigned index needs no test for a negative one.
 
 from qtml.kernels.activations import sigmoid
-from qtml.kernels.gru_tiles import BLOCK, TILE, add_correlation, add_product, bias_tile, load_tile, prefetch, store_tile
+from qtml.kernels.gru_tiles import BLOCK, TILE, add_correlation, add_product, bias_tile, load_tile, store_tile
 from qtml.kernels.runtime import device_function, kernel
 from qtml.kernels.simd import load, store
 
 CHUNK = 8  # Steps whose share of the weights' gradient is summed in one go, while they are still in the cache.
-_PREFETCHES = 6  # Rows of the next chunk fetched for each tile of that sum: about a chunk in all.
 _FLUSH = 1e-20  # Adding and subtracting this turns a fading gradient to 0 before it becomes subnormal, and slow.
+
+
+class Job(NamedTuple):
+    """What both passes read."""
+
+    n_row: int  # The first of the rows n.
+    length: Any
+    order: Any  # The shots from the longest to the shortest. Each BLOCK of them is a block.
+    transposed: Any  # The matrix.
+    initial: Any
+    record: Any
 
 
 @device_function
@@ -77,77 +89,61 @@ def _correlate(
     n_row: int,
 ) -> None:
     """Add Σ_t deltas[t] ⊗ (h, x)[t] to `sums`, (pairs of columns, rows, 2, LANES). `start` counts rows of the tape."""
-    rows, ahead = sums.shape[1], start
+    rows = sums.shape[1]
     for row in range(0, rows, TILE):
         low, high = _columns_read(row, units, channels, n_row)
         for pair in range(low // 2, (high + 1) // 2):
             at = pair * rows + row
             store_tile(sums, at, add_correlation(load_tile(sums, at), deltas, row, tape, start + 2 * pair, steps))
-            for _ in range(_PREFETCHES):
-                ahead -= 1
-                prefetch(tape, ahead)
+
+
+@device_function
+def _run_block(job: Job, tape: np.ndarray, first: int, keep: bool, decoded: np.ndarray) -> None:
+    """Fill the tape if `keep`. If not, overwrite its first step, and fill `decoded`, (shots, bins + 1, outputs)."""
+    n_row, length, order, transposed, initial, record = job
+    units, channels, outputs = initial.shape[1], record.shape[2], decoded.shape[2] * (not keep)
+    inputs, rows, width = units + channels, transposed.shape[1], tape.shape[1]
+    step, lanes = 0, min(BLOCK, len(order) - first)
+    for i in range(2 * units):
+        store(tape, i, 0)
+    for lane in range(lanes):
+        for i in range(units):
+            tape[0, uint64(i), uint64(lane)] = initial[order[uint64(first + lane)], uint64(i)]
+    for t in range(length[order[first]] + 1):
+        here, with_state = step * width, lanes
+        while lanes and length[order[first + lanes - 1]] <= t:
+            lanes -= 1
+        for i in range(2 * units, 2 * inputs):
+            store(tape, 2 * here + i, 0)
+        for i in range(channels):
+            for lane in range(lanes):
+                sample = record[order[uint64(first + lane)], uint64(t), uint64(i)]
+                tape[uint64(step), uint64(units + i), uint64(lane)] = sample
+        for row in range(0, rows, TILE):
+            low, high = _columns_read(row, units, channels, n_row)
+            tile = add_product(bias_tile(transposed, inputs * rows + row), transposed, row, tape, here, low, high)
+            store_tile(tape, here + inputs + row, tile)
+        for i in range(outputs):
+            for lane in range(with_state):
+                output = tape[uint64(step), uint64(inputs + 3 * units + i), uint64(lane)]
+                decoded[order[uint64(first + lane)], uint64(t), uint64(i)] = output
+        step += keep
+        _advance(tape, 2 * here, 2 * (here + inputs), 2 * (here + inputs + n_row), 2 * step * width, units)
 
 
 @kernel
-def forward(
-    thread: int,
-    threads: int,
-    n_row: int,
-    length: np.ndarray,
-    order: np.ndarray,
-    tape: np.ndarray,
-    starts: np.ndarray,
-    keep: int,
-    transposed: np.ndarray,
-    initial: np.ndarray,
-    record: np.ndarray,
-    decoded: np.ndarray,
-) -> None:
-    """Fill `decoded`, (shots, bins + 1, outputs). With `keep` = 0 a block overwrites one step of the tape."""
-    units, channels, outputs = initial.shape[1], record.shape[2], decoded.shape[2]
-    inputs, rows, width = units + channels, transposed.shape[1], tape.shape[1]
-    for block in range(thread, len(starts), threads):
-        first, step = block * BLOCK, starts[block]
-        lanes = min(BLOCK, len(order) - first)
-        for i in range(2 * units):
-            store(tape, 2 * step * width + i, 0)
-        for lane in range(lanes):
-            for i in range(units):
-                tape[uint64(step), uint64(i), uint64(lane)] = initial[order[uint64(first + lane)], uint64(i)]
-        for t in range(length[order[first]] + 1):
-            here, with_state = step * width, lanes
-            while lanes and length[order[first + lanes - 1]] <= t:
-                lanes -= 1
-            for i in range(2 * units, 2 * inputs):
-                store(tape, 2 * here + i, 0)
-            for i in range(channels):
-                for lane in range(lanes):
-                    sample = record[order[uint64(first + lane)], uint64(t), uint64(i)]
-                    tape[uint64(step), uint64(units + i), uint64(lane)] = sample
-            for row in range(0, rows, TILE):
-                low, high = _columns_read(row, units, channels, n_row)
-                tile = add_product(bias_tile(transposed, inputs * rows + row), transposed, row, tape, here, low, high)
-                store_tile(tape, here + inputs + row, tile)
-                for i in range(TILE):
-                    prefetch(tape, here + keep * width + inputs + row + i)
-            for i in range(outputs):
-                for lane in range(with_state):
-                    output = tape[uint64(step), uint64(inputs + 3 * units + i), uint64(lane)]
-                    decoded[order[uint64(first + lane)], uint64(t), uint64(i)] = output
-            step += keep
-            _advance(tape, 2 * here, 2 * (here + inputs), 2 * (here + inputs + n_row), 2 * step * width, units)
+def forward(thread: int, threads: int, job: Job, tapes: np.ndarray, decoded: np.ndarray) -> None:
+    """Fill `decoded`, (shots, bins + 1, outputs)."""
+    for first in range(thread * BLOCK, len(job.order), threads * BLOCK):
+        _run_block(job, tapes[thread], first, np.bool_(False), decoded)
 
 
 @kernel
 def backward(
     thread: int,
     threads: int,
-    n_row: int,
-    length: np.ndarray,
-    order: np.ndarray,
-    tape: np.ndarray,
-    starts: np.ndarray,
-    channels: int,
+    job: Job,
+    tapes: np.ndarray,
     matrix: np.ndarray,
     d_decoded: np.ndarray,
     d_initial: np.ndarray,
@@ -157,18 +153,19 @@ def backward(
     all_bias: np.ndarray,
 ) -> None:
     """Fill `d_initial`, and add the matrix's gradient to this thread's part of `all_sums` and `all_bias`."""
-    units, outputs = d_initial.shape[1], d_decoded.shape[2]
+    n_row, length, order, tape = job.n_row, job.length, job.order, tapes[thread]
+    units, channels, outputs = d_initial.shape[1], job.record.shape[2], d_decoded.shape[2]
     inputs, width = units + channels, tape.shape[1]
     deltas, dh, sums, bias = all_deltas[thread], all_dh[thread], all_sums[thread], all_bias[thread]
-    for block in range(thread, len(starts), threads):
-        first, lanes = block * BLOCK, 0
-        shots = min(BLOCK, len(order) - first)
+    for first in range(thread * BLOCK, len(order), threads * BLOCK):
+        _run_block(job, tape, first, np.bool_(True), d_decoded)
+        lanes, shots = 0, min(BLOCK, len(order) - first)
         for i in range(2 * len(dh)):
             store(dh, i, 0)
         for end in range(length[order[first]] + 1, 0, -CHUNK):
             begin = max(end - CHUNK, 0)
             for t in range(end - 1, begin - 1, -1):
-                here, at = (starts[block] + t) * width, (t - begin) * deltas.shape[1]
+                here, at = t * width, (t - begin) * deltas.shape[1]
                 while lanes < shots and length[order[first + lanes]] >= t:
                     lanes += 1
                 for i in range(outputs):
@@ -181,7 +178,7 @@ def backward(
                 for unit in range(0, units, TILE):
                     tile = add_product(load_tile(dh, unit), matrix, unit, deltas, at, 0, 3 * units + outputs)
                     store_tile(dh, unit, tile)
-            _correlate(sums, deltas, tape, (starts[block] + begin) * width, end - begin, units, channels, n_row)
+            _correlate(sums, deltas, tape, begin * width, end - begin, units, channels, n_row)
             for row in range(len(bias)):
                 total = load(bias, row)
                 for t in range(end - begin):

@@ -1,38 +1,18 @@
 """The matrix products of the fused GRU, in tiles of eight sums that stay in registers.
 
-A block of BLOCK shots moves through time together. A *row* is one quantity for each shot of a block: two vectors,
-which make one cache line. Positions in arrays of rows count rows.
+A block of BLOCK shots moves through time together. A *row* is one quantity for each shot of a block: two vectors.
+Positions in arrays of rows count rows.
 """
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
 
 from qtml.kernels.runtime import device_function
-from qtml.kernels.simd import LANES, Vec, intrinsic, load, pick, store
+from qtml.kernels.simd import LANES, Vec, load, pick, store
 
 BLOCK = 2 * LANES
 TILE = 4  # Rows in a tile.
 
 Tile = tuple[Vec, Vec, Vec, Vec, Vec, Vec, Vec, Vec]
-
-
-@intrinsic
-def prefetch(_: Any, rows: Any, row: Any) -> Any:
-    """Start to fetch a row into the cache. It is only a hint, so the row may lie outside the array."""
-
-    def emit(context: Any, builder: Any, sig: Any, values: Any) -> None:
-        data = context.make_array(rows)(context, builder, values[0]).data
-        line = builder.gep(builder.bitcast(data, ir.ArrayType(ir.FloatType(), BLOCK).as_pointer()), [values[1]])
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for_reading, second_level, as_data = (cgutils.int32_t(flag) for flag in (0, 2, 1))
-        builder.call(hint, [builder.bitcast(line, cgutils.voidptr_t), for_reading, second_level, as_data])
-
-    return types.void(rows, types.intp), emit
 
 
 @device_function

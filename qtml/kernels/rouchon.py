@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from qtml.kernels.functions import fill_normal
-from qtml.kernels.runtime import device_function, lean_kernel, run_threads, thread_count
+from qtml.kernels.runtime import device_function, lean_kernel
 from qtml.kernels.simd import LANES, load, local_square, pick, splat, store
+from qtml.kernels.threads import run_threads, thread_count
 from qtml.physics.operators import basis
 from qtml.physics.rouchon import Rouchon
 

@@ -1,14 +1,10 @@
-"""How kernels are compiled, cached on disk and spread over threads."""
+"""How kernels are compiled and cached on disk."""
 
 import logging
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from typing import Any
 
 import numba
-import torch
 from numba.core import event
 
 log = logging.getLogger(__name__)
@@ -53,27 +49,3 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 def lean_kernel(function: Callable[..., Any]) -> Any:
     """A `kernel` that allocates nothing, so that it and its helpers need not count references to arrays."""
     return kernel(function, _nrt=False)
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="qtml")
-
-
-def thread_count(blocks: int) -> int:
-    """How many threads share `blocks` pieces of work: as many as torch uses, at the most."""
-    return max(1, min(torch.get_num_threads(), blocks))
-
-
-def run_threads(compiled: Any, threads: int, *arguments: Any) -> None:
-    """Call `compiled(thread, threads, *arguments)` on each thread, and wait for all.
-
-    Plain threads and `nogil` compile much faster than `parallel=True`, and bring no second OpenMP pool.
-    """
-    others = [_pool(os.getpid()).submit(compiled, thread, threads, *arguments) for thread in range(1, threads)]
-    try:
-        compiled(0, threads, *arguments)
-    finally:
-        for other in others:
-            other.result()

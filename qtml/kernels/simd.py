@@ -1,7 +1,7 @@
 """Vectors of LANES numbers as Numba values, so that a kernel handles LANES shots with scalar-looking code.
 
 Numba's auto-vectoriser gives up on recurrences over many small arrays. These types map straight to LLVM vectors,
-which LLVM lowers to whatever the processor has (AVX2, SSE, NEON).
+which LLVM lowers to whatever the processor has (AVX-512, AVX2, SSE, NEON).
 
 - `Vec` is float32: `+ - * /`, unary minus and comparisons, with plain numbers broadcast. `a * b + c` is fused.
 - `Bits` is uint32: `+ - ^ | & << >>`.
@@ -17,11 +17,13 @@ from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import lower_builtin, models, register_model
 
-LANES = 8
+# Numba's cache is keyed by the same features, so no kernel is ever loaded for another width.
+LANES = 16 if "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES) else 8
 STEPS = 8
 
 # For annotations: the values exist only inside compiled code, where an intrinsic's first argument is not passed.

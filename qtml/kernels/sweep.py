@@ -1,7 +1,6 @@
 """`sweep`: the fused kernels where they apply, and their torch twin everywhere else."""
 
 import threading
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from qtml.kernels.block import Job, Scratch
-from qtml.kernels.exact import Series, exact_sweep
+from qtml.kernels.exact import exact_sweep
+from qtml.kernels.general import CHUNK, general_sweep
+from qtml.kernels.layout import products_of, series_of
 from qtml.kernels.milstein import milstein_sweep
-from qtml.kernels.runtime import run_threads, thread_count
 from qtml.kernels.simd import LANES, STEPS
-from qtml.physics.expansion import Expansion
+from qtml.kernels.threads import run_threads, thread_count
 from qtml.physics.filters import PURITY_LIMIT
 from qtml.physics.sweep import Filter, Objective, Records, Sweep, sweep_torch
 
@@ -22,9 +22,9 @@ _local = threading.local()
 
 
 def is_fused(filter: Filter, initial: Tensor) -> bool:
-    """Whether a kernel can run: a qubit, in float32, on the CPU."""
-    small = filter.maps.shape[-1] == 4 and filter.expansion.channels <= 8
-    return small and initial.device.type == "cpu" and initial.dtype == torch.float32
+    """Whether a kernel can run: in float32 on the CPU, and for Milstein's scheme only a qubit."""
+    known = filter.scheme == "exact" or (filter.maps.shape[-1] == 4 and filter.expansion.channels <= 8)
+    return known and initial.device.type == "cpu" and initial.dtype == torch.float32
 
 
 def sweep(
@@ -37,25 +37,28 @@ def sweep(
 def sweep_fused(
     filter: Filter, records: Records, initial: Tensor, objective: Objective | None = None, keep_states: bool = False
 ) -> Sweep:
-    """The same as `sweep_torch`, for a qubit in float32."""
+    """The same as `sweep_torch`, where `is_fused`."""
     job = _job(filter, records, initial, objective, keep_states)
     maps, support = _floats(filter.maps), filter.support.numpy()
+    directions = None if objective is None else objective.directions
     operands: Any
-    if filter.scheme == "exact":
-        series, sources, factors, order = _layout(filter.expansion, support.tobytes())
-        compiled, operands = exact_sweep, series._replace(values=maps.ravel()[sources] * factors)
+    order: Any  # The rows of `job.d_maps` that are the support's.
+    if filter.scheme == "milstein":
+        compiled, operands, order, entries = milstein_sweep, maps, np.flatnonzero(support), maps.size
+    elif maps.shape[-1] == 4:
+        compiled, (operands, order), entries = exact_sweep, series_of(filter.expansion, maps, support), support.sum()
     else:
-        compiled, operands, order = milstein_sweep, maps, np.flatnonzero(support)
+        compiled, operands, order = general_sweep, products_of(filter.expansion, maps, support), slice(None)
+        operands = operands._replace(directions=_floats(torch.empty(0, 0) if directions is None else directions.T))
+        entries, directions = support.sum() if directions is None else directions.shape[1], None
     blocks, shots = job.ends.shape[1], len(records)
     if objective is not None:
-        entries = len(order) if filter.scheme == "exact" else maps.size
         job = job._replace(d_maps=np.empty((entries, blocks, LANES), np.float32))
-    bins, terms = -(-int(job.length.max(initial=0)) // STEPS) * STEPS, len(maps)
+    bins = -(-int(job.length.max(initial=0)) // STEPS) * STEPS
+    sums = len(operands.places) if compiled is general_sweep else int(entries)
 
-    def work(thread: int, threads: int) -> None:
-        compiled(thread, threads, job, operands, _scratch(job, bins, terms))
-
-    run_threads(work, thread_count(blocks))
+    scratch = _scratch(job, bins, len(maps), sums, thread_count(blocks))
+    run_threads(lambda thread, threads: compiled(thread, threads, job, operands, scratch[thread]), len(scratch))
 
     def by_shot(rows: NDArray[np.float32]) -> Tensor:
         return torch.from_numpy(rows.reshape(len(rows), blocks * LANES)[:, :shots].T)
@@ -65,7 +68,8 @@ def sweep_fused(
     if objective is None:
         return found
     d_whitening = by_shot(job.d_whitening) if objective.detector else None
-    return found._replace(d_maps=by_shot(job.d_maps[order]), d_initial=by_shot(job.d_initial), d_whitening=d_whitening)
+    d_maps = by_shot(job.d_maps[order]) if directions is None else by_shot(job.d_maps[order]) @ directions
+    return found._replace(d_maps=d_maps, d_initial=by_shot(job.d_initial), d_whitening=d_whitening)
 
 
 def _floats(tensor: Tensor) -> NDArray[np.float32]:
@@ -73,16 +77,16 @@ def _floats(tensor: Tensor) -> NDArray[np.float32]:
 
 
 def _job(filter: Filter, records: Records, initial: Tensor, objective: Objective | None, keep_states: bool) -> Job:
-    shots, blocks = len(records), -(-len(records) // LANES)
+    (shots, side), blocks = initial.shape, -(-len(records) // LANES)
     taps, offset, skip = filter.whitening
-    columns, ends = np.zeros((3, blocks * LANES), np.int64), np.zeros((9, blocks * LANES), np.float32)
+    columns, ends = np.zeros((3, blocks * LANES), np.int64), np.zeros((1 + 2 * side, blocks * LANES), np.float32)
     columns[0, :shots], columns[1, :shots] = records.start.numpy(), records.length.numpy()
-    ends[0], ends[1], ends[1:5, :shots] = columns[1], 1, initial.detach().numpy().T
+    ends[0], ends[1], ends[1 : 1 + side, :shots] = columns[1], 1, initial.detach().numpy().T
     waveforms = cotangent = nothing = np.empty((0, 0, 0), np.float32)
     if records.waveforms is not None and records.waveform is not None and filter.drive_centre is not None:
         waveforms, columns[2, :shots] = _floats(records.waveforms - filter.drive_centre), records.waveform.numpy()
     if objective is not None:
-        ends[5:, :shots] = objective.effect.detach().numpy().T
+        ends[1 + side :, :shots] = objective.effect.detach().numpy().T
         cotangent = nothing if objective.cotangent is None else _floats(objective.cotangent)
     whitening_rows = taps.numel() + len(offset) if objective is not None and objective.detector else 0
     return Job(
@@ -94,42 +98,33 @@ def _job(filter: Filter, records: Records, initial: Tensor, objective: Objective
         taps=_floats(taps),
         offset=_floats(offset),
         skip=int(skip),
-        limit=2 * PURITY_LIMIT[filter.scheme],
+        limit=side**0.5 * PURITY_LIMIT[filter.scheme],
         record_weight=0.0 if objective is None else float(objective.record_weight),
-        ends=ends.reshape(9, blocks, LANES),
+        ends=ends.reshape(len(ends), blocks, LANES),
         cotangent=cotangent,
-        states=np.empty((shots, records.longest + 1, 4), np.float32) if keep_states else nothing,
-        results=np.empty((6, blocks, LANES), np.float32),
-        d_initial=nothing if objective is None else np.empty((4, blocks, LANES), np.float32),
+        states=np.empty((shots, records.longest + 1, side), np.float32) if keep_states else nothing,
+        results=np.empty((2 + side, blocks, LANES), np.float32),
+        d_initial=nothing if objective is None else np.empty((side, blocks, LANES), np.float32),
         d_maps=nothing,
         d_whitening=np.zeros((whitening_rows, blocks, LANES), np.float32),
     )
 
 
-def _scratch(job: Job, bins: int, terms: int) -> Scratch:
-    """This thread's working memory, kept from call to call since fresh pages cost more than filtering."""
+def _scratch(job: Job, bins: int, terms: int, sums: int, threads: int) -> list[Scratch]:
+    """Each thread's working memory, kept from call to call since fresh pages cost more than filtering."""
     channels, controls, lags = len(job.offset), job.waveforms.shape[-1], len(job.taps) - 1
-    key = (channels, controls, lags, terms, len(job.d_maps))
+    side = len(job.results) - 2
+    key = (channels, controls, lags, terms, side, sums)
     if getattr(_local, "key", None) != key or not bins <= _local.bins <= 4 * bins + 1024:
         room = bins + STEPS
         shapes = [(channels, lags + room), (channels + controls, room), (room,), (room,), (channels, room)]
-        shapes += [(4, room + 1), (room,), (room // STEPS, terms, STEPS), (room // STEPS, 16, STEPS), (20, STEPS)]
-        # Torch aligns its memory to cache lines.
-        arrays = [torch.zeros(*s, LANES, dtype=torch.float32, device="cpu").numpy() for s in [*shapes, key[-1:]]]
-        _local.key, _local.bins, _local.scratch = key, bins, Scratch(*arrays)
-    return _local.scratch
-
-
-@lru_cache(16)
-def _layout(expansion: Expansion, support: bytes) -> tuple[Series, Any, Any, Any]:
-    """The sparse sums; for each of their values, its place in the maps and its factor; and the order of `d_maps`."""
-    mask = np.frombuffer(support, bool).reshape(-1, 16)
-    rows: list[list[Any]] = [[(f, 16 * f + e, 1) for f in np.flatnonzero(mask[:, e])] for e in range(16)]
-    for q in range(expansion.channels):  # He′ₙ = n Heₙ₋₁
-        for row in rows[:16]:
-            rows.append([(expansion.lowered[f][q], at, n) for f, at, _ in row if (n := expansion.powers[f][q])])
-    terms, sources, factors = np.array([item for row in rows for item in row], np.int64).T.copy()
-    bounds = np.cumsum([0, *map(len, rows)]).astype(np.uint32)
-    recurrence = np.array(expansion.recurrence, np.int64).reshape(-1, 4)
-    series = Series(bounds, terms, None, recurrence, expansion.unobserved)
-    return series, sources, factors.astype(np.float32), np.argsort(sources[: bounds[16]])
+        rows, matrices, tile = side, (room // STEPS, 16, STEPS), (20, STEPS)
+        if side != 4:
+            rows = side + -side % STEPS
+            matrices, tile = (rows // STEPS, CHUNK, STEPS), ((2 * rows + terms) // STEPS + 1, STEPS)
+        shapes += [(rows, room + 1), (room,), (room // STEPS, terms, STEPS), matrices, tile, (sums,)]
+        _local.key, _local.bins, _local.shapes, _local.scratch = key, bins, shapes, []
+    while len(_local.scratch) < threads:  # Torch aligns its memory to cache lines.
+        arrays = (torch.zeros(*shape, LANES, dtype=torch.float32, device="cpu").numpy() for shape in _local.shapes)
+        _local.scratch.append(Scratch(*arrays))
+    return _local.scratch[:threads]

@@ -106,12 +106,14 @@ class Objective(NamedTuple):
         effect: (shots, D). (1, 0, 0, …) leaves the term out.
         cotangent: (shots, longest + 1, D).
         detector: Whether the gradient with respect to the whitening is wanted.
+        directions: If given, `Sweep.d_maps` comes multiplied by this, (entries, directions).
     """
 
     record_weight: float
     effect: Tensor
     cotangent: Tensor | None = None
     detector: bool = False
+    directions: Tensor | None = None
 
 
 class Sweep(NamedTuple):
@@ -219,6 +221,7 @@ def sweep_torch(
         )
         d_maps = weighted.permute(1, 2, 0) @ found.states[:-1].detach().transpose(0, 1)
     d_maps = d_maps.flatten(1).index_select(1, filter.support.flatten().nonzero()[:, 0].to(initial.device))
+    d_maps = d_maps if objective.directions is None else d_maps @ objective.directions
     d_whitening = _whitening_gradient(d_u[0] * observed.unsqueeze(-1), centred, taps) if d_u else None
     return result._replace(d_maps=d_maps, d_initial=d_initial, d_whitening=d_whitening)
 

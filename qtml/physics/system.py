@@ -146,7 +146,7 @@ class Labels:
     def preparation_rows(self, labels: Sequence[str], index: Tensor) -> Tensor:
         """Each shot's row of `System.initial`."""
         table = [self.preparations.index(label) if label in self.preparations else -1 for label in labels]
-        rows = torch.tensor(table, device=index.device)[index]
+        rows = torch.tensor(table, device=index.device).index_select(0, index)
         if (rows < 0).any():
             raise QtmlError(
                 f"The shots use the preparation `{labels[int(index[rows < 0][0])]}`, which {self.model_name} does not "

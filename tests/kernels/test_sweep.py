@@ -13,6 +13,7 @@ from qtml.data.detector import Calibration
 from qtml.inference.differentiable import Differentiable
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
+from qtml.kernels import threads
 from qtml.kernels.sweep import is_fused, sweep_fused
 from qtml.physics.filters import exact_step, run_filter
 from qtml.physics.sweep import Objective, Records, sweep_torch
@@ -26,7 +27,7 @@ def calibration(channels, order, skip, rng):
     return replace(plain, skip=skip, angle=plain.angle + 0.3, delay=np.array([0.01]), **numbers)
 
 
-@pytest.mark.parametrize("scheme", ["exact", "milstein", "driven"])
+@pytest.mark.parametrize("scheme", ["exact", "milstein", "driven", "qutrit", "driven qutrit"])
 @given(
     st.lists(st.integers(0, 40), min_size=1, max_size=20),
     st.sampled_from([1, 2]),
@@ -41,15 +42,20 @@ def test_kernel_equals_its_twin(scheme, lengths, channels, order, skip, wild):
     if wild:  # Some past the glitch limit, and some that only break the series.
         samples[::17] *= 300
         samples[::5] *= 7
-    waveforms = rng.uniform(0, 2, (3, 40, 1)).astype(np.float32) if scheme == "driven" else None
+    waveforms = rng.uniform(0, 2, (3, 40, 1)).astype(np.float32) if "driven" in scheme else None
     detector = replace(calibration(channels, order, skip, rng), delay=np.zeros(1))
-    likelihood = Likelihood(Hypothesis(MODEL, detector, 0.04, scheme.replace("driven", "exact"), waveforms))
+    model = qtml.QutritModel(2.0, 1.0, 0.4) if "qutrit" in scheme else MODEL
+    likelihood = Likelihood(
+        Hypothesis(model, detector, 0.04, "milstein" if scheme == "milstein" else "exact", waveforms)
+    )
     index = torch.arange(len(lengths))
     records = Records(samples, length.cumsum(0) - length, length)
     if waveforms is not None:
         records = replace(records, waveforms=torch.from_numpy(waveforms), waveform=index % 3)
     initial, effect = likelihood.initial[index % 6], likelihood.effects[index % 7]
-    cotangent = torch.randn(len(lengths), max(lengths) + 1, 4)
+    if "qutrit" in scheme:  # Leakage within a bin or two is too unlikely for float32 to resolve.
+        effect = effect + 0.02 * likelihood.effects[-1]
+    cotangent = torch.randn(len(lengths), max(lengths) + 1, initial.shape[1])
     fused = sweep_fused(
         likelihood.filter, records, initial.float(), Objective(0.7, effect.float(), cotangent, True), True
     )
@@ -68,6 +74,7 @@ def test_kernel_equals_its_twin(scheme, lengths, channels, order, skip, wild):
         (MODEL, "exact", "record"),
         (MODEL, "milstein", "joint"),
         (qtml.QutritModel(2.0, 1.0, 0.4), "exact", "joint"),
+        (qtml.CavityModel(fock_states=2), "exact", "joint"),
     ],
 )
 def test_each_shots_score_is_the_slope_of_its_log_likelihood(model, scheme, target):
@@ -110,11 +117,22 @@ def test_scores_do_not_depend_on_the_number_of_threads(device, shots):
         torch.get_num_threads(),
     )
     assert is_fused(likelihood.filter, torch.zeros(1, 4))
-    for threads in (1, 2):
-        torch.set_num_threads(threads)
+    for count in (1, 2):
+        torch.set_num_threads(count)
         found.append(likelihood.scores(Batch.of(shots[:100]), "joint"))
     torch.set_num_threads(before)
     np.testing.assert_allclose(*found, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("runner", [threads._on_pool, threads._on_openmp])
+def test_each_share_runs_once_and_an_error_in_any_thread_reaches_the_caller(runner):
+    if runner is threads._on_openmp and not threads._openmp():
+        pytest.skip("torch brings no GNU OpenMP here")
+    ran = []
+    runner(ran.append, 5)
+    assert sorted(ran) == [0, 1, 2, 3, 4]
+    with pytest.raises(ZeroDivisionError):
+        runner(lambda thread: 1 / (thread - 1), 2)
 
 
 def test_shots_of_100_000_bins_keep_their_likelihood_and_gradient_in_float32(device):
