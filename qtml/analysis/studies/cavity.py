@@ -13,8 +13,6 @@ from qtml.physics.model import DeviceModel
 from qtml.physics.rabi import RabiModel
 from qtml.training.plots import BLUE, new_figure
 
-CAVITY_SHOTS = 20_000  # Its filter costs some 300 times the qubit's for each bin.
-
 
 def run(bench: Bench) -> None:
     """All learners take the records as a laboratory's, and calibrate the detector themselves."""
@@ -25,10 +23,7 @@ def run(bench: Bench) -> None:
     test, plain = source.data.test, RabiModel(free=["spam"] if bench.file else [])
     start = CavityModel(5.0, 0.8, 0.3, -3.8, 8.0, fock_states=fock_states, fixed=() if bench.full else ("chi", "kappa"))
     models: dict[str, DeviceModel] = {"plain qubit model": plain, "cavity model": start}
-    fits = {
-        name: bench.fit(m, source, "joint", train_shots=CAVITY_SHOTS if m is start else None)
-        for name, m in models.items()
-    }
+    fits = {name: bench.fit(model, source, "joint") for name, model in models.items()}
     fits["plain qubit model, outcome only"] = bench.fit(plain, source, "outcome")
 
     def held_out(name: str) -> Any:
