@@ -91,8 +91,10 @@ class _CLI(LightningCLI):
             return
         trainer = build_trainer(settings | {"logger": False}, [])
         getattr(trainer, self.command)(learner, datamodule=self.datamodule, verbose=False)
+        stage = "val" if self.command == "validate" else "test"
+        if not len(getattr(self.datamodule, stage)):
+            raise QtmlError(f"The `split` leaves no shots to {self.command} on. Give others with --data.split.")
         if trainer.is_global_zero:
-            stage = "val" if self.command == "validate" else "test"
             rows = [
                 [f"{stage}/{name}", f"{value:.6g}"] for name, value in learner._latest_scores.get(stage, {}).items()
             ]

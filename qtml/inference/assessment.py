@@ -11,11 +11,12 @@ from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood, Target
 from qtml.inference.record_checks import Check, check_innovations, check_predictions
 from qtml.inference.score_checks import check_scores
-from qtml.inference.start import ORDER_SHOTS, detector_names, device_names, subset
+from qtml.inference.start import ORDER_SHOTS, SHOTS_FOR_A_NUMBER, detector_names, device_names, subset
 from qtml.inference.summary import summarize
 from qtml.inference.uncertainty import Estimate, estimate, invert
 
 INNOVATION_SHOTS = (40_000, 8000)
+LEAST_SHOTS = 30
 
 
 class Passes:
@@ -56,6 +57,7 @@ def assess(
     likelihood = Likelihood(hypothesis)
     checks = [_converged(found), *check_innovations(likelihood, subset(hypothesis, shots, INNOVATION_SHOTS))]
     checks += check_predictions(likelihood, batches) + check_scores(found, batches, target)
+    checks += _too_few(len(shots), len(found.names))
     summary = summarize(found, shots.truth.parameters if shots.truth else {})
     summary["fit"] = {
         "shots": len(shots),
@@ -65,6 +67,13 @@ def assess(
     summary["fit"] |= {"free": own, "detector_numbers": len(electronic), "values": hypothesis.model.values}
     summary["fit"]["bounds"] = {n: [p.low, p.high] for n, p in hypothesis.model.parameters.items()}
     return summary | {"checks": {check.name: check.entry() for check in checks}}
+
+
+def _too_few(shots: int, numbers: int) -> list[Check]:
+    """The errors come from the scatter between shots, however long each one is."""
+    least = LEAST_SHOTS + SHOTS_FOR_A_NUMBER * numbers
+    advice = f"The errors and the other checks need at least {least} training shots. Give more, or fit fewer numbers."
+    return [Check("enough shots", False, f"{shots} shots for {numbers} numbers", advice)] if shots < least else []
 
 
 def _converged(found: Estimate) -> Check:

@@ -68,9 +68,8 @@ def _regular(found: Estimate, names: list[str]) -> list[int]:
 def _residual(gram: Array, tested: Any, fitted: Any, size: Array) -> tuple[Array, Array]:
     """The summed scores in the columns `tested`, less what those in `fitted` explain, and their covariance."""
     slope = gram[np.ix_(tested, fitted)] @ invert(gram[np.ix_(fitted, fitted)], size)
-    return gram[0, tested] - slope @ gram[0, fitted], gram[np.ix_(tested, tested)] - slope @ gram[
-        np.ix_(fitted, tested)
-    ]
+    covariance = gram[np.ix_(tested, tested)] - slope @ gram[np.ix_(fitted, tested)]
+    return gram[0, tested] - slope @ gram[0, fitted], covariance
 
 
 def _omitted_terms(found: Estimate, names: list[str], score: Array, variance: Array, size: Array) -> Check:

@@ -34,6 +34,7 @@ SEARCH_SHOTS, MIRROR_SHOTS, ORDER_SHOTS = (4000, 1000), (30_000, 3000), (200_000
 PROBE_NUMBERS = 16  # How many further coefficients of the whitening filter are tried at a time.
 PRICE = 3.7  # Of each coefficient, in twice the log-likelihood. White I and Q pay that for a lag in 0.5% of fits.
 DELAY_SIGNIFICANCE = 2.0  # In standard errors.
+SHOTS_FOR_A_NUMBER = 5  # With fewer, the scatter of the shots' scores says little of the information.
 ROUGH = 0.7  # In standard errors.
 
 
@@ -174,9 +175,8 @@ def _best_order(hypothesis: Hypothesis, sample: list[Batch], detector: Detector)
     A lag left out biases the device, and a needless one costs little, so a filter that is needed gets one more.
     """
     size = hypothesis.calibration.channels**2
-    longest = min(
-        hypothesis.calibration.order + max(PROBE_NUMBERS // size, 1), LARGEST_ORDER, max(b.longest for b in sample) // 2
-    )
+    most = min(LARGEST_ORDER, max(b.longest for b in sample) // 2, sum(map(len, sample)) // (SHOTS_FOR_A_NUMBER * size))
+    longest = min(hypothesis.calibration.order + max(PROBE_NUMBERS // size, 1), most)
     probe = replace(hypothesis, calibration=hypothesis.calibration.with_order(longest))
     names = _free(probe, detector)  # The filter's coefficients come last, lag by lag.
     totals, units = Likelihood(probe, names).totals(sample, "joint"), probe.limits(names)[2]

@@ -1,6 +1,7 @@
 """An `Estimate` as the entries of `results.json`: values, errors, intervals, and what the data cannot determine."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -119,6 +120,7 @@ def _undetermined_groups(estimate: Estimate) -> list[list[str]]:
     left, groups = [int(i) for i in np.flatnonzero(~estimate.determined)], []
     while left:
         group = [i for i in left if correlation[left[0], i] > 0.2]
-        groups.append([estimate.names[i] for i in group])
+        names = (re.sub(r"^(detector\.\w+)\.\d+$", r"\1", estimate.names[i]) for i in group)
+        groups.append(list(dict.fromkeys(names)))
         left = [i for i in left if i not in group]
     return [group for group in groups if any(name in estimate.hypothesis.model.parameters for name in group)]

@@ -10,6 +10,8 @@ from qtml.labels import AXES, PREPARATIONS
 from qtml.physics.model import RATE, DeviceModel, Operators, Parameter, Values
 from qtml.physics.operators import IDENTITY, LOWER, PAULIS, RAISE, SIGMA_X, bloch_operator
 
+LEAST_CONTRAST = 0.3
+
 # Each setting is reached from +z by one pulse: its angle in quarter turns, and the direction in which +z moves.
 _PREPARATION_PULSES = torch.tensor([[0, 0, 0], [2, 0, -1], [1, 1, 0], [1, -1, 0], [1, 0, 1], [1, 0, -1]]).double()
 _READOUT_PULSES = torch.tensor([[1, 1, 0], [1, 0, 1], [0, 0, 0]]).double()
@@ -143,6 +145,15 @@ class RabiModel(DeviceModel):
         quantities |= {f"h_{axis}": (value, RATE) for axis, value in zip(AXES, h, strict=True)}
         quantities |= {f"l_{axis}": (value, "1/√µs") for axis, value in zip(AXES, measured.real, strict=True)}
         return quantities | {f"l_{axis}_imag": (v, "1/√µs") for axis, v in zip(AXES, measured.imag, strict=True)}
+
+    def checks(self, states: Tensor) -> Mapping[str, tuple[bool, str, str]]:
+        """With SPAM free, a fit explains swapped labels as a useless readout, and no other check would notice."""
+        if not set(self.free) & set(self.groups["spam"]):
+            return {}
+        p = self.values
+        contrast = (1 - 2 * p["preparation_error"]) * (1 - p["readout_error_plus"] - p["readout_error_minus"])
+        advice = "The readouts hardly follow the preparations. Check both sets of labels with `qtml inspect`."
+        return {"plausible SPAM": (contrast > LEAST_CONTRAST, f"contrast {contrast:.2f} at T = 0", advice)}
 
 
 def paper_device() -> RabiModel:

@@ -26,7 +26,7 @@ def with_error(value: float | None, stderr: float | None) -> str:
     if not stderr:
         return f"{value:.5g}"
     digits = max(0, 1 - math.floor(math.log10(stderr)))
-    return f"{value:.{digits}f} ± {stderr:.{digits}f}"
+    return f"{value:z.{digits}f} ± {stderr:.{digits}f}"
 
 
 def quantity(entry: dict[str, Any], factor: float = 1.0) -> str:

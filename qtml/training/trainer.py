@@ -43,6 +43,7 @@ _IRRELEVANT = (
     ".*LeafSpec.* is deprecated",
     ".*Total length of `.*` across ranks is zero",
     ".*You have overridden `on_after_batch_transfer`",
+    ".*It is recommended to use `self.log.*sync_dist",  # With one rank. The scores are reduced already.
     ".*You're resuming from a checkpoint that ended before the epoch ended",
 )
 

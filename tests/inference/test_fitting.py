@@ -132,3 +132,14 @@ def test_unwhitened_colour_is_seen_and_both_fits_are_given(fit, strong):
 def test_readout_errors_left_out_spoil_the_predictions(fit, strong):
     flawed = strong.with_values(readout_error_plus=0.1, readout_error_minus=0.1)
     assert "calibrated predictions" in fit(qtml.simulate(flawed, 6000, SHORT, seed=20)).failed
+
+
+def test_swapped_outcome_labels_are_not_passed_off_as_readout_errors(fit, shots):
+    model = qtml.RabiModel(free=["spam"])
+    assert "plausible SPAM" in fit(replace(shots, outcome=-shots.outcome), model).failed
+    assert "plausible SPAM" not in fit(shots, model).failed
+
+
+def test_a_few_long_shots_do_not_give_errors_to_trust(fit, device):
+    few = qtml.simulate(device, 12, qtml.Protocol(min_duration=400.0, max_duration=400.0), step=0.01)
+    assert "enough shots" in fit(few).failed
