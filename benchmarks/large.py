@@ -1,6 +1,6 @@
 """Memory and time of `simulate`, `fit` and `predict` on a very large file, and how time grows with shots and bins.
 
-python benchmarks/large.py FOLDER [SHOTS]        Ten million shots need 8 GB in FOLDER. Linux only.
+python benchmarks/large.py FOLDER [SHOTS]        Ten million shots need 33 GB in FOLDER. Linux only.
 """
 
 import re
@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 import qtml
+from qtml.analysis.reporting import read_curves
 
 CONFIG = Path(qtml.__file__).parent / "configs" / "lab.yaml"
 
@@ -28,7 +29,7 @@ def measured(*arguments):
     return time.perf_counter() - began, peak * 1024 / 1e9, output
 
 
-def case(folder, shots, duration, predict=False):
+def case(folder, shots, duration):
     """The simulator's step is coarse here, since only the cost of the size matters."""
     path, root = folder / "shots.h5", folder / f"run-{shots}-{duration}"
     sizes = ["--shots", shots, "--protocol.max_duration", duration, "--step", 0.01, "--trajectories", 0]
@@ -44,11 +45,8 @@ def case(folder, shots, duration, predict=False):
         root,
     ]
     found["fit"] = measured("fit", *fit)
-    if predict:
-        found["predict"] = measured("predict", *fit, "--out", folder / "trajectories.h5", "--overwrite")
-        (folder / "trajectories.h5").unlink()
-    from qtml.analysis.reporting import read_curves
-
+    found["predict"] = measured("predict", *fit, "--out", folder / "trajectories.h5", "--overwrite")
+    (folder / "trajectories.h5").unlink()
     rate = max(read_curves(qtml.Run(root).folder)["throughput/bins_per_second"][1])
     size = path.stat().st_size / 1e9
     costs = "; ".join(f"{name} {seconds:.0f} s, {memory:.2f} GB" for name, (seconds, memory, _) in found.items())
@@ -63,5 +61,5 @@ if __name__ == "__main__":
     scratch = Path(sys.argv[1])
     case(scratch, 200_000, 8)
     case(scratch, 200_000, 80)
-    case(scratch, 2_000_000, 8, predict=True)
+    case(scratch, 2_000_000, 8)
     case(scratch, int(sys.argv[2]) if len(sys.argv) > 2 else 10_000_000, 8)
