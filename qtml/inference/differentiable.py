@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from qtml.data.batch import Batch
-from qtml.inference.hypothesis import Hypothesis
+from qtml.inference.hypothesis import Hypothesis, Ingredients
 from qtml.inference.likelihood import Likelihood, Target, groups, join_states
 from qtml.kernels.sweep import sweep
+from qtml.labels import AXES
 from qtml.physics.sweep import Filter, Objective, Records, Sweep, effect_gradient, outcome_probability
 from qtml.physics.system import build_system, require_autograd
 
@@ -70,35 +71,45 @@ class Differentiable:
         self._generic = Likelihood(self.hypothesis, free)
         self._filter = self._generic.filter
 
-    def _members(self, values: Tensor, batch: Batch) -> Iterator[tuple[Tensor, ...]]:
-        points = self._fixed.repeat(len(values), 1).index_copy(1, self._columns, values.cpu().double())
-        generic = self._generic
-        if not generic.ends_vary:  # Building them would cost more than the sweep of a small batch.
-            maps = self.hypothesis.maps(build_system(self.hypothesis.model, batch.samples.shape[1], points, ends=False))
-            fixed = generic.ends(batch)
-            return ((member, *fixed, generic.advance) for member in maps.unbind())
-        found, (preparation, readout) = self.hypothesis.ingredients(points), generic.rows(batch)
-        ends = found.initial.to(batch.samples)[:, preparation], found.effects.to(batch.samples)[:, readout]
-        return zip(found.maps.unbind(), ends[0].unbind(), ends[1].unbind(), found.advance.unbind(), strict=True)
+    def _members(self, values: Tensor, channels: int) -> Iterator[Ingredients]:
+        points, generic = (
+            self._fixed.repeat(len(values), 1).index_copy(1, self._columns, values.cpu().double()),
+            self._generic,
+        )
+        if generic.ends_vary:
+            return map(Ingredients._make, zip(*(f.unbind() for f in self.hypothesis.ingredients(points)), strict=True))
+        # Building the ends would cost more than the sweep of a small batch.
+        maps = self.hypothesis.maps(build_system(self.hypothesis.model, channels, points, ends=False))
+        return (Ingredients(member, generic.initial, generic.effects, generic.advance) for member in maps.unbind())
 
     def log_likelihood(self, values: Tensor, batch: Batch, target: Target) -> Tensor:
         """Each member's log-likelihood of the batch, up to a constant, (members,)."""
         totals: list[Any] = []
         records, weight = batch.records, float(target != "outcome")
-        for maps, initial, effect, _ in self._members(values, batch):
-            if target == "record":
-                effect = self._generic.effects[-1].to(effect).expand_as(effect)
+        preparation, readout = self._generic.rows(batch)
+        if target == "record":
+            readout = torch.full_like(readout, len(self._generic.effects) - 1)
+        for maps, states, effects, _ in self._members(values, batch.samples.shape[1]):
+            initial = states.to(batch.samples).index_select(0, preparation)
+            effect = effects.to(batch.samples).index_select(0, readout)
             parts = groups(self._filter, batch, initial)
             totals.append(
                 sum(_LogLikelihood.apply(maps, initial[g], effect[g], self._filter, records[g], weight) for g in parts)
             )
         return torch.stack(totals)
 
-    def trajectories(self, values: Tensor, batch: Batch) -> Tensor:
-        """Each member's trajectories, (members, shots, bins + 1, observables)."""
-        found = []
-        for maps, initial, _, advance in self._members(values, batch):
+    def trajectories(self, values: Tensor, batch: Batch, as_read: bool = False) -> Tensor:
+        """Each member's trajectories, (members, shots, bins + 1, observables).
+
+        Args:
+            as_read: Give the mean outcome of a readout on x, y and z instead, its errors included.
+        """
+        found, labels, preparation = [], self.hypothesis.labels, self._generic.rows(batch)[0]
+        signs = [[(axis == a) * (1.0 if outcome == 1 else -1.0) for axis, outcome in labels.readouts] for a in AXES]
+        for maps, prepared, effects, advance in self._members(values, batch.samples.shape[1]):
+            initial = prepared.to(batch.samples).index_select(0, preparation)
             parts = groups(self._filter, batch, initial)
             states = join_states([_States.apply(maps, initial[g], self._filter, batch.records[g]) for g in parts])
-            found.append(states @ (self.hypothesis.labels.expectation @ advance).T.to(states))
+            read = effects.new_tensor(signs) @ effects[:-1] if as_read else labels.expectation @ advance
+            found.append(states @ read.T.to(states))
         return torch.stack(found)

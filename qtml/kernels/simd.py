@@ -23,7 +23,8 @@ from numba.core.typing.templates import AbstractTemplate, infer_global, signatur
 from numba.extending import lower_builtin, models, register_model
 
 # Numba's cache is keyed by the same features, so no kernel is ever loaded for another width.
-LANES = 16 if "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES) else 8
+_FEATURES = getattr(config, "CPU_FEATURES", None)
+LANES = 16 if "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES) else 8
 STEPS = 8
 
 # For annotations: the values exist only inside compiled code, where an intrinsic's first argument is not passed.

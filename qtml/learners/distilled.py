@@ -62,5 +62,7 @@ class DistilledLearner(SDELearner):
         with torch.no_grad():
             target = self._teacher()._prediction_for(self._teacher()._calibrated(replace(batch, whitening=None))).states
         assert target is not None
-        own = self._differentiable(batch.shots).trajectories(self._inside(), batch)[0]
+        # A network learns the state as the readout sees it, so the model's readout errors must act too.
+        as_read = not isinstance(self._teacher(), SDELearner)
+        own = self._differentiable(batch.shots).trajectories(self._inside(), batch, as_read)[0]
         return {"trajectory": trajectory_loss(own, target, batch.valid)}

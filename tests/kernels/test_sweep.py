@@ -110,6 +110,13 @@ def test_autograd_through_the_filter_matches_finite_differences(scheme, device):
     )
 
 
+def test_trajectories_as_read_are_shrunk_and_shifted_by_the_readout_errors(device, shots):
+    flawed, batch = device.with_values(readout_error_plus=0.05, readout_error_minus=0.15), Batch.of(shots[:4])
+    losses = Differentiable(Hypothesis(flawed, Calibration.identity(2), 0.04), ["readout_error_plus"])
+    true, read = (losses.trajectories(torch.tensor([[0.05]]), batch, as_read) for as_read in (False, True))
+    np.testing.assert_allclose(read, (1 - 0.05 - 0.15) * true + (0.15 - 0.05), atol=1e-6)
+
+
 def test_scores_do_not_depend_on_the_number_of_threads(device, shots):
     likelihood, found, before = (
         Likelihood(Hypothesis(device, Calibration.identity(2), 0.04), device.free),
