@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from qtml.analysis.selection import SIGNIFICANCE, choose, criteria, likelihood_kind, ratio_tests, size
+from qtml.analysis.selection import SIGNIFICANCE, bins_left_out, choose, criteria, likelihood_kind, ratio_tests, size
 from qtml.errors import QtmlError
 from qtml.runs import EVALUATION
 from qtml.tables import html_table, printable, text_table
@@ -37,7 +37,7 @@ class Comparison:
         held_out = [read_evaluation(run.folder / EVALUATION)[0] for run in runs]
         self._scored = "cross entropy" if held_out[0].outcome.any() else "−log p(record)"
         self._losses = [held.surprise() if held.outcome.any() else -held.record for held in held_out]
-        skips = {run.results.get("detector", {}).get("skip", 0) for run in runs}
+        skips = {bins_left_out(run.results) for run in runs}
         if (
             len(self._losses[0]) < 2
             or not np.isfinite(self._losses).all()
@@ -45,7 +45,7 @@ class Comparison:
         ):
             raise QtmlError(
                 "These runs share no held-out score. They need held-out shots with a readout, or else to be SDE "
-                "fits with the same --data.detector.skip."
+                "fits with the same --data.detector.skip and --data.detector.whitening."
             )
         self._best = int(np.argmin([loss.mean() for loss in self._losses]))
         kinds = [likelihood_kind(run.results) for run in runs]

@@ -130,6 +130,7 @@ def _find_flipped_groups(fitted: Hypothesis, shots: Shots, sample: Shots, found:
     axis = sample_of(shots, GROUP_BINS).axis_index.astype(int)
     keys, group = np.unique(np.stack([sample.preparation_index, axis, sample.length], 1), axis=0, return_inverse=True)
     likelihood, evidence = Likelihood(fitted), np.zeros((3, len(keys)))
+    likelihood.unscored = 0  # The first bins show the sign best, and no filter is being fitted.
     taps, offset, skip = whitening = likelihood.filter.whitening
     sign = torch.tensor([-1.0, 1.0])[: sample.channels]
     for k, variant in enumerate([whitening, *(type(whitening)(taps * sign, o, skip) for o in (offset, offset * sign))]):

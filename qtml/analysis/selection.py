@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 from scipy.stats import chi2
 
+from qtml.data.detector import Calibration
+
 Results = dict[str, Any]
 
 SIGNIFICANCE = 0.005  # Small, since a model is tested against every larger one.
@@ -27,8 +29,15 @@ def likelihood_kind(results: Results) -> Any:
     fit = results.get("fit")
     if fit is None or not results["checks"]["converged"]["passed"]:
         return None
-    skipped = results.get("detector", {}).get("skip", 0) if fit["objective"] != "outcome" else None
-    return fit["objective"], fit["shots"], skipped
+    return fit["objective"], fit["shots"], bins_left_out(results) if fit["objective"] != "outcome" else None
+
+
+def bins_left_out(results: Results) -> tuple[int, int]:
+    """How many leading bins a run's record likelihood skips, and how many it takes as given."""
+    if "detector" not in results:
+        return 0, 0
+    calibration = Calibration.from_state(results["detector"])
+    return calibration.skip, calibration.unscored
 
 
 def size(results: Results) -> int:

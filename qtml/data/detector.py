@@ -57,6 +57,7 @@ class Detector:
         return given is None or (quantity == "whitening" and isinstance(given, int))
 
 
+SETTLING = 4  # Bins.
 _CONTINUOUS = ("offset", "gain", "angle", "skew", "delay", "whitening")
 
 
@@ -100,6 +101,15 @@ class Calibration:
     @property
     def order(self) -> int:
         return len(self.whitening)
+
+    @property
+    def unscored(self) -> int:
+        """How many leading bins the record's likelihood takes as given. Those past `skip` still move the state.
+
+        The skipped samples hold signal that the state has not seen. Scored on the bins just after them, the filter
+        would take that for colour, and bias Γ_d and η.
+        """
+        return self.skip + SETTLING if self.skip and self.order else 0
 
     def _identities(self) -> tuple[NDArray[np.float64], NDArray[np.int64], NDArray[np.int64]]:
         """Unit matrices, one for each calibration of a stack, and the channels of each pair's I and Q."""

@@ -9,13 +9,14 @@ from qtml.physics.sweep import whitened
 
 
 def innovations(likelihood: Likelihood, batch: Batch) -> tuple[Tensor, Tensor]:
-    """(u − its mean) / its standard deviation, both given the past, (shots, bins, channels); and where it is observed.
+    """(u − its mean) / its standard deviation, both given the past, (shots, bins, channels); and where it is scored.
 
     Under the exact filter the mean of Heₙ(u_q) is n! (A v)₀ for the term with the power n of channel q alone.
     """
     filter, states = likelihood.filter, likelihood.evaluate(batch, keep_states=True).states
     assert states is not None
     x, u, observed, _ = (field[:, : batch.longest] for field in whitened(filter, batch.records, states))
+    observed[:, : likelihood.unscored] = False
     before, rows, channels = states[:, :-1], filter.maps[:, 0].to(x), x.shape[-1]
     if filter.scheme == "milstein":
         return (u - before @ rows[1:].T) * observed.unsqueeze(-1), observed

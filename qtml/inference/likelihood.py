@@ -85,7 +85,7 @@ class Likelihood:
     """
 
     def __init__(self, hypothesis: Hypothesis, free: Sequence[str] = ()) -> None:
-        self.hypothesis, self.free = hypothesis, list(free)
+        self.hypothesis, self.free, self.unscored = hypothesis, list(free), hypothesis.calibration.unscored
         model, calibration, dt = hypothesis.model, hypothesis.calibration, hypothesis.dt
         self._physical = [i for i, name in enumerate(free) if name in model.parameters or name == DELAY]
         self._electronic = [i for i in range(len(free)) if i not in self._physical]
@@ -136,6 +136,14 @@ class Likelihood:
 
     def evaluate(self, batch: Batch, keep_states: bool = False) -> Outcome:
         """Filter a batch. All but the states come back on the CPU."""
+        found, given = self._evaluate(batch, keep_states), self._given_part(batch)
+        return found if given is None else found._replace(record=found.record - self._evaluate(given, False).record)
+
+    def _given_part(self, batch: Batch) -> Batch | None:
+        """The leading bins on which the record's likelihood is conditioned, if there are any."""
+        return replace(batch, length=batch.length.clamp(max=self.unscored)) if self.unscored else None
+
+    def _evaluate(self, batch: Batch, keep_states: bool) -> Outcome:
         initial, effect = self.ends(batch)
         parts = [
             sweep(self.filter, batch.records[group], initial[group], None, keep_states)
@@ -167,6 +175,12 @@ class Likelihood:
 
     def scores(self, batch: Batch, target: Target) -> Tensor:
         """For each shot: 1, its log-likelihood, and its score for each free number. (shots, 2 + free), float64."""
+        rows, given = self._scores(batch, target), self._given_part(batch)
+        if given is not None and target != "outcome":
+            rows[:, 1:] -= self._scores(given, "record")[:, 1:]
+        return rows
+
+    def _scores(self, batch: Batch, target: Target) -> Tensor:
         preparation, readout = self.rows(batch)
         if target == "record":
             readout = torch.full_like(readout, len(self.effects) - 1)

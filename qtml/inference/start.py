@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from qtml.data.batch import Batch, batches
-from qtml.data.detector import LARGEST_ORDER, Calibration, Detector
+from qtml.data.detector import LARGEST_ORDER, SETTLING, Calibration, Detector
 from qtml.data.noise import first_calibration
 from qtml.data.shots import Shots
 from qtml.errors import QtmlError
@@ -35,6 +35,7 @@ PROBE_NUMBERS = 16  # How many further coefficients of the whitening filter are 
 PRICE = 3.7  # Of each coefficient, in twice the log-likelihood. White I and Q pay that for a lag in 0.5% of fits.
 DELAY_SIGNIFICANCE = 2.0  # In standard errors.
 SHOTS_FOR_A_NUMBER = 5  # With fewer, the scatter of the shots' scores says little of the information.
+GROSS = 0.1  # An excess of variance that makes a bin unfit for the state.
 ROUGH = 0.7  # In standard errors.
 
 
@@ -193,7 +194,10 @@ def _best_order(hypothesis: Hypothesis, sample: list[Batch], detector: Detector)
 
 
 def _warm_up(hypothesis: Hypothesis, sample: list[Batch]) -> int:
-    """How many leading bins are not yet white, for want of the samples before the record."""
+    """How many leading bins to skip. They are not yet white, for want of the samples before the record.
+
+    Those that are only a little off are left to the unscored bins that follow, so that the state still sees them.
+    """
     order = hypothesis.calibration.order
     if not order:
         return 0
@@ -204,7 +208,10 @@ def _warm_up(hypothesis: Hypothesis, sample: list[Batch]) -> int:
         squares[: found.shape[1]] += (found.square().mean(-1) - observed.float()).sum(0)
         counts[: found.shape[1]] += observed.sum(0)
     excess = squares.abs() > 3.5 * (2 * counts / hypothesis.calibration.channels).sqrt()
-    return int(excess.nonzero().max()) + 1 if excess.any() else 0
+    if not excess.any():
+        return 0
+    gross = (excess & (squares.abs() > GROSS * counts)).nonzero()
+    return max(int(gross.max()) + 1 if len(gross) else 1, int(excess.nonzero().max()) + 1 - SETTLING)
 
 
 def maximize(

@@ -8,6 +8,7 @@ import qtml
 from qtml.data.batch import Batch
 from qtml.inference.innovations import innovations
 from qtml.inference.likelihood import Likelihood
+from qtml.inference.start import maximize
 
 DEVICE, PROTOCOL = qtml.RabiModel(3.0, 1.2, 0.5), qtml.Protocol(max_duration=4.0)
 
@@ -91,6 +92,19 @@ def test_whitening_does_not_absorb_the_cavitys_dynamics(fit):
     found = fit(shots, cavity.with_values(eta=0.5))
     found.assert_recovers(cavity)
     assert found.calibration.order == 0
+
+
+def test_the_signal_in_skipped_bins_is_not_taken_for_colour():
+    """The records are white, so a filter and skipped bins must leave the answer of the plain fit nearly as it is."""
+    device, protocol = qtml.RabiModel(9.0, 4.0, 0.55), qtml.Protocol(dt=0.016, max_duration=2.0)
+    shots = qtml.simulate(device, 60_000, protocol, seed=33, step=0.004, trajectories=0)
+    plain, filtered = (
+        maximize(
+            device, shots, qtml.Detector(mirrored=False, delay=0.0, whitening=n, skip=n), search=False
+        ).model.values
+        for n in (0, 6)
+    )
+    assert filtered["eta"] * filtered["gamma_d"] == pytest.approx(plain["eta"] * plain["gamma_d"], rel=0.025)
 
 
 def test_a_constant_channel_is_refused(fit, clean):
