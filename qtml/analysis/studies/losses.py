@@ -10,10 +10,10 @@ from qtml.data.shots import Shots, ragged_rows
 from qtml.learners.bbnn import BBNN
 from qtml.learners.pinn import PINN
 from qtml.physics.rabi import paper_device
-from qtml.training.plots import BLUE, COLOURS, GREY, SKY, VERMILION, new_figure
+from qtml.training.plots import BLUE, GREEN, GREY, ORANGE, SKY, VERMILION, new_figure
 
 WEIGHTS = ("positivity", "preparation", "prediction")
-# The losses and their weights are the paper's. Its 120 epochs of Adam would take hours, so the optimizer is ours.
+# The losses and their weights are the paper's. Five runs of its 120 epochs would take hours, so the optimizer is ours.
 TRAINING: dict[str, Any] = {
     "optimizer": "soap",
     "initialization": "backaction",
@@ -64,7 +64,7 @@ def run(bench: Bench) -> None:
 
     rows: list[list[Any]] = []
     figure, ((sample, errors, bars),) = new_figure(1, 3, (3.9, 3.0))
-    for colour, (name, states) in zip(COLOURS, learned.items(), strict=False):
+    for colour, (name, states) in zip((SKY, ORANGE, GREEN, BLUE, VERMILION), learned.items(), strict=True):
         rows.append([name, runs[name].results["cross_entropy"]["test"], None, None, None])
         if name in ("BBNN", "PINN"):
             sample.plot(time, states[0, :, 2], color=colour, label=name)
@@ -81,6 +81,7 @@ def run(bench: Bench) -> None:
         sample.plot(time, true[0, :, 2], "k:", label="true")
         bars.axvline(cross_entropy_along(true, true), color="k", linestyle=":")
         rows.append(["true states", None, 0.0, 0.0, cross_entropy_along(true, true)])
+        errors.set_ylim(max(errors.get_ylim()[0], 1e-3), 3)  # The preparation loss makes the error at t = 0 vanish.
         errors.legend(fontsize="x-small", frameon=False)
     sample.set(xlabel="time (µs)", ylabel="⟨z⟩")
     sample.legend(fontsize="x-small", frameon=False)

@@ -87,11 +87,11 @@ def run(bench: Bench) -> None:
     for panel, name in zip(panels, ("Ω_R", "Γ_d", "η"), strict=False):
         panel.axhline(0, color=GREY, linewidth=0.6)
         panel.set_ylabel(f"error of {name} (%)")
-    panels[3].set_ylabel("cross entropy" + ", less the true states'" * bool(points[0]["floor"]))
+    panels[3].set_ylabel("excess " * bool(points[0]["floor"]) + "cross entropy")
     for panel in panels:
         panel.set(xscale="log", xlabel="bin width Δt (µs)")
-    for panel in (panels[0], panels[3]):
-        panel.legend(frameon=False, fontsize="x-small")
+    for panel in (panels[1], panels[3]):
+        panel.legend(frameon=False, fontsize="x-small", loc="upper left")
     bench.draw("time-step", label, figure)
     header = ["scheme", "dt", *(f"{name}_{what}_percent" for what in ("error", "stderr") for name in NAMES)]
     bench.write("time-step", label, [*header, "excess_cross_entropy_fitted", "excess_cross_entropy_true"], rows)
