@@ -2,13 +2,13 @@
 
 import warnings
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 import qtml
-from qtml.cli.parsing import fail
+from qtml.cli.parsing import Parser
 from qtml.data.batch import STATE_BINS, batches
 from qtml.data.modules import ShotsDataModule
 from qtml.errors import QtmlError
@@ -22,9 +22,8 @@ from qtml.training.predictions import write_trajectories
 from qtml.training.trainer import TRAINER_DEFAULTS, build_trainer, train
 
 
-class _Parser(LightningArgumentParser):
-    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        fail(self, message, ex)
+class _Parser(Parser, LightningArgumentParser):
+    """Lightning's parser, with qtml's errors."""
 
 
 class _CLI(LightningCLI):

@@ -2,14 +2,17 @@
 
 import difflib
 import re
+from contextlib import chdir
+from pathlib import Path
 from typing import Any, NoReturn
 
 import jsonargparse
 
+from qtml.data.mapping import read_settings
 from qtml.errors import QtmlError
 
 
-def fail(parser: Any, message: str, cause: BaseException | None) -> NoReturn:
+def _fail(parser: Any, message: str, cause: BaseException | None) -> NoReturn:
     """Raise the error that a constructor gave, if one did, or else the parser's own, without its pages of usage."""
     while cause is not None:
         if isinstance(cause, QtmlError):
@@ -18,6 +21,10 @@ def fail(parser: Any, message: str, cause: BaseException | None) -> NoReturn:
     advice = f"See `{parser.prog} --help`."
     if "required" in message and re.search(r"\b(model|data)\b", message):
         advice = "Give a config with --config FILE; `qtml configs DIR` writes the shipped ones."
+    elif "codec can't decode" in message:
+        advice = "Save that file as UTF-8, or put its keys in the config."
+    elif message.startswith("Unexpected config"):
+        advice = "A config holds lines of the form `key: value`. `qtml configs DIR` writes the shipped ones."
     elif unknown := re.search(r"(?:[Oo]ption|[Kk]ey) '([\w.]+)' is not|[Uu]nrecognized arguments: --([\w.]+)", message):
         key = (unknown[1] or unknown[2]).rpartition(".")[2]
         close = difflib.get_close_matches(key, _known_keys(parser), 1)
@@ -40,7 +47,15 @@ class Parser(jsonargparse.ArgumentParser):
     """For commands whose options are constructors' arguments."""
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        fail(self, message, ex)
+        _fail(self, message, ex)
+
+    def parse_path(self, path: Any, *arguments: Any, **options: Any) -> Any:
+        try:
+            return super().parse_path(path, *arguments, **options)
+        except UnicodeError:  # PowerShell writes `--print_config > FILE` as UTF-16.
+            text = read_settings(Path(path))
+            with chdir(Path(path).absolute().parent):
+                return self.parse_string(text, Path(path).name, *arguments, **options)
 
 
 def add_experiment_arguments(parser: Any) -> None:

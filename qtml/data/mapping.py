@@ -183,19 +183,24 @@ def parse_yaml(text: str, where: object) -> Any:
         raise QtmlError(printable(f"{where} is not valid YAML: {' '.join(str(error).split())}")) from None
 
 
-def _read_mapping(path: Path) -> Mapping[str, Any]:
+def read_settings(path: Path) -> str:
+    """The text of a YAML file, in any encoding that an editor or a shell may have saved it in."""
     try:
         with path.expanduser().open("rb") as file:
             text = file.read(1 << 24)
             if file.read(1):
-                raise QtmlError(f"{path} is over 16 MB, too large for a mapping. Check the path.")
+                raise QtmlError(f"{path} is over 16 MB, too large for a YAML file of settings. Check the path.")
     except OSError as error:
-        raise QtmlError(f"Cannot read the mapping {path}: {error.strerror}. Check the path.") from None
+        raise QtmlError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     try:
         decoded = text.decode("utf-16" if text.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
     except UnicodeError:
         decoded = text.decode("cp1252", "replace")  # A legacy code page, which as a rule only comments depend on.
-    keys = parse_yaml(decoded.replace("\u00a0", " "), path)
+    return decoded.replace("\u00a0", " ")
+
+
+def _read_mapping(path: Path) -> Mapping[str, Any]:
+    keys = parse_yaml(read_settings(path), path)
     if not isinstance(keys, dict | None):
         raise QtmlError(f"{path} must hold lines of the form `key: value`, such as `time_unit: ns`.")
     return keys or {}

@@ -68,7 +68,10 @@ def build_trainer(settings: dict[str, Any], callbacks: list[Any]) -> Trainer:
     settings["logger"] = listed(settings.get("logger")) or False
     settings["enable_checkpointing"] = any(isinstance(c, Checkpoints) for c in callbacks)
     settings["use_distributed_sampler"] = False  # Its padding would count some shots twice.
-    return Trainer(**settings)
+    try:
+        return Trainer(**settings)
+    except ValueError as error:
+        raise QtmlError(f"Check the `trainer` settings. {error}") from error
 
 
 def train(

@@ -124,3 +124,12 @@ def test_configs_are_written_and_edited_ones_kept(cli, root):
     Path("mine/lab.yaml").write_text("edited")
     assert "lab.yaml would be overwritten" in cli("configs mine", fails=True)
     assert Path("mine/lab.yaml").read_text() == "edited"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_config_is_read_however_windows_saved_it(cli, encoding):
+    text = "# In µs.\nshots: 20\nprotocol:\n  dt: 0.1\n"
+    Path("settings.yaml").write_text(text, encoding=encoding, newline="\r\n")
+    cli("simulate --config settings.yaml --out shots.h5")
+    shots = qtml.load_shots("shots.h5")
+    assert (len(shots), shots.dt) == (20, 0.1)
