@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 import qtml
-from qtml.data.defects import SUBDIVISIONS
+from qtml.detector.defects import SUBDIVISIONS
 from qtml.inference.assessment import assess
 from qtml.inference.start import maximize
 

@@ -13,7 +13,7 @@ import qtml
 from qtml.kernels.gru import decoded_gru, decoded_gru_torch
 from qtml.learners import bbnn
 from qtml.learners.pinn import PINN
-from qtml.physics.rabi import paper_device
+from qtml.physics.models.rabi import paper_device
 from qtml.training.trainer import build_trainer
 
 SHOTS, BINS, UNITS, EPOCH_BATCHES = 1024, 200, 16, 8

@@ -10,7 +10,7 @@ import numpy as np
 from common import column, digitiser, failed, fit, pulls
 
 import qtml
-from qtml.physics.rabi import paper_device
+from qtml.physics.models.rabi import paper_device
 
 
 def line(label, results):

@@ -16,8 +16,7 @@ import torch
 from common import digitiser
 
 import qtml
-from qtml.data.batch import Batch
-from qtml.data.detector import Calibration
+from qtml.detector.calibration import Calibration
 from qtml.inference.differentiable import Differentiable
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
@@ -25,9 +24,10 @@ from qtml.kernels.runtime import kernel
 from qtml.kernels.simd import LANES, STEPS, load_tile, store_tile
 from qtml.kernels.sweep import sweep
 from qtml.kernels.threads import run_threads
+from qtml.physics.models.rabi import paper_device
 from qtml.physics.operators import to_matrix
-from qtml.physics.rabi import paper_device
 from qtml.physics.sweep import Objective
+from qtml.shots.batch import Batch
 
 DEVICE, EIGHT_US, CORES = paper_device(), qtml.Protocol(min_duration=8.0), torch.get_num_threads()
 

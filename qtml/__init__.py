@@ -10,15 +10,9 @@ if TYPE_CHECKING:
     from qtml.analysis.binning import fit_by_binning
     from qtml.analysis.comparison import compare
     from qtml.analysis.reporting import report
-    from qtml.data.batch import Batch
-    from qtml.data.defects import Defects
-    from qtml.data.detector import Detector
-    from qtml.data.load import load_shots, save_shots
-    from qtml.data.mapping import ShotMapping
-    from qtml.data.modules import ExperimentalDataModule, SimulatedDataModule
-    from qtml.data.protocol import Protocol
-    from qtml.data.shots import Shots
-    from qtml.data.simulation import simulate
+    from qtml.datamodules.modules import ExperimentalDataModule, SimulatedDataModule
+    from qtml.detector.defects import Defects
+    from qtml.detector.known import Detector
     from qtml.errors import QtmlError
     from qtml.inference.trajectories import filter_shots
     from qtml.kernels.gru import decoded_gru
@@ -29,12 +23,18 @@ if TYPE_CHECKING:
     from qtml.learners.grey_box import GreyBoxLearner
     from qtml.learners.pinn import PINN
     from qtml.learners.sde import SDELearner
-    from qtml.physics.cavity import CavityModel
     from qtml.physics.model import DeviceModel, Measurement, Operators, Parameter
+    from qtml.physics.models.cavity import CavityModel
+    from qtml.physics.models.qutrit import QutritModel
+    from qtml.physics.models.rabi import RabiModel
+    from qtml.physics.models.sums import SumModel
     from qtml.physics.operators import operator
-    from qtml.physics.qutrit import QutritModel
-    from qtml.physics.rabi import RabiModel
-    from qtml.physics.sums import SumModel
+    from qtml.readers.load import load_shots, save_shots
+    from qtml.readers.mapping import ShotMapping
+    from qtml.shots.batch import Batch
+    from qtml.shots.shots import Shots
+    from qtml.simulation.protocol import Protocol
+    from qtml.simulation.simulator import simulate
     from qtml.training.run import Run
     from qtml.training.trainer import fit
 
@@ -42,15 +42,15 @@ _MODULES = {
     "analysis.binning": ["fit_by_binning"],
     "analysis.comparison": ["compare"],
     "analysis.reporting": ["report"],
-    "data.batch": ["Batch"],
-    "data.defects": ["Defects"],
-    "data.detector": ["Detector"],
-    "data.load": ["load_shots", "save_shots"],
-    "data.mapping": ["ShotMapping"],
-    "data.modules": ["ExperimentalDataModule", "SimulatedDataModule"],
-    "data.protocol": ["Protocol"],
-    "data.shots": ["Shots"],
-    "data.simulation": ["simulate"],
+    "shots.batch": ["Batch"],
+    "detector.defects": ["Defects"],
+    "detector.known": ["Detector"],
+    "readers.load": ["load_shots", "save_shots"],
+    "readers.mapping": ["ShotMapping"],
+    "datamodules.modules": ["ExperimentalDataModule", "SimulatedDataModule"],
+    "simulation.protocol": ["Protocol"],
+    "shots.shots": ["Shots"],
+    "simulation.simulator": ["simulate"],
     "errors": ["QtmlError"],
     "inference.trajectories": ["filter_shots"],
     "kernels.gru": ["decoded_gru"],
@@ -61,12 +61,12 @@ _MODULES = {
     "learners.grey_box": ["GreyBoxLearner"],
     "learners.pinn": ["PINN"],
     "learners.sde": ["SDELearner"],
-    "physics.cavity": ["CavityModel"],
+    "physics.models.cavity": ["CavityModel"],
     "physics.model": ["DeviceModel", "Measurement", "Operators", "Parameter"],
     "physics.operators": ["operator"],
-    "physics.qutrit": ["QutritModel"],
-    "physics.rabi": ["RabiModel"],
-    "physics.sums": ["SumModel"],
+    "physics.models.qutrit": ["QutritModel"],
+    "physics.models.rabi": ["RabiModel"],
+    "physics.models.sums": ["SumModel"],
     "training.run": ["Run"],
     "training.trainer": ["fit"],
 }

@@ -3,7 +3,8 @@ import re
 
 import qtml
 
-LAYERS = ["physics", "kernels", "data", "inference", "learners", "training", "analysis", "cli"]
+LAYERS = ["physics", "kernels", "shots", "readers", "detector", "simulation", "inference", "datamodules"]
+LAYERS += ["learners", "training", "analysis", "paper", "cli"]
 
 
 def imports_of(path):

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from numpy.typing import NDArray
 
-from qtml.inference.record_checks import self_consistency
+from qtml.inference.checks.records import self_consistency
 from qtml.training.evaluation import HeldOut
 from qtml.training.plots import BLUE, GREY, ORANGE, Samples, new_figure, plain
 

@@ -6,18 +6,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import torch
 
-from qtml.analysis.tables import detector_table
-from qtml.data.batch import batches
-from qtml.data.detector import Detector
-from qtml.data.noise import autocorrelation
-from qtml.data.shots import Shots
+from qtml.analysis.exports import detector_table
+from qtml.detector.known import Detector
+from qtml.detector.noise import autocorrelation
 from qtml.errors import QtmlError
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
 from qtml.inference.start import find_start, initial_hypothesis
 from qtml.labels import AXES, PREPARATIONS
 from qtml.learners.readout import tomography
-from qtml.physics.rabi import RabiModel
+from qtml.physics.models.rabi import RabiModel
+from qtml.shots.batch import batches
+from qtml.shots.shots import Shots
 from qtml.training.run import Table, with_error
 
 QUICK_BINS = 2_000_000

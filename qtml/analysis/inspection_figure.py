@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from qtml.analysis.inspection import QUICK_BINS, channel_names, sample_of
-from qtml.data.shots import Shots, packed_start
+from qtml.shots.shots import Shots, packed_start
 from qtml.training.plots import COLOURS, new_figure, plain
 
 

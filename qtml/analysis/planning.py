@@ -3,16 +3,16 @@
 import math
 from typing import Any
 
-from qtml.data.batch import batches
-from qtml.data.detector import Detector
-from qtml.data.protocol import Protocol
-from qtml.data.simulation import simulate
+from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.inference.likelihood import Likelihood, Target, require_readout
 from qtml.inference.start import detector_names, device_names, initial_hypothesis
 from qtml.inference.uncertainty import UNDETERMINED, invert
 from qtml.physics.model import DeviceModel
 from qtml.physics.system import Labels
+from qtml.shots.batch import batches
+from qtml.simulation.protocol import Protocol
+from qtml.simulation.simulator import simulate
 
 SAMPLE_BINS = (3_000_000, 300_000)  # For a qubit, and for a larger system.
 
@@ -28,7 +28,7 @@ def expected_errors(
     if not device.free:
         raise QtmlError("All of the device's parameters are fixed, so there is nothing to plan for. Free some.")
     bins = SAMPLE_BINS[Labels(device).dimension > 2]
-    count = min(max(2 * bins // (sum(protocol._bins) + 1), 2000), 100_000)
+    count = min(max(2 * bins // (sum(protocol.bin_range) + 1), 2000), 100_000)
     shots = simulate(device, count, protocol, step=min(0.002, protocol.dt), trajectories=0)
     require_readout(objective, shots.has_readout)
     hypothesis, detector = initial_hypothesis(device, shots, None, "exact"), Detector() if calibrate else None

@@ -10,7 +10,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from qtml.analysis import figures
-from qtml.analysis.tables import detector_table, parameter_csv, parameter_latex
+from qtml.analysis.exports import detector_table, parameter_csv, parameter_latex
 from qtml.atomic import atomic_path, write_text
 from qtml.errors import QtmlError
 from qtml.runs import CONFIG, EVALUATION

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from scipy.stats import chi2
 
-from qtml.data.detector import Calibration
+from qtml.detector.calibration import Calibration
 
 Results = dict[str, Any]
 

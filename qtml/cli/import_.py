@@ -7,12 +7,12 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from qtml.data.file import read_shots, write_shots
-from qtml.data.load import read_chunks
-from qtml.data.mapping import ShotMapping, as_mapping, parse_yaml
-from qtml.data.readers.guards import disk_room
-from qtml.data.readers.sources import files_of
 from qtml.errors import QtmlError
+from qtml.readers.load import read_chunks
+from qtml.readers.mapping import ShotMapping, as_mapping, parse_yaml
+from qtml.readers.sources import files_of
+from qtml.shots.file import read_shots, write_shots
+from qtml.shots.guards import disk_room
 from qtml.tables import text_table
 
 _NUMBER_LISTS = ("threshold", "herald_range")

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from qtml.atomic import atomic_path
 from qtml.cli.import_ import add_mapping_arguments, mapping_from
-from qtml.data.load import load_shots
 from qtml.errors import QtmlError
+from qtml.readers.load import load_shots
 from qtml.tables import printable, text_table
 
 

@@ -9,13 +9,13 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 import qtml
 from qtml.cli.parsing import Parser
-from qtml.data.batch import STATE_BINS, batches
-from qtml.data.modules import ShotsDataModule
+from qtml.datamodules.modules import ShotsDataModule
 from qtml.errors import QtmlError
 from qtml.learners.base import Learner
 from qtml.learners.checkpoint import checkpoint_of, import_own_classes, load_learner
 from qtml.progress import counted
 from qtml.runs import LAST, find_run, is_run
+from qtml.shots.batch import STATE_BINS, batches
 from qtml.tables import text_table
 from qtml.training.checkpoints import Checkpoints
 from qtml.training.predictions import write_trajectories

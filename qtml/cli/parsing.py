@@ -8,8 +8,8 @@ from typing import Any, NoReturn
 
 import jsonargparse
 
-from qtml.data.mapping import read_settings
 from qtml.errors import QtmlError
+from qtml.readers.mapping import read_settings
 
 
 def _fail(parser: Any, message: str, cause: BaseException | None) -> NoReturn:
@@ -60,11 +60,14 @@ class Parser(jsonargparse.ArgumentParser):
 
 def add_experiment_arguments(parser: Any) -> None:
     """`--config`, `--device` and `--protocol`. The device is the paper's unless another is given."""
-    from qtml.data.protocol import Protocol
-    from qtml.physics.model import DeviceModel
-    from qtml.physics.rabi import paper_device
+    from qtml.physics.model import DeviceModel, shown_parameters
+    from qtml.physics.models.rabi import paper_device
+    from qtml.simulation.protocol import Protocol
 
-    default = {"class_path": "qtml.RabiModel", "init_args": {n: p.value for n, p in paper_device()._shown().items()}}
+    default = {
+        "class_path": "qtml.RabiModel",
+        "init_args": {n: p.value for n, p in shown_parameters(paper_device()).items()},
+    }
     parser.add_argument("--config", action="config", help="A YAML file of these options.")
     parser.add_subclass_arguments(DeviceModel, "device", default=default)
     parser.add_class_arguments(Protocol, "protocol")

@@ -23,8 +23,8 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.epochs is not None and arguments.epochs < 1
     ):
         raise QtmlError("--shots must be at least 1000, and --epochs at least 1.")
-    from qtml.analysis.studies.bench import Bench
+    from qtml.paper.bench import Bench
 
     out = arguments.out or Path("studies") / ("full" if arguments.full else "small")
     bench = Bench(out.expanduser(), arguments.full, arguments.data, arguments.shots, arguments.epochs)
-    importlib.import_module(f"qtml.analysis.studies.{arguments.study.replace('-', '_')}").run(bench)
+    importlib.import_module(f"qtml.paper.{arguments.study.replace('-', '_')}").run(bench)

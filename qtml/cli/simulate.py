@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any, Literal
 
 from qtml.cli.parsing import Parser, add_experiment_arguments
-from qtml.data.defects import Defects
-from qtml.data.file import read_shots, write_shots
-from qtml.data.simulation import Simulation
+from qtml.detector.defects import Defects
 from qtml.progress import counted
+from qtml.shots.file import read_shots, write_shots
+from qtml.simulation.simulator import Simulation
 from qtml.tables import text_table
 
 __all__ = ["Parser", "add_arguments", "run"]

@@ -4,16 +4,16 @@ from typing import Any
 
 import torch
 
-from qtml.data.batch import Batch, IndexBatches
-from qtml.data.detector import Detector
-from qtml.data.shots import Shots
+from qtml.detector.known import Detector
+from qtml.inference.checks.records import Check, check_innovations, check_predictions
+from qtml.inference.checks.scores import check_scores
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood, Target
-from qtml.inference.record_checks import Check, check_innovations, check_predictions
-from qtml.inference.score_checks import check_scores
 from qtml.inference.start import ORDER_SHOTS, SHOTS_FOR_A_NUMBER, detector_names, device_names, subset
 from qtml.inference.summary import summarize
 from qtml.inference.uncertainty import Estimate, estimate, invert
+from qtml.shots.batch import Batch, IndexBatches
+from qtml.shots.shots import Shots
 
 INNOVATION_SHOTS = (40_000, 8000)
 LEAST_SHOTS = 30

@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qtml.data.batch import Batch
 from qtml.inference.hypothesis import Hypothesis, Ingredients
 from qtml.inference.likelihood import Likelihood, Target, groups, join_states
 from qtml.kernels.sweep import sweep
 from qtml.labels import AXES
+from qtml.physics.model import vector_of
 from qtml.physics.sweep import Filter, Objective, Records, Sweep, effect_gradient, outcome_probability
 from qtml.physics.system import build_system, require_autograd
+from qtml.shots.batch import Batch
 
 
 def _summed_d_maps(filter: Filter, found: Sweep) -> Tensor:
@@ -62,7 +63,7 @@ class Differentiable:
 
     def __init__(self, hypothesis: Hypothesis, free: list[str]) -> None:
         require_autograd(hypothesis.model)
-        self._fixed = hypothesis.model._vector()
+        self._fixed = vector_of(hypothesis.model)
         self._columns = torch.tensor([list(hypothesis.model.parameters).index(name) for name in free], dtype=torch.long)
         # The support must hold for any values, so it is taken where no free parameter is at a special one.
         point, (low, high, size) = hypothesis.vector(free), hypothesis.limits(free)

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from qtml.data.detector import Calibration
+from qtml.detector.calibration import Calibration
 from qtml.errors import QtmlError
 from qtml.physics.expansion import LEAST_ORDER, Expansion, choose_expansion, exact_maps
 from qtml.physics.model import DeviceModel

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from qtml.data.batch import Batch
 from qtml.inference.likelihood import Likelihood
 from qtml.physics.sweep import whitened
+from qtml.shots.batch import Batch
 
 
 def innovations(likelihood: Likelihood, batch: Batch) -> tuple[Tensor, Tensor]:

@@ -12,11 +12,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from qtml.data.batch import Batch
 from qtml.errors import QtmlError
 from qtml.inference.hypothesis import DELAY, Hypothesis
 from qtml.kernels.sweep import is_fused, sweep
 from qtml.physics.sweep import Filter, Objective, Sweep, effect_gradient, outcome_probability
+from qtml.shots.batch import Batch
 
 Target = Literal["outcome", "record", "joint"]
 

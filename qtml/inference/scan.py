@@ -11,12 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qtml.data.batch import batches
-from qtml.data.detector import Detector
-from qtml.data.shots import Shots
+from qtml.detector.known import Detector
 from qtml.inference.hypothesis import Hypothesis
+from qtml.physics.model import vector_of
 from qtml.physics.sweep import whiten
 from qtml.physics.system import build_system, master_equation
+from qtml.shots.batch import batches
+from qtml.shots.shots import Shots
 
 HORIZON = 4096  # Bins.
 MEAN_BINS = 6_000_000
@@ -64,13 +65,13 @@ class Scan:
     def __init__(self, hypothesis: Hypothesis, shots: Shots, detector: Detector | None) -> None:
         self.hypothesis, self.bins = hypothesis, min(max(shots.longest, 1), HORIZON)
         self.pairs = len(hypothesis.calibration.angle)
-        self.turns = detector is not None and detector._learns("angle" if self.pairs else "mirrored")
+        self.turns = detector is not None and detector.learns("angle" if self.pairs else "mirrored")
         self.shifts = (
             [round(hypothesis.calibration.delay[0] / hypothesis.dt)] if hypothesis.calibration.delay[0] > 0 else [0]
         )
-        if detector is not None and detector._learns("delay") and shots.waveforms is None:
+        if detector is not None and detector.learns("delay") and shots.waveforms is None:
             self.shifts = list(range(min(LONGEST_DELAY, self.bins // 4) + 1))
-        self.centred = detector is not None and detector._learns("offset")
+        self.centred = detector is not None and detector.learns("offset")
         shots = shots.spread(max(2000, MEAN_BINS // self.bins))
         if shots.waveforms is None or shots.waveform is None:
             self.means = [_means(hypothesis, shots, None, self.bins)]
@@ -83,7 +84,7 @@ class Scan:
         """The most promising starts, best first. Each scanned parameter is varied in turn, twice over."""
         model = self.hypothesis.model
         scanned = [(i, p) for i, (name, p) in enumerate(model.parameters.items()) if name in free and p.scan]
-        best = model._vector()
+        best = vector_of(model)
         peaks = best[None]
         for round_ in range(2):
             for rank, (i, parameter) in enumerate(scanned):

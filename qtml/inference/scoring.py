@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import lsq_linear
 
-from qtml.data.batch import Batch
 from qtml.errors import QtmlError
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood, Target, Totals
+from qtml.shots.batch import Batch
 
 Vector = NDArray[np.float64]
 

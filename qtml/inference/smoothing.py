@@ -7,12 +7,12 @@ projectors Πₖ been measured at time t, its result would be k with a probabili
 import torch
 from torch import Tensor
 
-from qtml.data.batch import Batch
 from qtml.errors import QtmlError
 from qtml.inference.likelihood import Likelihood, groups, join_states
 from qtml.physics.filters import PURITY_LIMIT, exact_step, run_filter
 from qtml.physics.operators import basis, to_matrix, to_vector
 from qtml.physics.sweep import LEAST_PROBABILITY, Filter, Records, features_used, step_inputs, whitened
+from qtml.shots.batch import Batch
 
 
 def _forward_and_backward(filter: Filter, records: Records, initial: Tensor, effect: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,10 +11,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from qtml.data.batch import Batch, batches
-from qtml.data.detector import LARGEST_ORDER, SETTLING, Calibration, Detector
-from qtml.data.noise import first_calibration
-from qtml.data.shots import Shots
+from qtml.detector.calibration import SETTLING, Calibration
+from qtml.detector.known import LARGEST_ORDER, Detector
+from qtml.detector.noise import first_calibration
 from qtml.errors import QtmlError
 from qtml.inference.hypothesis import DELAY, Hypothesis
 from qtml.inference.innovations import innovations
@@ -23,9 +22,11 @@ from qtml.inference.scan import Scan
 from qtml.inference.scoring import bounded_step, climb
 from qtml.inference.uncertainty import invert
 from qtml.physics.expansion import LEAST_ORDER
-from qtml.physics.model import DeviceModel
+from qtml.physics.model import DeviceModel, tensors_of
 from qtml.physics.sweep import Scheme
 from qtml.physics.system import detections
+from qtml.shots.batch import Batch, batches
+from qtml.shots.shots import Shots
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +42,7 @@ ROUGH = 0.7  # In standard errors.
 
 def initial_hypothesis(model: DeviceModel, shots: Shots, detector: Detector | None, scheme: Scheme) -> Hypothesis:
     """The model as given, with a calibration from the records' moments."""
-    widths = set(detections(model.operators(model._tensors()), shots.channels))
+    widths = set(detections(model.operators(tensors_of(model)), shots.channels))
     if detector is None:
         return Hypothesis(
             model,
@@ -58,7 +59,7 @@ def initial_hypothesis(model: DeviceModel, shots: Shots, detector: Detector | No
 
 def device_names(model: DeviceModel, detector: Detector | None) -> list[str]:
     """The model's parameters that a fit learns."""
-    return [name for name in model.free if not (name == model._iq_phase and detector and detector._learns("angle"))]
+    return [name for name in model.free if not (name == model.iq_phase and detector and detector.learns("angle"))]
 
 
 def detector_names(hypothesis: Hypothesis, detector: Detector | None) -> list[str]:

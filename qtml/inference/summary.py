@@ -9,7 +9,7 @@ import torch
 from scipy.stats import truncnorm
 
 from qtml.inference.uncertainty import Array, Estimate
-from qtml.physics.model import DeviceModel
+from qtml.physics.model import DeviceModel, shown_parameters, tensors_of, vector_of
 
 Z95 = 1.959964
 LOPSIDED = 0.3  # Past this asymmetry of its interval, a derived quantity gets no standard error.
@@ -17,17 +17,19 @@ LOPSIDED = 0.3  # Past this asymmetry of its interval, a derived quantity gets n
 
 def _derived(model: DeviceModel, vector: Array) -> dict[str, tuple[float, str]]:
     return {
-        name: (float(v), unit) for name, (v, unit) in model.derived(model._tensors(torch.from_numpy(vector))).items()
+        name: (float(v), unit) for name, (v, unit) in model.derived(tensors_of(model, torch.from_numpy(vector))).items()
     }
 
 
 def _entries(model: DeviceModel, truth: dict[str, float]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The parameters and the derived quantities, without errors."""
     parameters: dict[str, Any] = {}
-    for name, p in model._shown().items():
+    for name, p in shown_parameters(model).items():
         parameters[name] = {"value": p.value, "unit": p.unit} | ({} if p.free else {"fixed": True})
         parameters[name] |= {"true": truth[name]} if name in truth else {}
-    derived = {name: {"value": v, "unit": unit} for name, (v, unit) in _derived(model, model._vector().numpy()).items()}
+    derived = {
+        name: {"value": v, "unit": unit} for name, (v, unit) in _derived(model, vector_of(model).numpy()).items()
+    }
     if truth.keys() >= model.values.keys():
         for name, (value, _) in _derived(model, np.array([truth[name] for name in model.values])).items():
             derived[name]["true"] = value
@@ -84,7 +86,7 @@ def _parameter_errors(estimate: Estimate, i: int) -> dict[str, Any]:
 
 def _derived_errors(model: DeviceModel, covariance: Array) -> dict[str, dict[str, Any]]:
     """The delta method. The interval follows the quantity itself, so that of T1 = 1/γ can be lopsided or open."""
-    point, stderr = model._vector().numpy(), np.sqrt(covariance.diagonal())
+    point, stderr = vector_of(model).numpy(), np.sqrt(covariance.diagonal())
     low, high = np.array([(p.low, p.high) for p in model.parameters.values()]).T
     step = 1e-5 * np.minimum(stderr, np.maximum(np.abs(point), 1e-3))
     inside = point.clip(low + 2 * step, high - 2 * step)

@@ -9,15 +9,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from qtml.data.batch import STATE_BINS, Batch, batches
-from qtml.data.detector import Calibration
-from qtml.data.shots import Shots
+from qtml.detector.calibration import Calibration
 from qtml.errors import QtmlError
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
 from qtml.inference.smoothing import smoothed
 from qtml.physics.model import DeviceModel
 from qtml.physics.sweep import Scheme
+from qtml.shots.batch import STATE_BINS, Batch, batches
+from qtml.shots.shots import Shots
 
 log = logging.getLogger(__name__)
 

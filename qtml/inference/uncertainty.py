@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qtml.data.batch import Batch
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood, Target, Totals
 from qtml.inference.scoring import bounded_step
+from qtml.shots.batch import Batch
 
 Array = NDArray[np.float64]
 

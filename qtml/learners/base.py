@@ -12,10 +12,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 import qtml
-from qtml.data.batch import Batch
-from qtml.data.detector import Calibration, Detector
-from qtml.data.modules import ShotsDataModule
-from qtml.data.shots import Shots
+from qtml.datamodules.modules import ShotsDataModule
+from qtml.detector.calibration import Calibration
+from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
@@ -26,8 +25,10 @@ from qtml.learners.metrics import Prediction, Scoreboard
 from qtml.learners.ranks import on_first_rank
 from qtml.learners.readout import cross_entropy_loss, initial_states, readout_probability
 from qtml.physics.model import DeviceModel
-from qtml.physics.rabi import RabiModel
+from qtml.physics.models.rabi import RabiModel
 from qtml.recipe import Rebuildable, describe
+from qtml.shots.batch import Batch
+from qtml.shots.shots import Shots
 
 CHECKPOINT_FORMAT = 1
 Schedule = Literal["constant", "one_cycle"]

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
-from qtml.data.batch import Batch
 from qtml.errors import QtmlError
 from qtml.kernels.gru import decoded_gru
 from qtml.labels import PREPARATIONS
 from qtml.learners.base import Learner, Schedule
 from qtml.learners.soap import Soap
+from qtml.shots.batch import Batch
 
 Optimizer = Literal["adam", "soap"]
 Initialization = Literal["torch", "backaction"]

@@ -5,14 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from qtml.data.batch import Batch
-from qtml.data.detector import Detector
-from qtml.data.shots import Shots
+from qtml.detector.known import Detector
 from qtml.learners.base import Learner, Schedule
 from qtml.learners.checkpoint import load_learner
 from qtml.learners.sde import SDELearner
 from qtml.physics.model import DeviceModel
 from qtml.physics.sweep import Scheme
+from qtml.shots.batch import Batch
+from qtml.shots.shots import Shots
 
 
 def trajectory_loss(bloch: Tensor, target: Tensor, valid: Tensor) -> Tensor:

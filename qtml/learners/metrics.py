@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from qtml.data.batch import Batch
 from qtml.physics.sweep import LEAST_PROBABILITY
+from qtml.shots.batch import Batch
 
 
 class Prediction(NamedTuple):

@@ -8,13 +8,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from qtml.data.batch import Batch
-from qtml.data.shots import Shots
 from qtml.errors import QtmlError
 from qtml.inference.trajectories import collect
 from qtml.learners.base import Schedule
 from qtml.learners.bbnn import BBNN, Initialization, Optimizer
 from qtml.learners.network_losses import positivity_loss, prediction_loss, preparation_loss, record_loss
+from qtml.shots.batch import Batch
+from qtml.shots.shots import Shots
 
 
 class PINN(BBNN):

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qtml.data.batch import Batch
-from qtml.data.shots import Shots
 from qtml.labels import CARDINAL_STATES
+from qtml.shots.batch import Batch
+from qtml.shots.shots import Shots
 
 TANGENT_BELOW = 0.01
 

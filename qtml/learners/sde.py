@@ -9,9 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from qtml.data.batch import Batch, batches
-from qtml.data.detector import Calibration, Detector
-from qtml.data.shots import Shots
+from qtml.detector.calibration import Calibration
+from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.inference.differentiable import Differentiable
 from qtml.inference.hypothesis import Hypothesis
@@ -22,9 +21,11 @@ from qtml.inference.start import detector_names, device_names, find_start, initi
 from qtml.learners.base import Learner, Schedule
 from qtml.learners.metrics import Prediction
 from qtml.physics.model import DeviceModel
-from qtml.physics.rabi import RabiModel
+from qtml.physics.models.rabi import RabiModel
 from qtml.physics.sweep import Scheme
 from qtml.physics.system import Labels
+from qtml.shots.batch import Batch, batches
+from qtml.shots.shots import Shots
 
 
 class SDELearner(Learner):

@@ -85,7 +85,7 @@ class DeviceModel(Rebuildable):
 
     groups: ClassVar[dict[str, tuple[str, ...]]] = {}
     # A parameter that only turns the IQ plane, and so is held while the detector's angle is being learned.
-    _iq_phase: ClassVar[str | None] = None
+    iq_phase: ClassVar[str | None] = None
 
     def __init__(
         self, parameters: Mapping[str, Parameter], fixed: Sequence[str] = (), free: Sequence[str] = ()
@@ -146,7 +146,7 @@ class DeviceModel(Rebuildable):
         def qobj(matrix: Any) -> Any:
             return qutip.Qobj(operator(matrix).resolve_conj().numpy())
 
-        terms = self.operators(self._tensors())
+        terms = self.operators(tensors_of(self))
         measured = [(qobj(m[0]), float(m[1])) for m in terms.measured]
         lost = [(1 - eta, c) for c, eta in measured] + [(float(rate), qobj(c)) for rate, c in terms.unmonitored]
         return {
@@ -155,26 +155,16 @@ class DeviceModel(Rebuildable):
             "sc_ops": [math.sqrt(eta) * c for c, eta in measured],
         }
 
-    def _vector(self) -> Tensor:
-        return torch.tensor(list(self.values.values()), dtype=torch.float64)
-
-    def _tensors(self, vector: Tensor | None = None) -> dict[str, Tensor]:
-        return dict(zip(self.parameters, (self._vector() if vector is None else vector).unbind(), strict=True))
-
-    def _structure(self) -> dict[str, Any]:
-        """What, beside its class, two models must share for one to be nested in the other."""
-        described = describe(self)["arguments"]
-        return {k: v for k, v in described.items() if k not in (*self.parameters, "parameters", "fixed", "free")}
-
-    def _shown(self) -> dict[str, Parameter]:
-        """The parameters worth showing: all but the optional terms that are switched off."""
-        return {name: p for name, p in self.parameters.items() if p.free or p.value != 0}
-
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{name}={p.value:.6g}' for name, p in self._shown().items())})"
+        return (
+            f"{type(self).__name__}({', '.join(f'{name}={p.value:.6g}' for name, p in shown_parameters(self).items())})"
+        )
 
     def _repr_html_(self) -> str:
-        rows = [(name, f"{p.value:.6g}", p.unit, "free" if p.free else "fixed") for name, p in self._shown().items()]
+        rows = [
+            (name, f"{p.value:.6g}", p.unit, "free" if p.free else "fixed")
+            for name, p in shown_parameters(self).items()
+        ]
         return html_table([type(self).__name__, "value", "unit", ""], rows)
 
     def _expand(self, names: Sequence[str]) -> list[str]:
@@ -197,12 +187,33 @@ class DeviceModel(Rebuildable):
 
     def _check_operators(self) -> None:
         """Catch the mistakes of a hand-written model now, and not as a strange fit later."""
-        values = self._vector()
+        values = vector_of(self)
         highs = torch.tensor([p.high for p in self.parameters.values()], dtype=torch.float64)
         nudged = torch.minimum(values + 0.01, (values + highs) / 2)  # Brings out the terms that start at zero.
         for vector in (values, nudged):
-            p = self._tensors(vector)
+            p = tensors_of(self, vector)
             states = {label: density_matrix(state) for label, state in self.preparations(p).items()}
             mistake = find_mistake(self.operators(p), states, self.readouts(p), self.observables())
             if mistake:
                 raise QtmlError(f"{type(self).__name__}: {mistake}")
+
+
+def vector_of(model: DeviceModel) -> Tensor:
+    """All the parameters' values, in order."""
+    return torch.tensor(list(model.values.values()), dtype=torch.float64)
+
+
+def tensors_of(model: DeviceModel, vector: Tensor | None = None) -> dict[str, Tensor]:
+    """What a model's methods take as `p`: its own values, or those of `vector`."""
+    return dict(zip(model.parameters, (vector_of(model) if vector is None else vector).unbind(), strict=True))
+
+
+def structure_of(model: DeviceModel) -> dict[str, Any]:
+    """What, beside its class, two models must share for one to be nested in the other."""
+    described = describe(model)["arguments"]
+    return {k: v for k, v in described.items() if k not in (*model.parameters, "parameters", "fixed", "free")}
+
+
+def shown_parameters(model: DeviceModel) -> dict[str, Parameter]:
+    """The parameters worth showing: all but the optional terms that are switched off."""
+    return {name: p for name, p in model.parameters.items() if p.free or p.value != 0}

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from qtml.physics.model import DeviceModel
+from qtml.physics.model import DeviceModel, tensors_of
 from qtml.physics.operators import dissipator, operator, to_matrix, to_vector
 from qtml.physics.system import build_system, channel_operators
 
@@ -37,7 +37,7 @@ class Rouchon(NamedTuple):
 
 def rouchon_scheme(model: DeviceModel, channels: int, controls: int, step: float) -> Rouchon:
     """The scheme for a step of `step` µs."""
-    terms, system = model.operators(model._tensors()), build_system(model, channels)
+    terms, system = model.operators(tensors_of(model)), build_system(model, channels)
     c = channel_operators(terms, channels)
     variables = [*c, *(-1j * operator(h) for h in terms.controls[:controls])]
     constant = torch.eye(c.shape[-1]) - ((c.mH + c) @ c).sum(0) * (step / 2)

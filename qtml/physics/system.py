@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from qtml.errors import QtmlError
-from qtml.physics.model import DeviceModel, Measurement, Operators
+from qtml.physics.model import DeviceModel, Measurement, Operators, tensors_of, vector_of
 from qtml.physics.operators import density_matrix, dissipator, operator, symmetric_action, to_vector
 
 
@@ -60,7 +60,7 @@ def build_system(model: DeviceModel, channels: int, values: Tensor | None = None
     Args:
         ends: Whether to build the initial states and the effects too. If not, they are empty.
     """
-    values = model._vector() if values is None else values
+    values = vector_of(model) if values is None else values
     if values.ndim == 1:
         return _build(model, channels, values, ends)
     if len(values) == 1:
@@ -75,12 +75,12 @@ def _is_plain_torch(model: DeviceModel) -> bool:
     if "_plain_torch" not in vars(model):
 
         def touch(point: Tensor) -> Tensor:
-            p = model._tensors(point)
+            p = tensors_of(model, point)
             model.operators(p), model.preparations(p), model.readouts(p)
             return point
 
         try:
-            torch.vmap(touch)(model._vector()[None])
+            torch.vmap(touch)(vector_of(model)[None])
             vars(model)["_plain_torch"] = True
         except (RuntimeError, TypeError, ValueError):  # It hands them to QuTiP, NumPy or `math`, or branches on them.
             vars(model)["_plain_torch"] = False
@@ -107,7 +107,7 @@ def require_controls(system: System, waveforms: Any) -> int:
 
 
 def _build(model: DeviceModel, channels: int, values: Tensor, ends: bool) -> System:
-    p = model._tensors(values)
+    p = tensors_of(model, values)
     terms = model.operators(p)
     coherent = -1j * torch.stack([operator(h) for h in (terms.hamiltonian, *terms.controls)])
     actions = symmetric_action(torch.cat([channel_operators(terms, channels), coherent]))
@@ -133,7 +133,7 @@ class Labels:
     """A model's preparations, readouts and observables, in the order of `System`'s rows."""
 
     def __init__(self, model: DeviceModel) -> None:
-        p = model._tensors()
+        p = tensors_of(model)
         self.model_name = type(model).__name__
         self.preparations = list(model.preparations(p))
         self.readouts = [(axis, outcome) for axis, outcomes in model.readouts(p).items() for outcome in outcomes]

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from qtml.data.batch import Batch
 from qtml.runs import LAST
+from qtml.shots.batch import Batch
 from qtml.training.folder import run_folder
 
 log = logging.getLogger(__name__)

@@ -10,15 +10,15 @@ import torch
 from numpy.typing import NDArray
 
 from qtml.atomic import atomic_path
-from qtml.data.batch import batches
-from qtml.data.detector import Calibration
-from qtml.data.modules import ShotsDataModule
-from qtml.data.shots import Shots
+from qtml.datamodules.modules import ShotsDataModule
+from qtml.detector.calibration import Calibration
 from qtml.errors import QtmlError
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood, master_equation_probability
 from qtml.learners.base import Learner
 from qtml.learners.metrics import TrajectoryError, surprise
+from qtml.shots.batch import batches
+from qtml.shots.shots import Shots
 from qtml.training.plots import Samples
 
 FORMAT = 1

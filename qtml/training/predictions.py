@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qtml.atomic import atomic_path
-from qtml.data.shots import Shots
+from qtml.shots.shots import Shots
 
 FORMAT = 1
 

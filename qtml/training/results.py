@@ -17,17 +17,17 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 import qtml
 from qtml.atomic import write_text
-from qtml.data.modules import ShotsDataModule
-from qtml.data.shots import Shots
+from qtml.datamodules.modules import ShotsDataModule
 from qtml.errors import QtmlError
 from qtml.inference.assessment import assess
 from qtml.inference.summary import summarize_values
 from qtml.learners.base import Learner
 from qtml.learners.sde import SDELearner
-from qtml.physics.model import DeviceModel
+from qtml.physics.model import DeviceModel, structure_of, tensors_of
 from qtml.physics.operators import operator
 from qtml.recipe import class_name, describe
 from qtml.runs import EVALUATION, RESULTS
+from qtml.shots.shots import Shots
 from qtml.training.checkpoints import Checkpoints
 from qtml.training.evaluation import baselines, evaluate, own_scores, sample_trajectories, write_evaluation
 from qtml.training.folder import run_folder
@@ -114,7 +114,7 @@ def _device(learner: SDELearner, data: ShotsDataModule) -> dict[str, Any]:
             hypothesis, data.train, learner.objective, data.detector, learner._learns_detector, learner.device
         )
         found["fit"] |= {"objective": learner.objective, "scheme": learner.scheme}
-        found["fit"]["structure"] = hypothesis.model._structure()
+        found["fit"]["structure"] = structure_of(hypothesis.model)
     else:
         found = summarize_values(hypothesis.model, data.train.truth.parameters if data.train.truth else {})
     if len(learner.values) > 1:
@@ -131,7 +131,7 @@ def _device(learner: SDELearner, data: ShotsDataModule) -> dict[str, Any]:
 
 def operators_entry(model: DeviceModel) -> dict[str, Any]:
     """H and each L as nested lists, with (real, imaginary) innermost."""
-    terms = model.operators(model._tensors())
+    terms = model.operators(tensors_of(model))
     named = {f"L{i + 1 if len(terms.measured) > 1 else ''}": m[0] for i, m in enumerate(terms.measured)}
     return {
         n: torch.view_as_real(operator(m).resolve_conj()).tolist()

@@ -10,14 +10,14 @@ from typing import Any
 import yaml
 from lightning.pytorch import Trainer, seed_everything
 
-from qtml.data.detector import Detector
-from qtml.data.modules import EXPERIMENTAL_SPLIT, ExperimentalDataModule, ShotsDataModule
+from qtml.datamodules.modules import EXPERIMENTAL_SPLIT, ExperimentalDataModule, ShotsDataModule
+from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.learners.base import Learner
 from qtml.learners.checkpoint import read_checkpoint
 from qtml.learners.sde import SDELearner
 from qtml.physics.model import DeviceModel
-from qtml.physics.rabi import RabiModel
+from qtml.physics.models.rabi import RabiModel
 from qtml.recipe import describe
 from qtml.training.checkpoints import Checkpoints, SafeCheckpointIO
 from qtml.training.coordinator import Coordinator

@@ -9,10 +9,10 @@ from types import SimpleNamespace
 import pytest
 
 from qtml.cli import import_
-from qtml.data.load import load_shots
-from qtml.data.mapping import ShotMapping
 from qtml.errors import QtmlError
-from tests.data.readers.layouts import assert_holds, experiment, write_arrays, write_npz
+from qtml.readers.load import load_shots
+from qtml.readers.mapping import ShotMapping
+from tests.readers.layouts import assert_holds, experiment, write_arrays, write_npz
 
 
 def parse(*words):

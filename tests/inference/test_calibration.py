@@ -5,10 +5,10 @@ import pytest
 from scipy.signal import lfilter
 
 import qtml
-from qtml.data.batch import Batch
 from qtml.inference.innovations import innovations
 from qtml.inference.likelihood import Likelihood
 from qtml.inference.start import maximize
+from qtml.shots.batch import Batch
 
 DEVICE, PROTOCOL = qtml.RabiModel(3.0, 1.2, 0.5), qtml.Protocol(max_duration=4.0)
 

@@ -5,8 +5,8 @@ import pytest
 from scipy.stats import norm
 
 import qtml
-from qtml.data.shots import concatenate
 from qtml.inference.start import maximize
+from qtml.shots.shots import concatenate
 
 SHORT = qtml.Protocol(max_duration=3.0)
 

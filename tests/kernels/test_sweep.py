@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 from torch.overrides import TorchFunctionMode
 
 import qtml
-from qtml.data.batch import Batch
-from qtml.data.detector import Calibration
+from qtml.detector.calibration import Calibration
 from qtml.inference.differentiable import Differentiable
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
@@ -17,6 +16,7 @@ from qtml.kernels import threads
 from qtml.kernels.sweep import is_fused, sweep_fused
 from qtml.physics.filters import exact_step, run_filter
 from qtml.physics.sweep import Objective, Records, sweep_torch
+from qtml.shots.batch import Batch
 
 MODEL = qtml.RabiModel(2.0, 3.0, 0.5, detuning=0.3, tilt_x_imag=0.2, gamma_down=0.1, readout_error_plus=0.02)
 

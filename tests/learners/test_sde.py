@@ -6,8 +6,8 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import qtml
-from qtml.data.batch import Batch
 from qtml.learners.readout import cross_entropy_loss, initial_states
+from qtml.shots.batch import Batch
 from qtml.training.trainer import train
 
 NAMES = ("omega_r", "gamma_d", "eta")

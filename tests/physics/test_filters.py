@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import qtml
-from qtml.data.batch import Batch
-from qtml.data.detector import Calibration
+from qtml.detector.calibration import Calibration
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
 from qtml.physics.expansion import choose_expansion, exact_maps
 from qtml.physics.system import build_system, master_equation
+from qtml.shots.batch import Batch
 
 
 def error_of(trajectories, shots):

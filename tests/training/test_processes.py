@@ -60,7 +60,7 @@ SCRIPT = """
 import sys
 from lightning.pytorch import seed_everything
 import qtml
-from qtml.data.modules import ExperimentalDataModule
+from qtml.datamodules.modules import ExperimentalDataModule
 from qtml.training.trainer import train
 
 ranks = int(sys.argv[1])

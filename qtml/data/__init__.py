@@ -1,1 +1,0 @@
-"""Shots, their files and readers, the detector, and the DataModules."""

@@ -1,0 +1,1 @@
+"""The two DataModules and their base."""

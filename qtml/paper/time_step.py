@@ -1,0 +1,97 @@
+"""The paper's figure 9: the error of the fit against the bin width, for Milstein's scheme and the exact filter."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from qtml.detector.known import Detector
+from qtml.inference.start import maximize
+from qtml.paper.bench import NAMES, Bench, predictions, score, standard_errors, true_cross_entropy
+from qtml.physics.models.rabi import RabiModel, paper_device
+from qtml.physics.sweep import Scheme
+from qtml.shots.shots import Shots, concatenate, packed_start
+from qtml.simulation.protocol import Protocol
+from qtml.simulation.simulator import simulate
+from qtml.training.plots import BLUE, GREY, VERMILION, new_figure
+
+FINEST, COARSEST, PAPER_SHOTS = 0.001, 0.2, 112_500
+SCHEMES: dict[Scheme, str] = {"milstein": BLUE, "exact": VERMILION}
+
+
+def _rebinned(shots: Shots, factor: int) -> Shots:
+    """The shots whose bins can be added up `factor` at a time."""
+    if factor == 1:
+        return shots
+    shots, parts = shots[shots.length % factor == 0], []
+    for chunk in shots.chunks():
+        parts.append(np.einsum("bfc->bc", chunk.packed_samples().reshape(-1, factor, shots.channels)))
+    length = shots.length // factor
+    return replace(
+        shots, samples=np.concatenate(parts), start=packed_start(length), length=length, dt=shots.dt * factor
+    )
+
+
+def _simulated(count: int, longest: float) -> Shots:
+    """Every duration is a whole number of the widest bins, so all bin widths see the very same shots."""
+    durations = np.arange(round(longest / COARSEST) + 1) * COARSEST
+    each = -(-count // len(durations))
+    protocols = [Protocol(FINEST, duration, duration) for duration in durations]
+    return concatenate([simulate(paper_device(), each, p, seed=i, trajectories=0) for i, p in enumerate(protocols)])
+
+
+def _point(load: Callable[[], Shots], factor: int) -> dict[str, Any]:
+    shots = _rebinned(load(), factor)
+    held_out, detector = np.arange(len(shots)) % 3 == 2, None if shots.calibrated else Detector()
+    train, val, found = shots[~held_out], shots[held_out], {}
+    start = maximize(RabiModel(free=[] if shots.truth else ["spam"]), train.spread(5000), detector).model
+    for scheme in SCHEMES:
+        fit = maximize(start, train, detector, "outcome", scheme, search=False)
+        found[scheme] = {"values": fit.model.values, "stderr": standard_errors(fit, train, "outcome", detector)}
+        found[scheme]["fitted"] = score(predictions(fit, val))["cross_entropy"]
+        if shots.truth and shots.truth.parameters.keys() == fit.model.values.keys():
+            true = replace(fit, model=fit.model.with_values(**shots.truth.parameters))
+            found[scheme]["true"] = score(predictions(true, val))["cross_entropy"]
+    return {"dt": shots.dt, "floor": true_cross_entropy(val), "truth": shots.truth and shots.truth.parameters} | found
+
+
+def run(bench: Bench) -> None:
+    if source := bench.given():
+        factors, label, identity, load = [1, 2, 4, 5], source.label, source.identity, lambda: source.data.all
+    else:
+        identity = [bench.shots or (PAPER_SHOTS if bench.full else 1500), 8.0 if bench.full else 2.0]
+        factors = [1, 4, 10, 20, 40, 100, 200] if bench.full else [1, 40, 200]
+        label, load = f"simulated: the paper's device, {identity[0]:,} shots", cache(partial(_simulated, *identity))
+    points = [bench.step("time-step", [identity, factor], partial(_point, load, factor)) for factor in factors]
+    reference, widths = points[0]["truth"] or points[0]["exact"]["values"], [point["dt"] for point in points]
+
+    figure, (panels,) = new_figure(1, 4, (3.0, 2.9), sharex=True)
+    rows = []
+    for scheme, colour in SCHEMES.items():
+        errors = np.array([[100 * (p[scheme]["values"][n] / reference[n] - 1) for n in NAMES] for p in points])
+        stderr = np.array([[100 * p[scheme]["stderr"][n] / reference[n] for n in NAMES] for p in points])
+        excess = {
+            k: [p[scheme][k] - (p["floor"] or 0) if k in p[scheme] else np.nan for p in points]
+            for k in ("fitted", "true")
+        }
+        for panel, error, bar in zip(panels, errors.T, stderr.T, strict=False):
+            panel.errorbar(widths, error, bar, fmt="o-", markersize=3, color=colour, label=scheme)
+        for kind, style in (("fitted", "o-"), ("true", "--")):
+            panels[3].plot(
+                widths, excess[kind], style, markersize=3, color=colour, label=f"{scheme}, {kind} parameters"
+            )
+        columns = zip(widths, errors.tolist(), stderr.tolist(), *excess.values(), strict=True)
+        rows += [[scheme, dt, *error, *bar, fitted, true] for dt, error, bar, fitted, true in columns]
+    for panel, name in zip(panels, ("Ω_R", "Γ_d", "η"), strict=False):
+        panel.axhline(0, color=GREY, linewidth=0.6)
+        panel.set_ylabel(f"error of {name} (%)")
+    panels[3].set_ylabel("excess " * bool(points[0]["floor"]) + "cross entropy")
+    for panel in panels:
+        panel.set(xscale="log", xlabel="bin width Δt (µs)")
+    for panel in (panels[1], panels[3]):
+        panel.legend(frameon=False, fontsize="x-small", loc="upper left")
+    bench.draw("time-step", label, figure)
+    header = ["scheme", "dt", *(f"{name}_{what}_percent" for what in ("error", "stderr") for name in NAMES)]
+    bench.write("time-step", label, [*header, "excess_cross_entropy_fitted", "excess_cross_entropy_true"], rows)

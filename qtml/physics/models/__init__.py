@@ -1,0 +1,1 @@
+"""The shipped device models, one in each file."""

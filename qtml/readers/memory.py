@@ -1,0 +1,43 @@
+"""A dict of arrays in memory."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from qtml.errors import QtmlError
+from qtml.readers.arrays import Block, Ragged, held
+from qtml.readers.mapping import ShotMapping
+from qtml.readers.records import split_names
+
+
+def read(source: Mapping[str, Any], mapping: ShotMapping) -> Iterator[Block]:
+    """The arrays as one block. A record may also be a list with an array for each shot."""
+    names = [name for name in source if not (isinstance(source, dict) and source[name] is None)]
+    block = Block("arrays", {str(name): partial(_array, source, name) for name in names})
+    for name in split_names(mapping.record or "record, records, I, Q"):
+        if (view := block.find(name)) and isinstance(view.base, Ragged):
+            block.arrays[view.name] = held(view.base)
+            length = view.base.length // (1 + mapping.interleaved)
+            if not (stated := block.usual("length", "")):
+                block.arrays["length"] = held(length)
+            elif not np.array_equal(stated.read().ravel(), length):
+                raise QtmlError(f"the shots in `{view.name}` do not have the same lengths as the other arrays give.")
+    yield block
+
+
+def _array(source: Mapping[str, Any], name: str) -> Any:
+    value = source[name]
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        return np.where(value.mask, np.nan, value.data)
+    is_listed = isinstance(value, list | tuple) or (getattr(value, "dtype", None) == "O" and np.ndim(value) == 1)
+    if is_listed and len(value) and np.ndim(next(iter(value))) > 0:
+        shots = [np.asarray(shot) for shot in value]
+        if len({shot.shape for shot in shots}) == 1:
+            return np.stack(shots)
+        if len({shot.shape[1:] for shot in shots if shot.size}) != 1:
+            raise QtmlError(f"the shots in `{name}` differ in their channels. Give each as (bins, channels).")
+        length = np.array([len(shot) for shot in shots], np.int64)
+        return Ragged(np.concatenate([shot for shot in shots if shot.size]), length)
+    return np.asarray(value)

@@ -1,0 +1,60 @@
+"""Which bins of a padded record are in use."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qtml.errors import QtmlError
+from qtml.readers.mapping import ShotMapping, option
+
+# Records are often padded with these, but they are legal samples too, so they never give a length.
+_FILLERS = (0, -1)
+_RUN = 8
+
+
+def aligned(values: NDArray, mapping: ShotMapping) -> NDArray:
+    """A view of (shots, bins, ...) in which the bins in use come first."""
+    return values[:, ::-1] if mapping.align == "right" else values
+
+
+def length_before_nan(record: NDArray[np.float32]) -> NDArray[np.int64]:
+    """Each shot's bins up to the last one that is not NaN in every channel."""
+    if not record.shape[1]:
+        return np.zeros(len(record), np.int64)
+    present = np.logical_or.reduce([~np.isnan(record[..., channel]) for channel in range(record.shape[2])])
+    return np.where(present.any(1), record.shape[1] - present[:, ::-1].argmax(1), 0).astype(np.int64)
+
+
+def _filled_edge(record: NDArray[np.float32]) -> tuple[int, int] | None:
+    """The filler that runs along one edge of many shots, and that edge: 0 for the first, 1 for the last."""
+    for value in _FILLERS if record.shape[1] > _RUN else ():
+        runs = [(edge == value).all((1, 2)) for edge in (record[:, :_RUN], record[:, -_RUN:])]
+        # A coarse digitiser gives such runs by chance, but then as often at one edge as at the other.
+        counts = [int((runs[edge] & ~runs[1 - edge]).sum()) for edge in (0, 1)]
+        if max(counts) > 3 * min(counts) + 0.02 * len(record):
+            return value, int(np.argmax(counts))
+    return None
+
+
+def refuse_unstated_padding(record: NDArray[np.float32], mapping: ShotMapping) -> None:
+    """For records that come with no `length`."""
+    if found := _filled_edge(record[:, mapping.skip :]):
+        value, edge = found
+        also = "" if edge else f", with {option('align', 'right')}, or leave leading samples out with {option('skip')}"
+        raise QtmlError(
+            f"the records seem to be padded with {value}, which is also a legal sample. Give the bins in use as "
+            f"{option('length')}{also}. If there is no padding, set `length` to {record.shape[1]}."
+        )
+
+
+def refuse_wrong_alignment(record: NDArray[np.float32], length: NDArray[np.int64], mapping: ShotMapping) -> None:
+    """For records whose padding lies where `align` says that the bins in use are."""
+    padded = record[(length > 0) & (length <= record.shape[1] - _RUN)]
+    if (found := _filled_edge(aligned(padded, mapping))) and found[1] == 0 and mapping.skip < _RUN:
+        other = "right" if mapping.align == "left" else "left"
+        raise QtmlError(f"the bins in use hold {found[0]}, and the padding does not. Set {option('align', other)}.")
+
+
+def has_blank_shots(record: NDArray[np.float32], length: NDArray[np.int64], mapping: ShotMapping) -> bool:
+    """Whether some shots are zero throughout, as those of an acquisition that stopped early are."""
+    suspects = (length >= _RUN) & ~aligned(record, mapping)[:, :_RUN].any((1, 2))
+    return not record[suspects].any((1, 2)).all()

@@ -1,0 +1,146 @@
+"""From a lab's arrays to ragged records: axis order, channels, padding, skipping and rebinning."""
+
+import re
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qtml.errors import QtmlError
+from qtml.readers.arrays import Block, View
+from qtml.readers.mapping import ShotMapping, option
+from qtml.shots.guards import MAX_BINS, MAX_CHANNELS, MAX_SHOTS
+from qtml.shots.shots import Shots, packed_start, ragged_rows
+
+ORDER = ("shots", "bins", "channels")
+_AXIS_NAMES = {
+    "shots": r"shots?|rep(etition)?s?|traj(ectory|ectories)?|entr(y|ies)",
+    "bins": r"bins?|t|times?|samples?|points?",
+    "channels": r"channels?|quadratures?|iq",
+}
+
+
+def axis_role(name: str) -> str | None:
+    """Which of shots, bins and channels an axis of this name runs over."""
+    return next((role for role, words in _AXIS_NAMES.items() if re.fullmatch(words, name.strip(), re.I)), None)
+
+
+def split_names(names: str | list[str]) -> list[str]:
+    """`I, Q` as two names. Commas between brackets belong to an index."""
+    return names if isinstance(names, list) else [name.strip() for name in re.split(r",(?![^\[]*\])", names)]
+
+
+class Records:
+    """The records of a block, read a few shots at a time as (shots, bins, channels) float32."""
+
+    def __init__(self, block: Block, mapping: ShotMapping) -> None:
+        self.views, self.interleaved, self.flip = _find(block, mapping), mapping.interleaved, block.flip
+        first = self.views[0]
+        self.name, self.shape = first.name, first.shape
+        for view in self.views:
+            if view.shape != self.shape:
+                raise QtmlError(f"`{self.name}` has the shape {self.shape} but `{view.name}` has {view.shape}.")
+        self.order = _order(first, block.dimensions.get(self.name, ()), mapping)
+        size = dict(zip(self.order, self.shape, strict=True))
+        self.shots, self.bins = size["shots"], size["bins"]
+        self._limit(self.shots, MAX_SHOTS, "shots")
+        self._limit(self.bins, MAX_BINS * (1 + self.interleaved), "bins a shot")
+        self._limit(size.get("channels", 1) * len(self.views), MAX_CHANNELS, "channels")
+        if self.interleaved and self.bins % 2:
+            raise QtmlError(f"`{self.name}` has an odd number of samples, {self.bins}, so it cannot be `interleaved`.")
+        self.bins //= 1 + self.interleaved
+        self.channels = self.read(slice(0, 0)).shape[2]
+        self._limit(self.channels, MAX_CHANNELS, "channels")
+        if not self.channels or (mapping.order is None and 0 < self.bins <= 2 < self.channels):
+            raise self.misshapen(f"{self.bins} bins of {self.channels} channels")
+
+    def _limit(self, count: int, most: int, what: str) -> None:
+        if count > most:
+            raise self.misshapen(f"{count:,} {what}, above the limit of {most:,}")
+
+    def misshapen(self, finding: str) -> QtmlError:
+        """The error for a shape that suggests another axis order."""
+        return QtmlError(
+            f"`{self.name}` has the shape {self.shape}; read as ({', '.join(self.order)}), that is {finding}. "
+            f"If its axes lie otherwise, set {option('order')}."
+        )
+
+    def read(self, rows: slice) -> NDArray[np.float32]:
+        """A copy of these shots, padding included."""
+        parts = [self._channels(view, rows) for view in self.views]
+        record = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)
+        if self.flip:
+            record[..., 0] *= -1
+        return record
+
+    def _channels(self, view: View, rows: slice) -> NDArray[np.float32]:
+        values = view.read(self.order.index("shots"), rows)
+        if values.dtype.kind not in "biufc":
+            raise QtmlError(f"`{view.name}` holds {values.dtype}, not numbers. Save it as one padded numeric array.")
+        values = values.transpose([self.order.index(role) for role in ORDER if role in self.order])
+        is_complex = values.dtype.kind == "c"
+        channels = prod(values.shape[2:]) * (1 + is_complex) * (1 + self.interleaved)
+        with np.errstate(over="ignore", invalid="ignore"):  # Padding may hold anything.
+            values = np.array(values, np.complex64 if is_complex else np.float32, order="C")
+        return values.view(np.float32).reshape(len(values), self.bins, channels)
+
+
+def _find(block: Block, mapping: ShotMapping) -> list[View]:
+    if mapping.record:
+        whole = block.find(mapping.record) if isinstance(mapping.record, str) else None
+        return [whole] if whole else [block.require(name, "record") for name in split_names(mapping.record)]
+    if record := block.usual("record", ""):
+        return [record]
+    nested = [name for name in block.arrays if name.lower().endswith("/record")]
+    if len(nested) == 1:
+        return [block.require(nested[0], "record")]
+    if not nested and (in_phase := block.find("I")):
+        return [in_phase, *filter(None, [block.find("Q")])]
+    raise block.missing("record", "record")
+
+
+def _order(view: View, dimensions: tuple[str, ...], mapping: ShotMapping) -> list[str]:
+    """What each axis of the record runs over: as told, as its dimensions are named, or as in the plain layout."""
+    if len(view.shape) not in (2, 3):
+        raise QtmlError(
+            f"`{view.name}` has the shape {view.shape}, but records need an axis of shots, one of bins, and at most "
+            "one of channels. An averaged record cannot be used; reshape any other."
+        )
+    roles = ORDER[: len(view.shape)]
+    if mapping.order is not None:
+        order = [axis_role(name) or name for name in split_names(mapping.order)]
+        if sorted(order) != sorted(roles):
+            raise QtmlError(
+                f"`{view.name}` has the shape {view.shape}, so {option('order')} must list {', '.join(roles)} "
+                f"once each, not {', '.join(order)}."
+            )
+        return order
+    named = [axis_role(dimensions[axis]) for axis in view.free] if dimensions else list(roles)
+    unnamed = iter(role for role in roles if role not in named)
+    order = [role if role in roles else next(unnamed, "") for role in named]
+    return order if sorted(order) == sorted(roles) else list(roles)
+
+
+def rebinned(shots: Shots, mapping: ShotMapping) -> tuple[Shots, NDArray[np.bool_]]:
+    """The shots after `skip` and `rebin`, and which of them lost last samples although they have a readout.
+
+    Their drives are left to `coarse_drives`.
+    """
+    if (mapping.skip, mapping.rebin) == (0, 1):
+        return shots, np.zeros(len(shots), bool)
+    length, remainder = np.divmod(np.maximum(shots.length - mapping.skip, 0), mapping.rebin)
+    cut = (remainder > 0) & (shots.axis_index >= 0)
+    if cut.any() and mapping.remainder is None:
+        first = cut.argmax()
+        raise QtmlError(
+            f"`rebin` {mapping.rebin} does not divide a shot of {length[first] * mapping.rebin + remainder[first]} "
+            f"samples, so its record would end before its readout. Choose a divisor, or set {option('remainder')} to "
+            "drop (leaves such shots out) or trim (biases the fit)."
+        )
+    fine = shots.samples[ragged_rows(shots.start + mapping.skip, length * mapping.rebin)]
+    samples: Any = fine.reshape(int(length.sum()), mapping.rebin, shots.channels).sum(1, dtype=np.float64)
+    dt = float(f"{shots.dt * mapping.rebin:.12g}")
+    coarse = replace(shots, samples=samples.astype(np.float32), start=packed_start(length), length=length, dt=dt)
+    return replace(coarse, truth=None), cut

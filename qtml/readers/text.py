@@ -1,0 +1,144 @@
+"""Delimited text as people save it: its encoding, its delimiter and its decimal mark."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from statistics import median_high
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qtml.errors import QtmlError
+from qtml.readers.mapping import option
+
+Row = list[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DELIMITERS = "\t;,| "
+_LONGEST_LINE = 1 << 26
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 400, 1 << 22
+MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
+_GROUPED = r"[+-]?[1-9]\d{0,2}(%s\d{3})+"
+
+
+def encoding_of(path: Path) -> str | None:
+    """The encoding of a text file, or None if it is not text. A legacy code page is read as Western European."""
+    with path.open("rb") as file:
+        head = file.read(1 << 16)
+    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if re.search("[\0-\x08\x0e-\x19\x1b-\x1f]", head.decode(encoding, "replace")):
+        return None
+    try:
+        codecs.getincrementaldecoder(encoding)().decode(head)
+    except UnicodeError:
+        return "cp1252" if encoding == "utf-8-sig" else None
+    return encoding
+
+
+def _lines(path: Path) -> Iterator[str]:
+    with path.open(encoding=encoding_of(path) or "utf-8", errors="replace", newline="") as file:
+        while line := file.readline(_LONGEST_LINE):
+            if len(line) == _LONGEST_LINE:
+                raise QtmlError(f"a line has over {_LONGEST_LINE:,} characters. Save the records with numpy.savez.")
+            yield line.replace("\ufeff", "").replace("\x1a", "")
+
+
+def _split(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
+    """The rows that hold anything, without blanks around cells or empty cells at the end."""
+    for cells in csv.reader(lines, delimiter=delimiter, skipinitialspace=True):
+        row = [cell.strip() for cell in cells]
+        while row and not row[-1]:
+            row.pop()
+        if row and not row[0].startswith("```"):
+            yield row
+
+
+def rows(path: Path) -> tuple[Iterator[Row], str]:
+    """The rows of a file, and its delimiter: the first that splits most of the opening lines."""
+    sample, size = [], 0
+    for line in islice(_lines(path), _SAMPLE_LINES):
+        if line.strip() and not line.lstrip().startswith("#"):
+            sample.append(line)
+        if (size := size + len(line)) > _SAMPLE_CHARACTERS:
+            break
+    unquoted = [re.sub(r'"[^"]*"', "", line).strip(" \r\n") for line in sample[len(sample) // 4 :]] or [""]
+    delimiter = next((mark for mark in _DELIMITERS if median_high(line.count(mark) for line in unquoted)), ",")
+    return _split(_lines(path), delimiter), delimiter
+
+
+def ends_with_newline(path: Path) -> bool:
+    """A file that does not may have been cut short."""
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 4))
+        return file.read().rstrip(b"\0\x1a").endswith((b"\n", b"\r"))
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    plain = unicodedata.normalize("NFKC", cell).replace("−", "-")
+    return bool(re.fullmatch(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|nan", plain, re.I))
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """Reads cells as numbers.
+
+    Attributes:
+        mark: The decimal mark.
+        stated: The user gave the mark, so the other one may group thousands.
+    """
+
+    mark: str
+    stated: bool
+
+    @classmethod
+    def of(cls, sample: Sequence[Row], delimiter: str, decimal: str | None) -> "Numbers":
+        """The convention that the user states, or that the sample proves."""
+        if decimal:
+            return cls("," if decimal == "comma" else ".", True)
+        cells = [cell for row in sample for cell in row[:1000] if is_number(cell)]
+        marked = {mark: [cell for cell in cells if mark in cell] for mark in ".,"}
+        proofs = {mark: sum(not re.fullmatch(_GROUPED % re.escape(mark), c) for c in marked[mark]) for mark in ".,"}
+        doubtful = marked[","] or (marked["."] if delimiter == ";" else [])
+        if doubtful and not any(proofs.values()):
+            raise QtmlError(
+                f"the mark in `{doubtful[0]}` may be a decimal mark or may group thousands. "
+                f"Set {option('decimal')} to point or comma."
+            )
+        return cls("," if proofs[","] > proofs["."] else ".", False)
+
+    def read(self, cells: Sequence[str], column: str) -> NDArray[np.float64]:
+        """The cells as numbers, with NaN for an empty one."""
+        try:
+            if self.mark == ".":
+                return np.array([float(cell or "nan") for cell in cells])
+            return np.array([float(cell.replace(".", "?").replace(",", ".") or "nan") for cell in cells])
+        except ValueError:
+            return np.array([self._careful(cell, column) for cell in cells])
+
+    def _careful(self, cell: str, column: str) -> float:
+        plain, other = unicodedata.normalize("NFKC", cell).replace("−", "-"), "," if self.mark == "." else "."
+        if plain.lower() in MISSING:
+            return np.nan
+        whole = plain.partition(self.mark)[0]
+        if re.fullmatch(_GROUPED % f"[ '’{other * (self.stated or whole != plain)}]", whole):
+            plain = re.sub(r"[^\d+-]", "", whole) + plain[len(whole) :]
+        try:
+            return float(plain.replace(other, "?").replace(",", "."))
+        except ValueError:
+            remedy = f"If `{other}` groups thousands, set {option('decimal')}." if other in cell else "Correct it."
+            raise QtmlError(
+                f"`{cell[:40]}` in the column `{column}` is not a number with the decimal mark `{self.mark}`. {remedy}"
+            ) from None

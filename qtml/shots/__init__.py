@@ -1,0 +1,1 @@
+"""Shots, their batches, and qtml's own file."""

@@ -1,0 +1,153 @@
+"""`Batch`: some shots as tensors, and the loader that slices them from a data set."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.utils.data import DataLoader, Sampler
+
+from qtml.physics.sweep import Records, Whitening, whiten
+from qtml.shots.shots import Shots, packed_start, ragged_rows
+
+PASS_BINS = 3_000_000  # In one batch of a pass whose order does not matter.
+STATE_BINS = 200_000  # The same where every state is kept, so that they stay in the cache.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Batch(Records):
+    """Shots as tensors, longest first. A learner reads `record`, `valid` and the attributes below.
+
+    Attributes:
+        length: Bins in each shot, (shots,).
+        preparation: Index into (+z, −z, +x, −x, +y, −y), or into a larger system's own labels, (shots,).
+        axis: Index into (x, y, z), or −1 for a shot with no readout, (shots,).
+        outcome: +1 or −1, or 0 for a shot with no readout, (shots,).
+        dt: Bin width in µs.
+    """
+
+    preparation: Tensor
+    axis: Tensor
+    outcome: Tensor
+    dt: float
+    shots: Shots = field(repr=False)
+    index: NDArray[np.int64] = field(repr=False)  # Each shot's place in the data set that it was sliced from.
+    whitening: Whitening | None = None
+
+    @classmethod
+    def of(cls, shots: Shots, index: NDArray[np.int64] | None = None) -> "Batch":
+        """The shots at `index`, or all. The samples are shared, not copied."""
+        index = np.arange(len(shots)) if index is None else index
+        index = index[np.argsort(-shots.length[index], kind="stable")]
+        part = shots[index]
+
+        def integers(column: NDArray[Any]) -> Tensor:
+            return torch.from_numpy(column.astype(np.int64, copy=False))
+
+        return cls(
+            samples=torch.from_dlpack(shots.samples),  # Unlike `from_numpy`, it takes a read-only map in silence.
+            start=integers(part.start),
+            length=integers(part.length),
+            waveforms=None if part.waveforms is None else torch.from_numpy(part.waveforms),
+            waveform=None if part.waveform is None else integers(part.waveform),
+            preparation=integers(part.preparation_index),
+            axis=integers(part.axis_index),
+            outcome=integers(part.outcome),
+            dt=shots.dt,
+            shots=part,
+            index=index,
+        )
+
+    @property
+    def records(self) -> Records:
+        return Records(self.samples, self.start, self.length, self.waveforms, self.waveform)
+
+    @cached_property
+    def record(self) -> Tensor:
+        """Calibrated increments ΔM, with zeros past each shot's end, (shots, bins, channels)."""
+        x, running = self.padded(self.longest)
+        if self.whitening is None:
+            return x
+        taps, offset, _ = self.whitening
+        return whiten(x - offset.to(x), taps.to(x) * self.dt**0.5) * running.unsqueeze(-1)
+
+    @cached_property
+    def valid(self) -> Tensor:
+        """Which states exist, (shots, bins + 1). `valid[:, 1:]` says the same of the bins."""
+        return torch.arange(self.longest + 1, device=self.length.device) <= self.length[:, None]
+
+    def true_states(self) -> tuple[Tensor, Tensor] | None:
+        """Which shots have a simulated trajectory, and those trajectories end to end, (states, observables)."""
+        truth = self.shots.truth
+        if truth is None or not (known := truth.start >= 0).any():
+            return None
+        states = np.take(truth.states, ragged_rows(truth.start[known], self.shots.length[known] + 1), axis=0)
+        return torch.from_numpy(known).to(self.length.device), torch.from_numpy(states).to(self.length.device)
+
+    def to(self, device: torch.device | str, **_: Any) -> "Batch":
+        """The batch on `device`. Only its own samples are moved."""
+        if torch.device(device) == self.length.device:
+            return self
+        tensors = {f.name: getattr(self, f.name) for f in fields(self) if isinstance(getattr(self, f.name), Tensor)}
+        tensors["samples"] = torch.from_numpy(self.shots.packed_samples())
+        tensors["start"] = torch.from_numpy(packed_start(self.shots.length))
+        return replace(self, **{name: tensor.to(device) for name, tensor in tensors.items()})
+
+
+class IndexBatches(Sampler[NDArray[np.int64]]):
+    """The indices of each batch: random ones of `size` shots, or consecutive ones if `size` is None.
+
+    Ranks share every batch, so each shot counts once and all ranks take the same number of steps. A random batch is a
+    fair sample of all durations; the kernels save the work on padding because it is sorted by length afterwards.
+    """
+
+    def __init__(
+        self, shots: Shots, size: int | None = None, seed: int = 0, rank: int = 0, ranks: int = 1, bins: int = PASS_BINS
+    ) -> None:
+        self.shots, self.shuffle, self.seed, self.epoch = len(shots), bool(size), seed, 0
+        self.rank, self.ranks = rank, ranks
+        size = size or max(64, 2 * bins // (shots.longest + 1)) * ranks
+        self.count = max(min(1, len(shots)), min(-(-len(shots) // size), len(shots) // ranks))
+
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[NDArray[np.int64]]:
+        order = np.arange(self.shots)
+        if self.shuffle:
+            np.random.default_rng([self.seed, self.epoch]).shuffle(order)
+        for batch in np.array_split(order, self.count) if self.count else ():
+            yield batch[self.rank :: self.ranks]
+
+
+class _Slicer(torch.utils.data.Dataset[Batch]):
+    def __init__(self, shots: Shots) -> None:
+        self.shots = shots
+
+    def __len__(self) -> int:
+        return len(self.shots)
+
+    def __getitem__(self, index: NDArray[np.int64]) -> Batch:
+        return Batch.of(self.shots, index)
+
+
+def _as_is(batch: Any) -> Any:
+    return batch
+
+
+def loader(shots: Shots, sampler: IndexBatches) -> DataLoader[Batch]:
+    """Whole batches sliced from the arrays, not collated shot by shot."""
+    return DataLoader(_Slicer(shots), sampler=sampler, batch_size=None, collate_fn=_as_is)
+
+
+def batches(shots: Shots, device: torch.device | str = "cpu", bins: int = PASS_BINS) -> Iterator[Batch]:
+    """One pass over the shots, in their order. Off the CPU, where large batches pay, `bins` is not heeded."""
+    for index in IndexBatches(shots, bins=bins if torch.device(device).type == "cpu" else PASS_BINS):
+        yield Batch.of(shots, index).to(device)
