@@ -14,7 +14,7 @@ from qtml.kernels.gru import decoded_gru, decoded_gru_torch
 from qtml.learners import bbnn
 from qtml.learners.pinn import PINN
 from qtml.physics.models.rabi import paper_device
-from qtml.training.trainer import build_trainer
+from qtml.trainer.fit import build_trainer
 
 SHOTS, BINS, UNITS, EPOCH_BATCHES = 1024, 200, 16, 8
 

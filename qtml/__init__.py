@@ -31,12 +31,12 @@ if TYPE_CHECKING:
     from qtml.physics.operators import operator
     from qtml.readers.load import load_shots, save_shots
     from qtml.readers.mapping import ShotMapping
+    from qtml.runs.run import Run
     from qtml.shots.batch import Batch
     from qtml.shots.shots import Shots
     from qtml.simulation.protocol import Protocol
     from qtml.simulation.simulator import simulate
-    from qtml.training.run import Run
-    from qtml.training.trainer import fit
+    from qtml.trainer.fit import fit
 
 _MODULES = {
     "analysis.binning": ["fit_by_binning"],
@@ -67,8 +67,8 @@ _MODULES = {
     "physics.models.qutrit": ["QutritModel"],
     "physics.models.rabi": ["RabiModel"],
     "physics.models.sums": ["SumModel"],
-    "training.run": ["Run"],
-    "training.trainer": ["fit"],
+    "runs.run": ["Run"],
+    "trainer.fit": ["fit"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)

@@ -1,7 +1,20 @@
 """Tables for a terminal and for a notebook. Cells are always shown as text."""
 
+import math
 from collections.abc import Sequence
 from html import escape
+
+Table = tuple[list[str], list[list[str]]]
+
+
+def with_error(value: float | None, stderr: float | None) -> str:
+    """`1.395 ± 0.012`: the error to two digits, and the value to match."""
+    if value is None:
+        return "∞"
+    if not stderr:
+        return f"{value:.5g}"
+    digits = max(0, 1 - math.floor(math.log10(stderr)))
+    return f"{value:z.{digits}f} ± {stderr:.{digits}f}"
 
 
 def printable(text: object) -> str:

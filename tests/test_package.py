@@ -3,8 +3,8 @@ import re
 
 import qtml
 
-LAYERS = ["physics", "kernels", "shots", "readers", "detector", "simulation", "inference", "datamodules"]
-LAYERS += ["learners", "training", "analysis", "paper", "cli"]
+LAYERS = ["physics", "kernels", "shots", "readers", "detector", "simulation", "inference", "runs"]
+LAYERS += ["datamodules", "learners", "callbacks", "trainer", "analysis", "paper", "cli"]
 
 
 def imports_of(path):

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from qtml.analysis.selection import SIGNIFICANCE, bins_left_out, choose, criteria, likelihood_kind, ratio_tests, size
 from qtml.errors import QtmlError
-from qtml.runs import EVALUATION
-from qtml.tables import html_table, printable, text_table
-from qtml.training.evaluation import read_evaluation
-from qtml.training.run import Run, Table, with_error
+from qtml.runs.evaluation import read_evaluation
+from qtml.runs.folder import EVALUATION
+from qtml.runs.run import Run
+from qtml.tables import Table, html_table, printable, text_table, with_error
 
 CLEAR = 2.5  # Paired standard errors by which a held-out score must win.
 

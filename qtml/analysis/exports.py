@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from qtml.training.run import Run, Table
+from qtml.runs.run import Run
+from qtml.tables import Table
 
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",

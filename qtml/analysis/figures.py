@@ -9,8 +9,8 @@ from matplotlib.patches import Patch, Rectangle
 from numpy.typing import NDArray
 
 from qtml.inference.checks.records import self_consistency
-from qtml.training.evaluation import HeldOut
-from qtml.training.plots import BLUE, GREY, ORANGE, Samples, new_figure, plain
+from qtml.runs.evaluation import HeldOut
+from qtml.runs.plots import BLUE, GREY, ORANGE, Samples, new_figure, plain
 
 Curves = Mapping[str, tuple[list[int], list[float]]]
 

@@ -18,7 +18,7 @@ from qtml.learners.readout import tomography
 from qtml.physics.models.rabi import RabiModel
 from qtml.shots.batch import batches
 from qtml.shots.shots import Shots
-from qtml.training.run import Table, with_error
+from qtml.tables import Table, with_error
 
 QUICK_BINS = 2_000_000
 GROUP_BINS = 50_000_000

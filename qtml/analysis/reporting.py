@@ -13,10 +13,10 @@ from qtml.analysis import figures
 from qtml.analysis.exports import detector_table, parameter_csv, parameter_latex
 from qtml.atomic import atomic_path, write_text
 from qtml.errors import QtmlError
-from qtml.runs import CONFIG, EVALUATION
-from qtml.training.evaluation import read_evaluation
-from qtml.training.plots import trajectory_figure
-from qtml.training.run import Run
+from qtml.runs.evaluation import read_evaluation
+from qtml.runs.folder import CONFIG, EVALUATION
+from qtml.runs.plots import trajectory_figure
+from qtml.runs.run import Run
 
 MARK = "<!-- qtml report -->"
 

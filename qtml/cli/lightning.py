@@ -8,18 +8,18 @@ import torch
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 import qtml
+from qtml.callbacks.checkpoints import Checkpoints
 from qtml.cli.parsing import Parser
 from qtml.datamodules.modules import ShotsDataModule
 from qtml.errors import QtmlError
 from qtml.learners.base import Learner
 from qtml.learners.checkpoint import checkpoint_of, import_own_classes, load_learner
 from qtml.progress import counted
-from qtml.runs import LAST, find_run, is_run
+from qtml.runs.folder import LAST, find_run, is_run
+from qtml.runs.predictions import write_trajectories
 from qtml.shots.batch import STATE_BINS, batches
 from qtml.tables import text_table
-from qtml.training.checkpoints import Checkpoints
-from qtml.training.predictions import write_trajectories
-from qtml.training.trainer import TRAINER_DEFAULTS, build_trainer, train
+from qtml.trainer.fit import TRAINER_DEFAULTS, build_trainer, train
 
 
 class _Parser(Parser, LightningArgumentParser):

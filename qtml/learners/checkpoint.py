@@ -11,7 +11,7 @@ import qtml
 from qtml.errors import QtmlError
 from qtml.learners.base import CHECKPOINT_FORMAT, Learner
 from qtml.recipe import rebuild
-from qtml.runs import BEST, LAST, find_run
+from qtml.runs.folder import BEST, LAST, find_run
 
 
 def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:

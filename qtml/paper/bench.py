@@ -21,6 +21,7 @@ import qtml
 from qtml.analysis.exports import csv_text
 from qtml.analysis.figures import consistency_of
 from qtml.atomic import atomic_path, write_text
+from qtml.callbacks.checkpoints import Checkpoints
 from qtml.datamodules.modules import ExperimentalDataModule, ShotsDataModule, SimulatedDataModule
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
@@ -33,16 +34,15 @@ from qtml.physics.model import DeviceModel
 from qtml.physics.models.rabi import RabiModel, paper_device
 from qtml.physics.sweep import Scheme
 from qtml.recipe import describe
-from qtml.runs import EVALUATION, LAST, RESULTS
+from qtml.runs.evaluation import HeldOut, read_evaluation
+from qtml.runs.folder import EVALUATION, LAST, RESULTS
+from qtml.runs.plots import plain
+from qtml.runs.run import Run
 from qtml.shots.batch import batches
 from qtml.shots.shots import Shots
 from qtml.simulation.protocol import Protocol
 from qtml.tables import text_table
-from qtml.training.checkpoints import Checkpoints
-from qtml.training.evaluation import HeldOut, read_evaluation
-from qtml.training.plots import plain
-from qtml.training.run import Run
-from qtml.training.trainer import train
+from qtml.trainer.fit import train
 
 log = logging.getLogger(__name__)
 

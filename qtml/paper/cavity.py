@@ -11,8 +11,8 @@ from qtml.paper.bench import NAMES, Bench, predictions, run_predictions
 from qtml.physics.model import DeviceModel
 from qtml.physics.models.cavity import CavityModel
 from qtml.physics.models.rabi import RabiModel
+from qtml.runs.plots import BLUE, new_figure
 from qtml.simulation.protocol import Protocol
-from qtml.training.plots import BLUE, new_figure
 
 
 def run(bench: Bench) -> None:

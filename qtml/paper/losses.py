@@ -8,9 +8,9 @@ from qtml.learners.bbnn import BBNN
 from qtml.learners.pinn import PINN
 from qtml.paper.bench import Bench, Source
 from qtml.physics.models.rabi import paper_device
+from qtml.runs.plots import BLUE, GREEN, GREY, ORANGE, SKY, VERMILION, new_figure
 from qtml.shots.shots import Shots, ragged_rows
 from qtml.simulation.protocol import Protocol
-from qtml.training.plots import BLUE, GREEN, GREY, ORANGE, SKY, VERMILION, new_figure
 
 WEIGHTS = ("positivity", "preparation", "prediction")
 # The losses and their weights are the paper's. Five runs of its 120 epochs would take hours, so the optimizer is ours.

@@ -7,8 +7,8 @@ from qtml.analysis.binning import fit_by_binning
 from qtml.learners.distilled import DistilledLearner
 from qtml.paper.bench import NAMES, Bench, Source, predictions, score, true_cross_entropy
 from qtml.physics.models.rabi import RabiModel, paper_device
-from qtml.training.plots import BLUE, VERMILION, new_figure
-from qtml.training.run import Run
+from qtml.runs.plots import BLUE, VERMILION, new_figure
+from qtml.runs.run import Run
 
 # The paper's units: MHz, MHz and per cent.
 UNITS = {"omega_r": ("Ω_R/2π (MHz)", 0.5 / math.pi), "gamma_d": ("Γ_d/2π (MHz)", 0.5 / math.pi), "eta": ("η (%)", 100)}

@@ -2,7 +2,7 @@
 
 from qtml.paper.bench import Bench, true_cross_entropy
 from qtml.physics.models.rabi import RabiModel
-from qtml.training.plots import new_figure
+from qtml.runs.plots import new_figure
 
 
 def run(bench: Bench) -> None:

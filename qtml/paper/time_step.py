@@ -12,10 +12,10 @@ from qtml.inference.start import maximize
 from qtml.paper.bench import NAMES, Bench, predictions, score, standard_errors, true_cross_entropy
 from qtml.physics.models.rabi import RabiModel, paper_device
 from qtml.physics.sweep import Scheme
+from qtml.runs.plots import BLUE, GREY, VERMILION, new_figure
 from qtml.shots.shots import Shots, concatenate, packed_start
 from qtml.simulation.protocol import Protocol
 from qtml.simulation.simulator import simulate
-from qtml.training.plots import BLUE, GREY, VERMILION, new_figure
 
 FINEST, COARSEST, PAPER_SHOTS = 0.001, 0.2, 112_500
 SCHEMES: dict[Scheme, str] = {"milstein": BLUE, "exact": VERMILION}

@@ -15,7 +15,7 @@ from qtml.learners.bbnn import BBNN
 from qtml.learners.network_losses import positivity_loss, prediction_loss, preparation_loss, record_loss
 from qtml.learners.pinn import PINN
 from qtml.learners.soap import Soap
-from qtml.training.trainer import train
+from qtml.trainer.fit import train
 
 DEVICE = {"omega_r": 1.395, "gamma_d": 1.176, "eta": 0.8}
 RECIPE = {"optimizer": "soap", "initialization": "backaction", "schedule": "one_cycle", "learning_rate": 0.01}

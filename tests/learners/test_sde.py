@@ -8,7 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import qtml
 from qtml.learners.readout import cross_entropy_loss, initial_states
 from qtml.shots.batch import Batch
-from qtml.training.trainer import train
+from qtml.trainer.fit import train
 
 NAMES = ("omega_r", "gamma_d", "eta")
 

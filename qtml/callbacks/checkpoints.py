@@ -11,12 +11,12 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins import CheckpointIO
 
 from qtml.atomic import atomic_path
+from qtml.callbacks.run_folder import run_folder
 from qtml.errors import QtmlError
 from qtml.learners.base import Learner
 from qtml.learners.checkpoint import read_checkpoint
 from qtml.learners.ranks import on_first_rank
-from qtml.runs import BEST, LAST
-from qtml.training.folder import run_folder
+from qtml.runs.folder import BEST, LAST
 
 
 class SafeCheckpointIO(CheckpointIO):

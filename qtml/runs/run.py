@@ -6,27 +6,14 @@ import os
 import textwrap
 from functools import cached_property
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import qtml
 from qtml.errors import QtmlError
-from qtml.runs import RESULTS, find_run
-from qtml.tables import html_table, printable, text_table
-
-if TYPE_CHECKING:
-    from qtml.learners.base import Learner
+from qtml.runs.folder import RESULTS, find_run
+from qtml.tables import Table, html_table, printable, text_table, with_error
 
 RESULTS_FORMAT = 1
-Table = tuple[list[str], list[list[str]]]
-
-
-def with_error(value: float | None, stderr: float | None) -> str:
-    """`1.395 ± 0.012`: the error to two digits, and the value to match."""
-    if value is None:
-        return "∞"
-    if not stderr:
-        return f"{value:.5g}"
-    digits = max(0, 1 - math.floor(math.log10(stderr)))
-    return f"{value:z.{digits}f} ± {stderr:.{digits}f}"
 
 
 def quantity(entry: dict[str, Any], factor: float = 1.0) -> str:
@@ -74,11 +61,9 @@ class Run:
         return str(self.folder)
 
     @cached_property
-    def learner(self) -> "Learner":
+    def learner(self) -> "qtml.Learner":
         """The trained learner. An SDELearner's fitted model is `learner.device_model`."""
-        from qtml.learners.checkpoint import load_learner
-
-        return load_learner(self.folder)
+        return qtml.load_learner(self.folder)
 
     def _quantities(self, every: bool = False) -> dict[str, dict[str, Any]]:
         """The parameters, then the derived quantities: all that vary, or only those that are not H's and L's parts."""

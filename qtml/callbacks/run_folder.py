@@ -10,7 +10,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from qtml.atomic import write_text
 from qtml.errors import QtmlError
 from qtml.learners.ranks import on_first_rank
-from qtml.runs import CONFIG, LAST, RESULTS
+from qtml.runs.folder import CONFIG, LAST, RESULTS
 
 
 class RunFolder(Callback):

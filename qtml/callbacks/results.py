@@ -17,22 +17,23 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 import qtml
 from qtml.atomic import write_text
+from qtml.callbacks.checkpoints import Checkpoints
+from qtml.callbacks.run_folder import run_folder
 from qtml.datamodules.modules import ShotsDataModule
 from qtml.errors import QtmlError
 from qtml.inference.assessment import assess
 from qtml.inference.summary import summarize_values
 from qtml.learners.base import Learner
+from qtml.learners.held_out import baselines, evaluate, own_scores, sample_trajectories
 from qtml.learners.sde import SDELearner
 from qtml.physics.model import DeviceModel, structure_of, tensors_of
 from qtml.physics.operators import operator
 from qtml.recipe import class_name, describe
-from qtml.runs import EVALUATION, RESULTS
+from qtml.runs.evaluation import write_evaluation
+from qtml.runs.folder import EVALUATION, RESULTS
+from qtml.runs.plots import Samples, trajectory_figure
+from qtml.runs.run import RESULTS_FORMAT
 from qtml.shots.shots import Shots
-from qtml.training.checkpoints import Checkpoints
-from qtml.training.evaluation import baselines, evaluate, own_scores, sample_trajectories, write_evaluation
-from qtml.training.folder import run_folder
-from qtml.training.plots import Samples, trajectory_figure
-from qtml.training.run import RESULTS_FORMAT
 
 log = logging.getLogger(__name__)
 

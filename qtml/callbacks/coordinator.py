@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from qtml.runs import LAST
+from qtml.callbacks.run_folder import run_folder
+from qtml.runs.folder import LAST
 from qtml.shots.batch import Batch
-from qtml.training.folder import run_folder
 
 log = logging.getLogger(__name__)
 

@@ -10,6 +10,10 @@ from typing import Any
 import yaml
 from lightning.pytorch import Trainer, seed_everything
 
+from qtml.callbacks.checkpoints import Checkpoints, SafeCheckpointIO
+from qtml.callbacks.coordinator import Coordinator
+from qtml.callbacks.results import Results
+from qtml.callbacks.run_folder import RunFolder, run_folder
 from qtml.datamodules.modules import EXPERIMENTAL_SPLIT, ExperimentalDataModule, ShotsDataModule
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
@@ -19,11 +23,7 @@ from qtml.learners.sde import SDELearner
 from qtml.physics.model import DeviceModel
 from qtml.physics.models.rabi import RabiModel
 from qtml.recipe import describe
-from qtml.training.checkpoints import Checkpoints, SafeCheckpointIO
-from qtml.training.coordinator import Coordinator
-from qtml.training.folder import RunFolder, run_folder
-from qtml.training.results import Results
-from qtml.training.run import Run
+from qtml.runs.run import Run
 
 TRAINER_DEFAULTS: dict[str, Any] = {
     "default_root_dir": "runs",

@@ -1,0 +1,1 @@
+"""Callbacks. Each does one thing."""

@@ -1,0 +1,1 @@
+"""A Trainer with the standing callbacks, and the fit in one call."""

@@ -1,1 +1,0 @@
-"""Callbacks, checkpoints and the run folder."""
