@@ -3,11 +3,9 @@
 import argparse
 from pathlib import Path
 
-import qtml
 from qtml.atomic import write_text
 from qtml.errors import QtmlError
-
-SHIPPED = Path(qtml.__file__).parent / "configs"
+from qtml.shipped import CONFIGS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     folder = arguments.folder.expanduser()
-    sources = {folder / source.relative_to(SHIPPED): source for source in sorted(SHIPPED.rglob("*.yaml"))}
+    sources = {folder / source.relative_to(CONFIGS): source for source in sorted(CONFIGS.rglob("*.yaml"))}
     pending = {t: s for t, s in sources.items() if not t.is_file() or t.read_bytes() != s.read_bytes()}
     changed = [str(target) for target in pending if target.exists()]
     if changed and not arguments.overwrite:

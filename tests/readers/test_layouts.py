@@ -1,6 +1,5 @@
 """The same shots load identically from every layout, alone or together."""
 
-from importlib.resources import files
 from pathlib import Path
 
 import h5py
@@ -10,10 +9,11 @@ import pytest
 from qtml.errors import QtmlError
 from qtml.readers import assemble, netcdf, npz, table
 from qtml.readers.load import load_shots, save_shots
+from qtml.shipped import CONFIGS
 from tests.readers import layouts
 from tests.readers.layouts import PREPARATIONS, WRITERS, assert_holds, write_arrays, write_npz, write_qnl
 
-MAPPINGS = files("qtml") / "configs" / "mappings"
+MAPPINGS = CONFIGS / "mappings"
 SHARED = Path(__file__).parents[4] / "shared" / "data"
 
 

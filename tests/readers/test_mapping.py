@@ -1,7 +1,6 @@
 """A mapping comes from YAML, a dict, keywords or a config, and a mistake in it is never ignored."""
 
 from dataclasses import fields
-from importlib.resources import files
 from pathlib import Path
 
 import pytest
@@ -9,8 +8,9 @@ from jsonargparse import ArgumentParser
 
 from qtml.errors import QtmlError
 from qtml.readers.mapping import ShotMapping, as_mapping
+from qtml.shipped import CONFIGS
 
-MANUAL = Path(__file__).parents[3] / "docs" / "your-data.md"
+MANUAL = Path(__file__).parents[2] / "docs" / "your-data.md"
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
@@ -59,5 +59,5 @@ def test_the_manual_lists_every_key():
 
 
 def test_the_manual_shows_the_shipped_mappings_as_they_are():
-    shipped = [file.read_text(encoding="utf-8") for file in (files("qtml") / "configs" / "mappings").iterdir()]
+    shipped = [file.read_text(encoding="utf-8") for file in (CONFIGS / "mappings").iterdir()]
     assert len(shipped) == 3 and all(text in MANUAL.read_text(encoding="utf-8") for text in shipped)
