@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from qtml.errors import QtmlError
 from qtml.readers import padding
 from qtml.readers.arrays import Block, View
+from qtml.readers.carrier import demodulated
 from qtml.readers.drives import Drives, coarse_drives, find_drive, is_ignored
 from qtml.readers.ledger import Ledger
 from qtml.readers.mapping import PER_SHOT_KEYS, ShotMapping, as_mapping, option
@@ -186,7 +187,9 @@ class Assembly:
 
 
 def coarsened(shots: Shots, mapping: ShotMapping, ledger: Ledger) -> Shots:
-    """The shots after `skip` and `rebin`, entered in the ledger."""
+    """The shots after `demodulate`, `skip` and `rebin`, entered in the ledger."""
+    if mapping.demodulate is not None:
+        shots, mapping = demodulated(shots, mapping, ledger)
     shots, cut = rebinned(shots, mapping)
     if mapping.remainder == "drop":
         ledger.dropped["remainder"] += int(cut.sum())

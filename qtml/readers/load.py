@@ -21,7 +21,7 @@ from qtml.shots.guards import Room, memory_room, reading
 from qtml.shots.shots import Shots, concatenate, require_alike
 
 # The keys that can be applied to shots that are already qtml's own, or that such shots satisfy anyway.
-_RESHAPING_KEYS = {"skip", "rebin"}
+_RESHAPING_KEYS = {"skip", "rebin", "demodulate"}
 _HARMLESS_KEYS = {"remainder", "leakage", "nonfinite", "custom_labels"}
 _IMPORT_INSTEAD = "Convert it with `qtml import`; that file is mapped, not loaded."
 

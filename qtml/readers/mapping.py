@@ -52,6 +52,7 @@ class ShotMapping:
         custom_labels: Take preparations, axes and non-zero integer outcomes as they are, for larger systems.
         flip_groups: Groups of a QNL file whose I changes sign, as patterns such as prep_g/meas_X/t_*.
         decimal: The decimal mark in a text table, where the numbers leave it open: point or comma.
+        demodulate: The frequency in MHz of a carrier to remove, from one ADC or (with its sign) from an IQ pair.
     """
 
     record: str | list[str] | None = None
@@ -82,6 +83,7 @@ class ShotMapping:
     custom_labels: bool = False
     flip_groups: str | list[str] | None = None
     decimal: Literal["point", "comma"] | None = None
+    demodulate: float | None = None
 
     def __post_init__(self) -> None:
         for key, kind in _TYPES.items():
@@ -95,6 +97,8 @@ class ShotMapping:
         for key, least in (("skip", 0), ("rebin", 1)):
             if not least <= getattr(self, key) < 2**31:
                 raise QtmlError(f"{option(key)} must be from {least} to 2³¹, not {getattr(self, key)}.")
+        if self.demodulate is not None and not 0 < abs(self.demodulate) < np.inf:
+            raise QtmlError(f"{option('demodulate')} must be a frequency in MHz other than 0, not {self.demodulate}.")
         for key in ("threshold", "herald_range"):
             band = getattr(self, key)
             band = [band, band] if isinstance(band, float) else band
