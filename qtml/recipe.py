@@ -7,8 +7,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import PurePath
 from typing import Any, Self
 
-import numpy as np
-
 from qtml.errors import QtmlError
 
 
@@ -44,7 +42,7 @@ def describe(value: Any) -> Any:
         return {"class": class_name(type(value)), "arguments": describe(value._arguments)}
     if value is None or isinstance(value, bool):
         return value
-    if isinstance(value, np.ndarray | np.generic):
+    if hasattr(value, "tolist") and hasattr(value, "shape"):  # An array or a scalar of NumPy, JAX or torch.
         return describe(value.tolist())
     if isinstance(value, str | PurePath):
         return str(value)

@@ -43,6 +43,14 @@ class Parameter:
     free: bool = True
     scan: Literal["frequency", "rate"] | None = None
 
+    def __post_init__(self) -> None:
+        for name in ("value", "low", "high"):
+            if not isinstance(number := getattr(self, name), int | float):  # Such as a scalar of NumPy, JAX or torch.
+                try:
+                    object.__setattr__(self, name, float(number))
+                except (TypeError, ValueError, RuntimeError):
+                    raise QtmlError(f"A parameter's {name} must be one real number, not {number!r:.60}.") from None
+
 
 class Measurement(NamedTuple):
     """A monitored operator L, its efficiency η, and its detection.
@@ -193,7 +201,14 @@ class DeviceModel(Rebuildable):
         for vector in (values, nudged):
             p = tensors_of(self, vector)
             states = {label: density_matrix(state) for label, state in self.preparations(p).items()}
-            mistake = find_mistake(self.operators(p), states, self.readouts(p), self.observables())
+            terms, readouts, observables = self.operators(p), self.readouts(p), self.observables()
+            try:
+                mistake = find_mistake(terms, states, readouts, observables)
+            except (TypeError, ValueError) as error:  # Such as a `QobjEvo`, a function, or QuTiP's [H₀, [H₁, f]].
+                raise QtmlError(
+                    f"{type(self).__name__}: an operator is not a constant matrix. If it depends on time, put it among "
+                    "the `controls`, and give its waveform as the shots' `drive`."
+                ) from error
             if mistake:
                 raise QtmlError(f"{type(self).__name__}: {mistake}")
 

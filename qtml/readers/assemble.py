@@ -17,10 +17,10 @@ from qtml.readers.mapping import PER_SHOT_KEYS, ShotMapping, as_mapping, option
 from qtml.readers.records import Records, rebinned
 from qtml.readers.settings import Settings, distinct, real_numbers, renamed, standard_preparation, text
 from qtml.readers.timing import bin_width
+from qtml.shots.guards import BYTES_A_SHOT
 from qtml.shots.shots import Shots, packed_start
 
 CHUNK_VALUES = 2_000_000
-BYTES_A_SHOT = 24
 _NEEDS_OUTCOME = ("ground_label", "threshold", "outcome_labels")
 
 

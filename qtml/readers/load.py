@@ -11,13 +11,13 @@ import numpy as np
 
 from qtml.errors import QtmlError
 from qtml.readers import qnl
-from qtml.readers.assemble import BYTES_A_SHOT, Assembly, coarsened
+from qtml.readers.assemble import Assembly, coarsened
 from qtml.readers.ledger import Ledger
 from qtml.readers.mapping import PER_SHOT_KEYS, MappingLike, ShotMapping, as_mapping
 from qtml.readers.settings import MAX_LABELS, Settings
 from qtml.readers.sources import Source, find_sources
 from qtml.shots.file import read_shots, stream_shots, write_shots
-from qtml.shots.guards import Room, memory_room, reading
+from qtml.shots.guards import BYTES_A_SHOT, Room, memory_room, reading
 from qtml.shots.shots import Shots, concatenate, require_alike
 
 # The keys that can be applied to shots that are already qtml's own, or that such shots satisfy anyway.

@@ -14,6 +14,7 @@ import h5py
 from qtml.errors import QtmlError
 from qtml.tables import printable
 
+BYTES_A_SHOT = 24  # Its length, settings and outcome.
 MAX_BINS = 10_000_000
 MAX_CHANNELS = 16
 MAX_SHOTS = 1_000_000_000
@@ -62,12 +63,12 @@ def memory_room(remedy: str = "Split the data into several files.") -> Room:
     return Room(total / 3, "memory", remedy)
 
 
-def disk_room(target: Path | None = None) -> Room:
+def disk_room(target: Path | None = None, remedy: str = "Free some space, or write elsewhere.") -> Room:
     """The free space where `target` will be written; by default, in the temporary folder."""
     if target is None:
         return Room(shutil.disk_usage(tempfile.gettempdir()).free, "the temporary folder", "Set TMPDIR to another.")
     folder = next(parent for parent in target.absolute().parents if parent.exists())
-    return Room(shutil.disk_usage(folder).free, f"the disk of {target}", "Free some space, or write elsewhere.")
+    return Room(shutil.disk_usage(folder).free, f"the disk of {target}", remedy)
 
 
 def local_node(group: h5py.Group, path: str, depth: int = 0) -> Any:

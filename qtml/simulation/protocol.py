@@ -31,6 +31,7 @@ class Protocol:
     drives: list[float | list[float] | list[list[float]]] | None = None
 
     def __post_init__(self) -> None:
+        self.dt, self.min_duration, self.max_duration = map(float, (self.dt, self.min_duration, self.max_duration))
         if not 0 < self.dt < np.inf:
             raise QtmlError(f"`dt` is {self.dt}. Give a bin width above zero, in µs.")
         if not 0 <= self.min_duration <= self.max_duration <= 1e7 * self.dt:
@@ -49,7 +50,12 @@ class Protocol:
         if self.drives is None or not len(self.drives):
             return None
         bins = max(self.bin_range[1], 1)
-        drives = [np.array(drive, np.float32, ndmin=1) for drive in self.drives]
+        try:
+            drives = [np.array(drive, np.float32, ndmin=1) for drive in self.drives]
+        except (TypeError, ValueError):
+            raise QtmlError(
+                f"Each of `drives` must be numbers. Give a function as its values at the middles of the {bins} bins."
+            ) from None
         drives = [drive.reshape(len(drive), -1) for drive in drives]
         controls = drives[0].shape[1]
         if any(len(d) not in (1, bins) or d.shape[1] != controls or not np.isfinite(d).all() for d in drives):

@@ -17,9 +17,11 @@ from qtml.physics.model import DeviceModel
 from qtml.physics.rouchon import rouchon_scheme
 from qtml.physics.system import Labels, build_system, require_controls
 from qtml.recipe import describe
+from qtml.shots.guards import Room, memory_room
 from qtml.shots.shots import Shots, Truth, concatenate, packed_start
 from qtml.simulation.protocol import Protocol
 from qtml.simulation.qutip_backend import smesolve_shots
+from qtml.simulation.sizes import FEWER, claim_steps, roomiest_disk, shot_bytes
 
 CHUNK_BINS = 4_000_000
 _PREPARATION, _AXIS, _LENGTH, _WAVEFORM, _READOUT, _NOISE, _AMPLIFIER = 0, 1, 2, 3, 4, 5, 7  # Random streams.
@@ -63,8 +65,9 @@ class Simulation:
     backend: Literal["qtml", "qutip"] = "qtml"
 
     def __post_init__(self) -> None:
-        if not (self.shots >= 1 and self.seed >= 0 and self.step > 0):
-            raise QtmlError("`shots` and `step` must be above zero, and `seed` must not be negative.")
+        if not (1 <= self.shots < 1e300 and self.seed >= 0 and 0 < self.step < math.inf):
+            raise QtmlError("`shots` and `step` must be finite and above zero, and `seed` must not be negative.")
+        self.shots, self.step = int(self.shots), float(self.step)
         if self.backend not in ("qtml", "qutip"):
             raise QtmlError(f"`backend` is {self.backend!r}. Choose qtml or qutip.")
 
@@ -73,12 +76,18 @@ class Simulation:
         device = {"class": describe(self.device)["class"], "values": self.device.values}
         return {"simulated": describe(vars(self) | {"device": device}), "qtml": qtml.__version__}
 
-    def chunks(self, size: int | None = None) -> Iterator[Shots]:
-        """The shots, `size` at a time."""
+    def chunks(self, size: int | None = None, room: Room | None = None) -> Iterator[Shots]:
+        """The shots, `size` at a time. Refused at once if a chunk cannot fit in memory, or all of them in `room`."""
         parts = self.defects.subdivisions if self.defects else 1
         size = size or max(16, CHUNK_BINS // ((self.protocol.bin_range[1] + 1) * parts))
-        for first in range(0, self.shots, size):
-            yield self._run(np.arange(first, min(first + size, self.shots)), parts)
+        observables, at_once = len(self.device.observables()), min(size, self.shots)
+        what = f"{self.shots:,} shots of up to {self.protocol.bin_range[1]:,} bins"
+        (room or roomiest_disk()).claim(shot_bytes(self.protocol, self.shots, self.trajectories, observables), what)
+        chunk_bytes = parts * shot_bytes(self.protocol, at_once, self.trajectories, observables)
+        memory_room(FEWER).claim(chunk_bytes, f"Simulating {what}")
+        claim_steps(self.protocol, self.step)
+        firsts = range(0, self.shots, size)
+        return (self._run(np.arange(first, min(first + size, self.shots)), parts) for first in firsts)
 
     def _run(self, numbers: NDArray[np.int64], parts: int) -> Shots:
         protocol, seed, labels = self.protocol, self.seed, Labels(self.device)
@@ -165,5 +174,6 @@ def simulate(
         trajectories: The true trajectory is kept for this many of the first shots.
         backend: `qutip` uses `qutip.smesolve`, which is independent and far slower.
     """
-    settings = Simulation(device, int(shots), protocol or Protocol(), defects, seed, step, trajectories, backend)
-    return concatenate(list(settings.chunks()))
+    settings = Simulation(device, shots, protocol or Protocol(), defects, seed, step, trajectories, backend)
+    room = memory_room(f"{FEWER} `qtml simulate` writes to a file instead.")
+    return concatenate(list(settings.chunks(room=room)))
