@@ -3,6 +3,7 @@
 import argparse
 import inspect
 import re
+import sys
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,20 @@ from qtml.shots.guards import disk_room
 from qtml.tables import text_table
 
 _NUMBER_LISTS = ("threshold", "herald_range")
+_NEGATIVE_VALUE = re.compile(r"-([xyzXYZ]\b|\.?\d|\.?inf)")
+
+
+class Parser(argparse.ArgumentParser):
+    """Takes -z, -1,1 and -2e-4 after a flag for its value, where argparse would see an unknown flag."""
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        joined: list[str] = []
+        for argument in sys.argv[1:] if args is None else args:
+            if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and _NEGATIVE_VALUE.match(argument):
+                joined[-1] += f"={argument}"
+            else:
+                joined.append(argument)
+        return super().parse_known_args(joined, namespace)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,8 +43,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_mapping_arguments(parser: argparse.ArgumentParser) -> None:
     """`--mapping FILE`, and a flag for each of its keys."""
-    # So that -z, -1,1 and -2e-4 count as values, which argparse would take for unknown flags.
-    parser._negative_number_matcher = re.compile(r"-([xyzXYZ]$|\.?\d|inf)")
     group = parser.add_argument_group("mapping", "What the source does not say about itself. Write lists as a,b.")
     group.add_argument("--mapping", type=Path, metavar="FILE", help="A YAML file of these keys. Flags take precedence.")
     helps = dict(re.findall(r"^ +(\w+): (.+)$", inspect.getdoc(ShotMapping) or "", re.MULTILINE))

@@ -5,10 +5,13 @@ import textwrap
 from pathlib import Path
 
 from qtml.atomic import atomic_path
-from qtml.cli.import_ import add_mapping_arguments, mapping_from
+from qtml.cli.import_ import Parser, add_mapping_arguments, mapping_from
 from qtml.errors import QtmlError
 from qtml.readers.load import load_shots
+from qtml.readers.survey import survey
 from qtml.tables import printable, text_table
+
+__all__ = ["Parser", "add_arguments", "run"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +34,13 @@ def run(arguments: argparse.Namespace) -> None:
         raise QtmlError(
             f"--plot {plot} is not the name of a .png, .pdf or .svg file. Put --plot after the data's files."
         )
-    shots = load_shots(arguments.sources, mapping_from(arguments))
+    mapping = mapping_from(arguments)
+    try:
+        shots = load_shots(arguments.sources, mapping)
+    except QtmlError:
+        if contents := survey(arguments.sources):
+            print(contents, end="\n\n", flush=True)
+        raise
     from qtml.analysis.inspection import inspect  # Only now: a bad file should be refused before torch is loaded.
 
     if plot:

@@ -2,14 +2,22 @@
 
 import difflib
 import re
-from contextlib import chdir
 from pathlib import Path
 from typing import Any, NoReturn
+from unittest.mock import patch
 
 import jsonargparse
+from jsonargparse.typing import Path as ConfigPath
 
 from qtml.errors import QtmlError
-from qtml.readers.mapping import read_settings
+from qtml.readers.encoding import read_settings
+
+_read_stream = ConfigPath.read_text
+
+
+def _read_config(path: ConfigPath) -> str:
+    """The text of a config. `-` is standard input."""
+    return _read_stream(path) if str(path) == "-" else read_settings(Path(path.absolute))
 
 
 def _fail(parser: Any, message: str, cause: BaseException | None) -> NoReturn:
@@ -21,8 +29,6 @@ def _fail(parser: Any, message: str, cause: BaseException | None) -> NoReturn:
     advice = f"See `{parser.prog} --help`."
     if "required" in message and re.search(r"\b(model|data)\b", message):
         advice = "Give a config with --config FILE; `qtml configs DIR` writes the shipped ones."
-    elif "codec can't decode" in message:
-        advice = "Save that file as UTF-8, or put its keys in the config."
     elif message.startswith("Unexpected config"):
         advice = "A config holds lines of the form `key: value`. `qtml configs DIR` writes the shipped ones."
     elif unknown := re.search(r"(?:[Oo]ption|[Kk]ey) '([\w.]+)' is not|[Uu]nrecognized arguments: --([\w.]+)", message):
@@ -40,7 +46,7 @@ def _known_keys(parser: Any) -> set[str]:
 
     classes = [value for name in qtml.__all__ if isinstance(value := getattr(qtml, name), type)]
     keys = {key for cls in classes for key in inspect.signature(cls.__init__).parameters}  # type: ignore[misc]
-    return keys | {action.dest.rpartition(".")[2] for action in parser._actions}
+    return keys | {key.rpartition(".")[2] for key in parser.get_defaults(skip_validation=True).keys()}  # noqa: SIM118
 
 
 class Parser(jsonargparse.ArgumentParser):
@@ -49,13 +55,10 @@ class Parser(jsonargparse.ArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         _fail(self, message, ex)
 
-    def parse_path(self, path: Any, *arguments: Any, **options: Any) -> Any:
-        try:
-            return super().parse_path(path, *arguments, **options)
-        except UnicodeError:  # PowerShell writes `--print_config > FILE` as UTF-16.
-            text = read_settings(Path(path))
-            with chdir(Path(path).absolute().parent):
-                return self.parse_string(text, Path(path).name, *arguments, **options)
+    def parse_args(self, *arguments: Any, **options: Any) -> Any:
+        # jsonargparse reads configs, and the files that they name, in the system's code page, and has no option for it.
+        with patch.object(ConfigPath, "read_text", _read_config):
+            return super().parse_args(*arguments, **options)
 
 
 def add_experiment_arguments(parser: Any) -> None:

@@ -16,13 +16,14 @@ from qtml.shots.shots import packed_start, ragged_rows
 _INDEXED = re.compile(r"(.+)\[((?:\s*(?::|-?\d+)\s*,?)+)\]")
 # Attributes stand in for arrays, except these, which as attributes tend to mean a duration or the names of dimensions.
 FOREIGN_ATTRIBUTES = ("length", "axes")
+_LISTED = 100
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q"))
 
 
 class View:
     """An array with some axes fixed. `base` needs only a `shape`, and indexing by a tuple of slices."""
 
-    def __init__(self, name: str, base: Any, index: Sequence[int | None] = ()) -> None:
+    def __init__(self, name: str, base: Any, index: Sequence[int | None] = (), dimensions: Sequence[str] = ()) -> None:
         self.name, self.base = name, base
         sizes = tuple(base.shape)
         if len(index) > len(sizes) or any(
@@ -33,14 +34,19 @@ class View:
         self.free = [axis for axis, i in enumerate(self.index) if i is None]
         self.shape = tuple(int(sizes[axis]) for axis in self.free)
         self.size = prod(self.shape)
+        self.dimensions = tuple(dimensions[axis] for axis in self.free) if len(dimensions) == len(sizes) else ()
 
     def read(self, axis: int | None = None, rows: slice = slice(None)) -> NDArray[Any]:
         """The values, or only `rows` along `axis`."""
+        return self.box({} if axis is None else {axis: rows})
+
+    def box(self, ranges: dict[int, slice]) -> NDArray[Any]:
+        """The values within these ranges, by axis."""
         where = [
             slice(None) if i is None else slice(i % n, i % n + 1)
             for i, n in zip(self.index, self.base.shape, strict=True)
         ]
-        if axis is not None:
+        for axis, rows in ranges.items():
             where[self.free[axis]] = rows
         values = self._plain(np.asarray(self.base[tuple(where)]))
         return values.reshape([values.shape[axis] for axis in self.free])
@@ -83,14 +89,28 @@ class Ragged:
         return padded[(slice(None), *where[1:])]
 
 
-class Field:
-    """One field of a structured array."""
+def stacked(name: str, shots: Sequence[NDArray[Any]]) -> Any:
+    """An array for each shot, as one array."""
+    if len({shot.shape for shot in shots}) == 1:
+        return np.stack(shots)
+    if len({shot.shape[1:] for shot in shots if shot.size}) != 1:
+        raise QtmlError(f"the shots in `{name}` differ in their channels. Give each as (bins, channels).")
+    length = np.array([len(shot) for shot in shots], np.int64)
+    return Ragged(np.concatenate([shot for shot in shots if shot.size]), length)
 
-    def __init__(self, base: Any, name: str) -> None:
-        self.base, self.name, self.shape = base, name, base.shape
+
+class Field:
+    """One field of a structured array, or else its whole elements. If these are arrays, their axes come last."""
+
+    def __init__(self, base: Any, name: str | None = None) -> None:
+        element = base.dtype[name] if name else base.dtype
+        self.base, self.name, self.shape, self.dtype = base, name, base.shape + element.shape, element.base
 
     def __getitem__(self, where: tuple[slice, ...]) -> NDArray[Any]:
-        return np.asarray(self.base[where])[self.name]
+        outer = len(self.base.shape)
+        values = np.asarray(self.base[where[:outer]])
+        field = values[self.name] if self.name else values
+        return field[(slice(None),) * outer + where[outer:]]
 
 
 @dataclass
@@ -135,13 +155,20 @@ class Block:
             index = [None if item == ":" else int(item) for item in re.findall(r":|-?\d+", match[2])]
         name = name.strip("/")
         if found := self._spelling(name):
-            return View(found, self.arrays[found](), index)
+            base = self.arrays[found]()  # Opening an array may give its dimensions.
+            return View(found, base, index, self.dimensions.get(found, ()))
         parent, _, last = name.rpartition("/")
-        if found := self._spelling(parent):
+        if (found := self._spelling(parent)) and not any(known.startswith(f"{found}/") for known in self.arrays):
             base = self.arrays[found]()
             if last in (getattr(getattr(base, "dtype", None), "names", None) or ()):
-                return View(name, Field(base, last), index)
+                return View(name, Field(base, last), index, self.dimensions.get(found, ()))
         return None
+
+    def coordinates(self, dimension: str) -> list[View]:
+        """The arrays that lie along this dimension alone, its namesake first."""
+        names = [name for name, dimensions in self.dimensions.items() if dimensions == (dimension,)]
+        names.sort(key=lambda name: name.rpartition("/")[2] != dimension)
+        return [view for view in map(self.find, names) if view]
 
     def _spelling(self, name: str) -> str | None:
         if name in self.arrays:
@@ -153,7 +180,9 @@ class Block:
 
     def missing(self, name: str, key: str) -> QtmlError:
         """The error for an array that is not there."""
-        held = ", ".join([*list(self.arrays)[:12], *["…"] * (len(self.arrays) > 12)]) or "none"
+        held = ", ".join(list(self.arrays)[:_LISTED]) or "none"
+        if len(self.arrays) > _LISTED:
+            held += f", and {len(self.arrays) - _LISTED:,} more, which `qtml inspect` lists"
         return QtmlError(f"there is no array `{name}` (the arrays are: {held}). Add it, or set {option(key)}.")
 
     def require(self, name: str, key: str) -> View:

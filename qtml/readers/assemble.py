@@ -2,26 +2,25 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qtml.errors import QtmlError
 from qtml.readers import padding
-from qtml.readers.arrays import Block, View
+from qtml.readers.arrays import Block
 from qtml.readers.carrier import demodulated
 from qtml.readers.drives import Drives, coarse_drives, find_drive, is_ignored
 from qtml.readers.ledger import Ledger
-from qtml.readers.mapping import PER_SHOT_KEYS, ShotMapping, as_mapping, option
+from qtml.readers.mapping import ShotMapping, as_mapping, option
 from qtml.readers.records import Records, rebinned
-from qtml.readers.settings import Settings, distinct, real_numbers, renamed, standard_preparation, text
+from qtml.readers.settings import Settings, distinct, real_numbers, renamed
+from qtml.readers.shot_columns import NEEDS_OUTCOME, ShotColumns
 from qtml.readers.timing import bin_width
 from qtml.shots.guards import BYTES_A_SHOT
 from qtml.shots.shots import Shots, packed_start
 
 CHUNK_VALUES = 2_000_000
-_NEEDS_OUTCOME = ("ground_label", "threshold", "outcome_labels")
 
 
 class Assembly:
@@ -29,74 +28,23 @@ class Assembly:
 
     def __init__(self, block: Block, mapping: ShotMapping) -> None:
         given = {key: value for key, value in mapping.given().items() if key not in block.applied}
-        overruled = _NEEDS_OUTCOME if given.keys() & _NEEDS_OUTCOME else ()
+        overruled = NEEDS_OUTCOME if given.keys() & NEEDS_OUTCOME else ()
         implied = {key: value for key, value in block.implied.items() if key not in overruled}
         self.block, self.mapping = block, as_mapping(implied | given)
         self.records = Records(block, self.mapping)
-        self.dt, self.time_unit = bin_width(block, self.mapping, self.records.name)
-        self.columns = {key: view for key in PER_SHOT_KEYS if key != "drive" and (view := self._find(key))}
-        required = ["preparation", *["outcome", "axis"] * bool(overruled or self.columns.keys() & {"axis", "outcome"})]
-        for key in required:
-            if key not in self.columns:
-                raise block.missing(key, key)
-        for key, view in self.columns.items():
-            is_vector = view.size == self.records.shots and (view.size <= 1 or view.size in view.shape)
-            if not is_vector and (view.size != 1 or key in ("outcome", "herald")):
-                raise self.records.misshapen(
-                    f"{self.records.shots:,} shots, but `{view.name}` has the shape {view.shape}"
-                )
+        time_axis = self.records.order.index("bins")
+        self.dt, self.time_unit = bin_width(block, self.mapping, self.records.views[0], time_axis)
+        self.columns = ShotColumns(block, self.mapping, self.records, self.dt, bool(overruled))
         drive, indexed = find_drive(block, self.mapping, self.records.name), "drive_index" in self.columns
         if indexed and not drive and not is_ignored(self.mapping):
             raise block.missing("drive", "drive")
         self.drives = drive and Drives(drive, block, self.records, self.mapping, indexed)
 
-    def _find(self, key: str) -> View | None:
-        """The array for a key, which may be the plain layout's, a named one, a constant or the values themselves."""
-        value = getattr(self.mapping, key)
-        if value is None:
-            return None if key == "herald" else self._split_letters(self.block.usual(key, self.records.name))
-        if not isinstance(value, str):
-            return View(key, np.asarray(value))
-        if view := self.block.find(value):
-            return self._split_letters(view)
-        if key in ("preparation", "axis"):
-            spellings = getattr(self.mapping, f"{key}_labels")
-            if self.mapping.custom_labels or renamed(value, spellings) or standard_preparation(value):
-                return View(key, np.array(value))
-        raise self.block.missing(value, key)
-
-    def _split_letters(self, view: View | None) -> View | None:
-        """MATLAB's 'xzyx' is one letter for each shot."""
-        if view and view.size == 1 < self.records.shots and not self.mapping.custom_labels:
-            letters = text(view.read().item())
-            if len(letters) == self.records.shots and set(letters.lower()) <= set("xyzge"):
-                return View(view.name, np.array(list(letters)))
-        return view
-
     def labels(self, key: str) -> set[str]:
         """The different preparations or axes, as the user spells them."""
-        pieces = self.columns[key].pieces() if key in self.columns else ()
+        pieces = self.columns.views[key].pieces() if key in self.columns else ()
         spellings = getattr(self.mapping, f"{key}_labels")
         return {renamed(label, spellings) or label for piece in pieces for label in distinct(piece)[0]} - {""}
-
-    def _column(self, key: str, rows: slice) -> NDArray[Any]:
-        view = self.columns[key]
-        if view.size == 1:
-            return np.broadcast_to(view.read().ravel(), rows.stop - rows.start)
-        return view.read(int(np.argmax(view.shape)), rows).ravel()
-
-    def _runs(self, step: int) -> Iterator[slice]:
-        return (slice(first, min(first + step, self.records.shots)) for first in range(0, self.records.shots, step))
-
-    def _length(self, rows: slice) -> NDArray[np.int64]:
-        length = real_numbers(self._column("length", rows), "length")
-        wrong = ~((length >= 0) & (length <= self.records.bins) & (length == np.round(length)))
-        if wrong.any():
-            raise QtmlError(
-                f"`length` is {length[wrong][0]:g} for {self.block.shot(rows.start + int(wrong.argmax()))}, but it "
-                f"must be a whole number of bins from 0 to {self.records.bins}. Correct it, or set {option('length')}."
-            )
-        return length.astype(np.int64)
 
     def chunks(self, settings: Settings, ledger: Ledger) -> Iterator[Shots]:
         """The block's shots, a bounded number at a time."""
@@ -105,14 +53,18 @@ class Assembly:
         ledger.room.claim(records.shots * BYTES_A_SHOT, what)
         bins = records.shots * records.bins
         if "length" in self.columns:
-            bins = sum(int(self._length(rows).sum()) for rows in self._runs(2**20))
+            bins = sum(int(self.columns.length(rows).sum()) for rows in self.columns.runs(2**20))
         ledger.room.claim(bins * records.channels * 4 / self.mapping.rebin, what)
         for note in self.block.notes:
             ledger.note(note)
-        index = self.columns.get("drive_index")
+        if len(pooled := records.sweep.pooled()) > 1:
+            ledger.note(f"No setting varies along {' or '.join(pooled)}, so their shots all count as repetitions.")
+        if self.columns.swept_duration:
+            ledger.note(f"Each record ends at its `{self.columns.views['length'].name}`; `length` overrides that.")
+        index = self.columns.views.get("drive_index")
         if self.drives and index and all(real_numbers(piece, "drive_index").all() for piece in index.pieces()):
             ledger.note("`drive_index` counts from 0, but is never 0. If yours counts from 1, subtract 1.")
-        for rows in self._runs(max(1, CHUNK_VALUES // (records.bins * records.channels + 8))):
+        for rows in self.columns.runs(max(1, CHUNK_VALUES // (records.bins * records.channels + 8))):
             yield self._chunk(rows, settings, ledger)
 
     def _chunk(self, rows: slice, settings: Settings, ledger: Ledger) -> Shots:
@@ -120,7 +72,7 @@ class Assembly:
         samples, length = self._samples(rows, ledger)
         keep = np.ones(count, bool)
         if "herald" in self.columns and mapping.herald_range:
-            herald = real_numbers(self._column("herald", rows), "herald")
+            herald = real_numbers(self.columns.read("herald", rows), "herald")
             keep = (mapping.herald_range[0] <= herald) & (herald <= mapping.herald_range[1])
             ledger.dropped["herald"] += int((~keep).sum())
         axis, outcome, faults = self._readout(rows, keep, settings)
@@ -131,7 +83,7 @@ class Assembly:
             faults["nonfinite"][owner[bad_rows - start[owner] >= mapping.skip]] = True
         waveforms = waveform = None
         if self.drives:
-            index = self._column("drive_index", rows) if self.drives.indexed else None
+            index = self.columns.read("drive_index", rows) if self.drives.indexed else None
             waveforms, waveform, unsound = self.drives.read(rows, length, index)
             faults["nonfinite"] |= unsound
         for reason, fault in faults.items():
@@ -143,7 +95,7 @@ class Assembly:
                 )
             ledger.dropped[reason] += int((fault & keep).sum())
             keep &= ~fault
-        preparation = settings.preparation_index(self._column("preparation", rows), mapping)
+        preparation = settings.preparation_index(self.columns.read("preparation", rows), mapping)
         labels = settings.preparations, settings.axes
         shots = Shots(samples, start, length, self.dt, preparation, axis, outcome, *labels, self.block.calibrated)
         return coarsened(replace(shots, waveforms=waveforms, waveform=waveform)[keep], mapping, ledger)
@@ -154,15 +106,18 @@ class Assembly:
         if self.block.calibrated and self.time_unit != 1:
             record *= np.sqrt(self.time_unit)  # Var ΔM = Δt, so increments scale as the root of the unit of time.
         if "length" in self.columns:
-            length = self._length(rows)
+            length = self.columns.length(rows)
             padding.refuse_wrong_alignment(record, length, self.mapping)
+            if self.columns.swept_duration:
+                padding.refuse_other_length(record, length, self.mapping)
         else:
-            padding.refuse_unstated_padding(record, self.mapping)
+            padding.refuse_unstated_padding(record, self.mapping, self.records.fills)
             length = padding.length_before_nan(padding.aligned(record, self.mapping))
             if (length < self.records.bins).any():
                 ledger.note("There is no `length`, so NaN or empty values at the edge of a record count as padding.")
         if padding.has_blank_shots(record, length, self.mapping):
             ledger.note("Some records are exactly zero throughout. If the acquisition stopped early, remove them.")
+        record[padding.ends_in_fill(record, length, self.mapping, self.records.fills)] = np.nan
         samples = record.reshape(-1, self.records.channels)
         used = padding.aligned(np.arange(self.records.bins) < length[:, None], self.mapping)
         return (samples if used.all() else samples.compress(used.ravel(), axis=0)), length
@@ -174,8 +129,8 @@ class Assembly:
         outcome, nonfinite = np.zeros(len(keep), np.int8), np.zeros(len(keep), bool)
         if "axis" not in self.columns:
             return np.full(len(keep), -1, np.int16), outcome, {"nonfinite": nonfinite}
-        axis, negative = settings.axis_index(self._column("axis", rows), self.mapping)
-        values, read = self._column("outcome", rows), keep & (axis >= 0)
+        axis, negative = settings.axis_index(self.columns.read("axis", rows), self.mapping)
+        values, read = self.columns.read("outcome", rows), keep & (axis >= 0)
         if stray := set(distinct(values[keep & ~read])[0]) - {"", "0"}:
             raise QtmlError(f"a shot has the outcome {min(stray)[:40]} but no axis. Give it one, or leave both empty.")
         outcome[read], found = settings.outcome(values[read], self.mapping)

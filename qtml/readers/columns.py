@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 
 from qtml.errors import QtmlError
 from qtml.readers.arrays import Block, Ragged, held
-from qtml.readers.mapping import ShotMapping, option
-from qtml.readers.records import split_names
-from qtml.readers.text import MISSING, Numbers, Row, is_number
+from qtml.readers.mapping import ShotMapping, option, split_names
+from qtml.readers.text import MISSING, BadCellError, Numbers, Row, is_number
 from qtml.readers.timing import even_step, microseconds
 from qtml.shots.shots import packed_start
 
@@ -51,8 +50,8 @@ class Header:
         channels: The names of the record's channels.
     """
 
-    def __init__(self, cells: Row, numbers: Numbers, mapping: ShotMapping) -> None:
-        self.numbers, self.mapping, self.width = numbers, mapping, len(cells)
+    def __init__(self, cells: list[str], numbers: Numbers, mapping: ShotMapping) -> None:
+        self.numbers, self.mapping, self.width, self.titles = numbers, mapping, len(cells), cells
         self.single: dict[str, int] = {}
         self.units: dict[str, str] = {}
         self.times = [cell for cell in cells if is_number(cell)]
@@ -94,12 +93,26 @@ class Header:
         self.units |= {name: unit for name, unit in units.items() if unit}
         return True
 
-    def values(self, name: str, cells: Sequence[str]) -> NDArray[Any]:
+    def read(self, rows: Sequence[Row], positions: Sequence[int]) -> NDArray[np.float64]:
+        """These columns of these rows as numbers, row after row."""
+        cells = [row[position] for row in rows for position in positions]
+        try:
+            return self.numbers.read(cells)
+        except BadCellError as error:
+            row, column = divmod(cells.index(error.cell), len(positions))
+            (kind, number), title = rows[row].place, self.titles[positions[column]]
+            across = "column" if kind == "line" else "row"
+            raise QtmlError(
+                f"`{error.cell[:40]}` in {kind} {number}, in the {across} `{title}`, {error.complaint}"
+            ) from None
+
+    def values(self, name: str, rows: Sequence[Row]) -> NDArray[Any]:
         """A column with a value for each shot: labels as they are spelt, anything else as numbers if it can be."""
+        cells = [row[self.single[name]] for row in rows]
         chosen = (self.mapping.preparation, self.mapping.axis)
         labels = {"preparation", "axis", *(key.casefold() for key in chosen if isinstance(key, str))}
         if name not in labels and any(map(is_number, cells)):
-            return self.numbers.read(cells, name)
+            return self.read(rows, [self.single[name]])
         return np.array(cells, object)
 
     def block(self, arrays: dict[str, Any], names: Sequence[object]) -> Block:
@@ -121,20 +134,15 @@ def by_shot(header: Header, rows: Iterator[Row], cells: int) -> Iterator[Block]:
         in_series = {position for positions in header.series.values() for position in positions}
         for name, position in header.single.items():
             if position not in in_series:
-                arrays[name] = partial(_column, header, batch, name)
+                arrays[name] = partial(header.values, name, batch)
         for name, positions in header.series.items():
-            values = header.numbers.read([row[position] for row in batch for position in positions], name)
-            arrays[name] = held(values.reshape(len(batch), len(positions)))
+            arrays[name] = held(header.read(batch, positions).reshape(len(batch), len(positions)))
         block = header.block(arrays, range(done, done + len(batch)))
         if header.single.get("time") == 0 and len(header.times) > 1 and "dt" not in arrays:
-            block.arrays["dt"] = held(even_step(header.numbers.read(header.times, "time"), "time"))
+            block.arrays["dt"] = held(even_step(header.numbers.read(header.times), "time"))
             block.units["dt"] = header.units["time"]
         yield block
         done += len(batch)
-
-
-def _column(header: Header, batch: list[Row], name: str) -> NDArray[Any]:
-    return header.values(name, [row[header.single[name]] for row in batch])
 
 
 def by_sample(header: Header, rows: Iterator[Row], cells: int) -> Iterator[Block]:
@@ -173,7 +181,7 @@ def _sample_block(header: Header, shots: dict[str, list[Row]], dt: float | None)
     owner = np.repeat(np.arange(len(count)), count)
 
     def numbers(name: str) -> NDArray[np.float64]:
-        return header.numbers.read([row[header.single[name]] for row in rows], name)
+        return header.read(rows, [header.single[name]])
 
     order = np.arange(len(rows))
     if clock := next((name for name in ("time", "bin") if name in header.single), None):
@@ -210,12 +218,12 @@ def _step(gaps: NDArray[Any], owner: NDArray[Any], names: list[str], clock: str,
 
 def _shared_value(header: Header, shots: dict[str, list[Row]], name: str) -> NDArray[Any]:
     """A column that describes whole shots. It may be filled in on any of a shot's rows, or on all."""
-    cells = []
+    filled = []
     for shot, rows in shots.items():
         found = sorted({row[header.single[name]] for row in rows} - {""})
         if len({cell.casefold() for cell in found}) > 1:
             if name in (header.drive, "drives"):
                 raise QtmlError(f"`{name}` changes within shot {shot}. {_AMPLITUDE_ONLY}")
             raise QtmlError(f"shot {shot} has both {found[0]} and {found[1]} as its `{name}`. Number the shots apart.")
-        cells.append(found[0] if found else "")
-    return header.values(name, cells)
+        filled.append(next(row for row in rows if not found or row[header.single[name]] == found[0]))
+    return header.values(name, filled)

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from qtml.errors import QtmlError
 from qtml.readers.arrays import Block, Ragged, View
+from qtml.readers.axes import ORDER, axis_role
 from qtml.readers.mapping import PER_SHOT_KEYS, ShotMapping, option
-from qtml.readers.records import ORDER, Records, axis_role
+from qtml.readers.records import Records
 from qtml.readers.settings import real_numbers
 from qtml.shots.guards import MAX_CHANNELS
 from qtml.shots.shots import DriveTable, Shots, require_table_size
@@ -40,6 +41,7 @@ class Drives:
     """The drives of a block. Their axes have the record's names: `shots` for rows, and `channels` for controls."""
 
     def __init__(self, view: View, block: Block, records: Records, mapping: ShotMapping, indexed: bool) -> None:
+        view = view if indexed else records.sweep.drive(view, block, records.bins)
         self.view, self.records, self.mapping, self.indexed = view, records, mapping, indexed
         if indexed and block.layout == "table":
             raise QtmlError("a text table cannot hold a table of drives. Give each shot's amplitude as `drive`.")
@@ -70,7 +72,7 @@ class Drives:
         shape, records = self.view.shape, self.records
         plain = ORDER[: len(shape)]
         orders = {plain, tuple(role for role in dict.fromkeys([*records.order, *ORDER]) if role in plain)}
-        if named := self._named_order(block):
+        if named := self._named_order():
             orders = {named}
         elif block.layout.startswith("MATLAB") and len(shape) == 2 and 1 in shape and not self.indexed:
             orders.add(("bins", "shots"))  # MATLAB has no vectors, only rows and columns.
@@ -91,13 +93,9 @@ class Drives:
             )
         return fitting[0]
 
-    def _named_order(self, block: Block) -> tuple[str, ...] | None:
-        names, of_record = block.dimensions.get(self.view.name), block.dimensions.get(self.records.name)
-        if not names:
-            return None
-        axes = [of_record[axis] for axis in self.records.views[0].free] if of_record else []
-        known = dict(zip(axes, self.records.order, strict=False))
-        roles = [known.get(names[axis]) or axis_role(names[axis]) for axis in self.view.free]
+    def _named_order(self) -> tuple[str, ...] | None:
+        known = dict(zip(self.records.views[0].dimensions, self.records.order, strict=False))
+        roles = [known.get(name) or axis_role(name) for name in self.view.dimensions]
         spare = [role for role in ("shots", "channels") if role not in roles]
         unnamed = iter(spare if self.indexed or roles.count(None) > 1 else spare[::-1])
         order = tuple(role or next(unnamed, "") for role in roles)

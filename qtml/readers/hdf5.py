@@ -1,7 +1,9 @@
 """Any HDF5 file: its datasets by path, and a `dt` attribute."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -9,22 +11,32 @@ import h5py
 import numpy as np
 
 from qtml.errors import QtmlError
-from qtml.readers.arrays import FOREIGN_ATTRIBUTES, Block
+from qtml.readers.arrays import FOREIGN_ATTRIBUTES, Block, Field
+from qtml.readers.fills import with_fills
 from qtml.readers.mapping import ShotMapping
 from qtml.readers.settings import text
 from qtml.shots.guards import local_node
 
 # Room for the compressed chunks that consecutive reads share, which would otherwise be unpacked again for each.
 _CHUNK_CACHE = {"rdcc_nbytes": 1 << 27, "rdcc_nslots": 100_003}
+_IN_USE = ("unable to lock", "already open for write", "locking flag", "locking 'ignore", "SWMR")
 
 
 def open_hdf5(path: Path) -> h5py.File:
     """The file, read-only."""
-    return h5py.File(path, "r", locking="best-effort", **_CHUNK_CACHE)
+    try:
+        return h5py.File(path, "r", locking="best-effort", **_CHUNK_CACHE)
+    except OSError as error:
+        if not any(sign in str(error) for sign in _IN_USE):
+            raise
+        raise QtmlError(
+            "a program has it open, and may still be writing to it. Close it there, or wait until the acquisition "
+            "ends. If that program crashed, run `h5clear -s` on a copy of the file."
+        ) from error
 
 
-def leaves(group: h5py.Group, prefix: str = "", seen: set[Any] | None = None) -> Iterator[str]:
-    """The paths below a group of everything but groups. No link is followed."""
+def leaves(group: h5py.Group, prefix: str = "", seen: set[Any] | None = None, links: bool = True) -> Iterator[str]:
+    """The paths below a group of everything but groups. No link is followed; `links` lists them."""
     seen = set() if seen is None else seen
     seen.add(group.id)
     for name in group:
@@ -32,9 +44,10 @@ def leaves(group: h5py.Group, prefix: str = "", seen: set[Any] | None = None) ->
             continue
         is_hard = isinstance(group.get(name, getlink=True), h5py.HardLink)
         if not (is_hard and isinstance(child := group[name], h5py.Group)):
-            yield prefix + name
+            if is_hard or links:
+                yield prefix + name
         elif child.id not in seen:
-            yield from leaves(child, f"{prefix}{name}/", seen)
+            yield from leaves(child, f"{prefix}{name}/", seen, links)
 
 
 def dataset(group: h5py.Group, path: str) -> h5py.Dataset:
@@ -44,7 +57,47 @@ def dataset(group: h5py.Group, path: str) -> h5py.Dataset:
         raise QtmlError(f"`{path}` is not an array. Name another in the mapping.")
     if node.size and not node.id.get_storage_size():
         raise QtmlError(f"`{path}` was created but never written. The acquisition may have stopped; save it again.")
+    require_filters(node)
     return node
+
+
+def require_filters(node: h5py.Dataset) -> None:
+    """Raise if a dataset is compressed in a way that this installation cannot undo."""
+    plan = node.id.get_create_plist()
+    for code, _, _, name in map(plan.get_filter, range(plan.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            with suppress(ImportError):
+                import_module("hdf5plugin")  # Registers Blosc, Zstandard, LZ4 and others.
+        if not h5py.h5z.filter_avail(code):
+            try:
+                node[(slice(0, 1),) * node.ndim]  # The writer may have skipped an optional filter.
+            except OSError:
+                label = f"{code} {text(name)[:40]}".strip()
+                raise QtmlError(
+                    f"`{node.name.lstrip('/')}` is compressed with the HDF5 filter {label}, "
+                    "which is not installed. Run `pip install hdf5plugin`, or save the file with gzip."
+                ) from None
+
+
+def _values(node: h5py.Dataset) -> Any:
+    """A dataset as an array. Each of its elements may be an array itself."""
+    if node.dtype.shape:
+        return Field(node)
+    if node.dtype.kind not in "iufc":
+        return node
+    return with_fills(node, [node.fillvalue, *(node.attrs.get(name, 0) for name in ("_FillValue", "missing_value"))])
+
+
+def _name_dimensions(block: Block, path: str, node: h5py.Dataset, group: h5py.Group) -> None:
+    """Enter the labels and the scales of a dataset's axes, if it has any."""
+    if not ("DIMENSION_LABELS" in node.attrs or "DIMENSION_LIST" in node.attrs):
+        return
+    names = []
+    for axis, dimension in enumerate(node.dims):
+        scales = [scale.name.removeprefix(group.name).lstrip("/") for scale in dimension.values() if scale.name]
+        names.append(dimension.label or (scales[0].rpartition("/")[2] if scales else f"axis {axis} of {path}"))
+        block.dimensions |= dict.fromkeys(scales, (names[-1],))
+    block.dimensions[path] = tuple(names)
 
 
 def attribute(node: Any, *names: str) -> str:
@@ -53,13 +106,14 @@ def attribute(node: Any, *names: str) -> str:
     return text(value.item() if getattr(value, "size", 0) == 1 else value)
 
 
-def block_of(group: h5py.Group, layout: str, wrap: Callable[[h5py.Dataset], Any] = lambda node: node) -> Block:
+def block_of(group: h5py.Group, layout: str, wrap: Callable[[h5py.Dataset], Any] = _values) -> Block:
     """Every dataset below a group. Attributes of groups and records count too, where no dataset has their name."""
     block = Block(layout, {})
 
     def open_dataset(path: str) -> Any:
         node = dataset(group, path)
         block.units[path] = attribute(node, "units", "unit") or block.units.get(path, "")
+        _name_dimensions(block, path, node, group)
         return wrap(node)
 
     block.arrays = {path: partial(open_dataset, path) for path in leaves(group)}
@@ -83,4 +137,7 @@ def _attribute_array(node: Any, name: str) -> Any:
 def read(path: Path, mapping: ShotMapping) -> Iterator[Block]:
     """The whole file as one block."""
     with open_hdf5(path) as file:
-        yield block_of(file, "HDF5")
+        block = block_of(file, "HDF5")
+        if "Data/Data" in block.arrays and any(name.startswith("Traces/") for name in block.arrays):
+            block.layout = "Labber"
+        yield block

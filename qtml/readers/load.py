@@ -13,7 +13,7 @@ from qtml.errors import QtmlError
 from qtml.readers import qnl
 from qtml.readers.assemble import Assembly, coarsened
 from qtml.readers.ledger import Ledger
-from qtml.readers.mapping import PER_SHOT_KEYS, MappingLike, ShotMapping, as_mapping
+from qtml.readers.mapping import MappingLike, ShotMapping, as_mapping
 from qtml.readers.settings import MAX_LABELS, Settings
 from qtml.readers.sources import Source, find_sources
 from qtml.shots.file import read_shots, stream_shots, write_shots
@@ -123,17 +123,18 @@ def _claimed_chunks(source: Source, ledger: Ledger) -> Iterator[Shots]:
 
 def _raw_chunks(source: Source, entry: dict[str, Any], settings: Settings, ledger: Ledger) -> Iterator[Shots]:
     assert source.reader
-    listed = [key for key in PER_SHOT_KEYS if np.ndim(getattr(ledger.mapping, key))]
     with reading(source.name):
         for count, block in enumerate(source.reader(source.value, ledger.mapping)):
-            if listed and (count or len(ledger.sources) > 1):
+            with reading(block.part) if block.part else nullcontext():
+                assembly = Assembly(block, ledger.mapping)
+            if (listed := assembly.columns.listed) and (count or len(ledger.sources) > 1):
                 raise QtmlError(
                     f"`{listed[0]}` gives a value for each shot, but the shots come in several parts. "
                     "Load each part by itself, then join them with load_shots([first, second])."
                 )
             entry["layout"] = block.layout
             with reading(block.part) if block.part else nullcontext():
-                yield from Assembly(block, ledger.mapping).chunks(settings, ledger)
+                yield from assembly.chunks(settings, ledger)
 
 
 def _own_chunks(source: Source, settings: Settings, ledger: Ledger) -> Iterator[Shots]:

@@ -1,6 +1,7 @@
 """`ShotMapping`: what a lab's file does not say about itself."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
@@ -12,6 +13,7 @@ import numpy as np
 import yaml
 
 from qtml.errors import QtmlError
+from qtml.readers.encoding import read_settings
 from qtml.tables import printable
 
 PER_SHOT_KEYS = ("preparation", "axis", "outcome", "length", "herald", "drive", "drive_index")
@@ -25,11 +27,11 @@ class ShotMapping:
 
     Args:
         record: The array of records, or one array for each channel, such as [I, Q].
-        order: The record's axes, from shots, bins and channels, such as [bins, channels, shots].
+        order: The record's axes, from shots, bins and channels, as in [bins, channels, shots]; shots may repeat.
         interleaved: I and Q alternate along the time axis.
-        dt: The bin width, or the array that holds it.
+        dt: The bin width, the array that holds it, or the time axis.
         time_unit: The unit of dt, if it is not µs: s, ms, us or ns.
-        length: The array that holds the bins in use in each shot, or one number for all.
+        length: The array of each shot's bins in use (or duration, if it has a unit of time), or one number for all.
         align: Whether the bins in use come first (left) or last (right) in a padded record.
         skip: Leading samples to leave out of every shot.
         rebin: Add up this many samples into one bin, after skipping.
@@ -128,6 +130,11 @@ def option(key: str, value: object = None) -> str:
     return f"`{key}` ({flag}, or --data.mapping.{key} in a fit)"
 
 
+def split_names(names: str | list[str]) -> list[str]:
+    """`I, Q` as two names. Commas between brackets belong to an index."""
+    return names if isinstance(names, list) else [name.strip() for name in re.split(r",(?![^\[]*\])", names)]
+
+
 def _convert(value: Any, kind: Any) -> Any:
     """`value` as `kind`. Text counts as the number it spells, since flags are text and YAML reads 4e-8 as text."""
     origin, arguments = get_origin(kind), get_args(kind)
@@ -185,22 +192,6 @@ def parse_yaml(text: str, where: object) -> Any:
         return yaml.load(text, _Loader)
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise QtmlError(printable(f"{where} is not valid YAML: {' '.join(str(error).split())}")) from None
-
-
-def read_settings(path: Path) -> str:
-    """The text of a YAML file, in any encoding that an editor or a shell may have saved it in."""
-    try:
-        with path.expanduser().open("rb") as file:
-            text = file.read(1 << 24)
-            if file.read(1):
-                raise QtmlError(f"{path} is over 16 MB, too large for a YAML file of settings. Check the path.")
-    except OSError as error:
-        raise QtmlError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    try:
-        decoded = text.decode("utf-16" if text.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
-    except UnicodeError:
-        decoded = text.decode("cp1252", "replace")  # A legacy code page, which as a rule only comments depend on.
-    return decoded.replace("\u00a0", " ")
 
 
 def _read_mapping(path: Path) -> Mapping[str, Any]:

@@ -1,6 +1,8 @@
 """MATLAB files: up to version 7 through SciPy, and version 7.3, which is HDF5 with the axes reversed."""
 
+import struct
 from collections.abc import Iterator
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +11,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qtml.errors import QtmlError
-from qtml.readers.arrays import Block, held
-from qtml.readers.hdf5 import attribute, block_of, open_hdf5
+from qtml.readers.arrays import Block, held, stacked
+from qtml.readers.hdf5 import attribute, block_of, dataset, leaves, open_hdf5
 from qtml.readers.mapping import ShotMapping
 from qtml.readers.matlab_tags import check_tags
 from qtml.shots.guards import memory_room
 
 _OBJECT = "is a MATLAB string, categorical or table, which only MATLAB can read. Save it as cellstr(...) or numbers."
+
+
+def is_version_4(head: bytes) -> bool:
+    """Such a file has no signature. It opens with a variable's type, rows, columns, complex flag and name."""
+    for order, machine in (("<", 0), (">", 1000)) if len(head) > 20 else ():
+        kind, rows, columns, is_complex, size = struct.unpack_from(f"{order}5i", head)
+        known = 0 <= kind - machine <= 52 and kind % 10 <= 2 and min(rows, columns) >= 0 and is_complex in (0, 1)
+        if (
+            known
+            and size > 1
+            and head[20 : 20 + size].endswith(b"\0")
+            and head[20 : 19 + size].decode("latin-1").isidentifier()
+        ):
+            return True
+    return False
 
 
 def read(path: Path, mapping: ShotMapping) -> Iterator[Block]:
@@ -24,8 +41,10 @@ def read(path: Path, mapping: ShotMapping) -> Iterator[Block]:
 
     room = memory_room("Save it with -v7.3, which is read a piece at a time.")
     room.claim(path.stat().st_size, "the file")
-    check_tags(path.read_bytes(), room)
     with path.open("rb") as file:
+        if not is_version_4(file.read(128)):
+            check_tags(path.read_bytes(), room)
+        file.seek(0)
         variables = loadmat(file)
     block = Block("MATLAB", {})
     for name, value in variables.items():
@@ -43,8 +62,16 @@ def _add(block: Block, name: str, value: Any) -> None:
     elif value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             _add(block, f"{name}/{field}", value.flat[0][field])
+    elif value.dtype.names:
+        for field in value.dtype.names:
+            _add(block, f"{name}/{field}", value[field])
+    elif value.dtype.kind == "O" and (fields := _shared_fields(list(value.flat))):
+        block.arrays[name] = partial(_refuse_structs, name, fields)
+        for field in fields:
+            cells = np.fromiter((cell.flat[0][field] for cell in value.flat), object, value.size)
+            _add(block, f"{name}/{field}", cells.reshape(value.shape))
     elif value.dtype.kind == "O":
-        block.arrays[name] = lambda: _cells(name, list(value.flat), value.shape)
+        block.arrays[name] = cache(lambda: _cells(name, list(value.flat), value.shape))
     else:
         block.arrays[name] = held(value)
 
@@ -53,10 +80,27 @@ def _refuse(name: str) -> None:
     raise QtmlError(f"`{name}` {_OBJECT}")
 
 
-def _cells(name: str, cells: list[Any], shape: tuple[int, ...]) -> NDArray[Any]:
-    if any(np.size(cell) > 1 for cell in cells):
-        raise QtmlError(f"`{name}` is a cell array of arrays. Save records as one padded matrix, with `length`.")
-    return np.array([np.asarray(cell).item() if np.size(cell) else "" for cell in cells]).reshape(shape)
+def _shared_fields(cells: list[Any]) -> list[str]:
+    """The fields that all cells have, if each is one struct."""
+    fields = [cell.dtype.names or () if type(cell) is np.ndarray and cell.size == 1 else () for cell in cells]
+    return [field for field in (fields[0] if fields else ()) if all(field in others for others in fields)]
+
+
+def _refuse_structs(name: str, fields: list[str]) -> None:
+    raise QtmlError(f"`{name}` holds structs, with the fields {', '.join(fields)}. Name one, as `{name}/{fields[0]}`.")
+
+
+def _cells(name: str, cells: list[Any], shape: tuple[int, ...]) -> Any:
+    """A cell array with a label, a number or a record in each cell."""
+    arrays = [np.asarray(cell) for cell in cells]
+    if any(array.dtype.kind in "OV" for array in arrays if array.size):
+        raise QtmlError(f"`{name}` holds further cells or structs. Save it as one matrix, or with one in each cell.")
+    if all(array.size <= 1 for array in arrays):
+        return np.array([array.item() if array.size else "" for array in arrays]).reshape(shape)
+    if len(cells) not in shape:
+        raise QtmlError(f"`{name}` is a grid of cells that hold arrays. Save it, and the settings, as `{name}(:)`.")
+    is_vector = all(array.size in (0, *array.shape) for array in arrays)
+    return stacked(name, [array.ravel() for array in arrays] if is_vector else arrays)
 
 
 class _Reversed:
@@ -72,7 +116,29 @@ class _Reversed:
 def read_hdf5(path: Path, mapping: ShotMapping) -> Iterator[Block]:
     """The variables of a file of version 7.3."""
     with open_hdf5(path) as file:
-        yield block_of(file, "MATLAB v7.3", _variable)
+        block = block_of(file, "MATLAB v7.3", _variable)
+        for name in list(leaves(file, links=False)):
+            if fields := _fields_in_cells(file[name]):
+                block.arrays[name] = partial(_refuse_structs, name, fields)
+                block.arrays |= {f"{name}/{field}": partial(_field_of_cells, file, name, field) for field in fields}
+        block.arrays = {name: cache(array) for name, array in block.arrays.items()}
+        yield block
+
+
+def _fields_in_cells(node: Any) -> list[str]:
+    """The fields of the first cell, if this is a cell array of structs."""
+    if attribute(node, "MATLAB_class") != "cell" or "MATLAB_empty" in node.attrs or node.is_virtual or node.external:
+        return []
+    first = node.file[node[(0,) * node.ndim]]
+    return list(first) if isinstance(first, h5py.Group) else []
+
+
+def _field_of_cells(file: h5py.File, name: str, field: str) -> Any:
+    node = dataset(file, name)
+    memory_room().claim(node.size * 8, f"`{name}`")
+    references = np.asarray(node[()]).T
+    cells = [_variable(dataset(file[reference], field), True) for reference in references.flat]
+    return _cells(f"{name}/{field}", cells, references.shape)
 
 
 def _variable(node: h5py.Dataset, in_cell: bool = False) -> Any:
@@ -97,6 +163,8 @@ def _variable(node: h5py.Dataset, in_cell: bool = False) -> Any:
 
 def _referred(file: h5py.File, reference: h5py.Reference) -> h5py.Dataset:
     node = file[reference]
+    if not isinstance(node, h5py.Dataset):
+        raise QtmlError("a cell array mixes structs with other values. Save it with one kind of value in all cells.")
     if node.is_virtual or node.external:
         raise QtmlError("a cell points to another file, which qtml never follows. Copy the data into this file.")
     return node

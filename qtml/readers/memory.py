@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from qtml.errors import QtmlError
-from qtml.readers.arrays import Block, Ragged, held
-from qtml.readers.mapping import ShotMapping
-from qtml.readers.records import split_names
+from qtml.readers.arrays import Block, Ragged, held, stacked
+from qtml.readers.mapping import ShotMapping, split_names
 
 
 def read(source: Mapping[str, Any], mapping: ShotMapping) -> Iterator[Block]:
@@ -33,11 +32,5 @@ def _array(source: Mapping[str, Any], name: str) -> Any:
         return np.where(value.mask, np.nan, value.data)
     is_listed = isinstance(value, list | tuple) or (getattr(value, "dtype", None) == "O" and np.ndim(value) == 1)
     if is_listed and len(value) and np.ndim(next(iter(value))) > 0:
-        shots = [np.asarray(shot) for shot in value]
-        if len({shot.shape for shot in shots}) == 1:
-            return np.stack(shots)
-        if len({shot.shape[1:] for shot in shots if shot.size}) != 1:
-            raise QtmlError(f"the shots in `{name}` differ in their channels. Give each as (bins, channels).")
-        length = np.array([len(shot) for shot in shots], np.int64)
-        return Ragged(np.concatenate([shot for shot in shots if shot.size]), length)
+        return stacked(name, [np.asarray(shot) for shot in value])
     return np.asarray(value)

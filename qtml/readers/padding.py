@@ -1,5 +1,7 @@
 """Which bins of a padded record are in use."""
 
+from collections.abc import Collection
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -24,9 +26,9 @@ def length_before_nan(record: NDArray[np.float32]) -> NDArray[np.int64]:
     return np.where(present.any(1), record.shape[1] - present[:, ::-1].argmax(1), 0).astype(np.int64)
 
 
-def _filled_edge(record: NDArray[np.float32]) -> tuple[int, int] | None:
+def _filled_edge(record: NDArray[np.float32], fills: Collection[float] = ()) -> tuple[float, int] | None:
     """The filler that runs along one edge of many shots, and that edge: 0 for the first, 1 for the last."""
-    for value in _FILLERS if record.shape[1] > _RUN else ():
+    for value in (*_FILLERS, *fills) if record.shape[1] > _RUN else ():
         runs = [(edge == value).all((1, 2)) for edge in (record[:, :_RUN], record[:, -_RUN:])]
         # A coarse digitiser gives such runs by chance, but then as often at one edge as at the other.
         counts = [int((runs[edge] & ~runs[1 - edge]).sum()) for edge in (0, 1)]
@@ -35,13 +37,13 @@ def _filled_edge(record: NDArray[np.float32]) -> tuple[int, int] | None:
     return None
 
 
-def refuse_unstated_padding(record: NDArray[np.float32], mapping: ShotMapping) -> None:
+def refuse_unstated_padding(record: NDArray[np.float32], mapping: ShotMapping, fills: Collection[float]) -> None:
     """For records that come with no `length`."""
-    if found := _filled_edge(record[:, mapping.skip :]):
+    if found := _filled_edge(record[:, mapping.skip :], fills):
         value, edge = found
         also = "" if edge else f", with {option('align', 'right')}, or leave leading samples out with {option('skip')}"
         raise QtmlError(
-            f"the records seem to be padded with {value}, which is also a legal sample. Give the bins in use as "
+            f"the records seem to be padded with {value:g}, which is also a legal sample. Give the bins in use as "
             f"{option('length')}{also}. If there is no padding, set `length` to {record.shape[1]}."
         )
 
@@ -52,6 +54,28 @@ def refuse_wrong_alignment(record: NDArray[np.float32], length: NDArray[np.int64
     if (found := _filled_edge(aligned(padded, mapping))) and found[1] == 0 and mapping.skip < _RUN:
         other = "right" if mapping.align == "left" else "left"
         raise QtmlError(f"the bins in use hold {found[0]}, and the padding does not. Set {option('align', other)}.")
+
+
+def refuse_other_length(record: NDArray[np.float32], length: NDArray[np.int64], mapping: ShotMapping) -> None:
+    """For lengths that come from a sweep's durations, where padding with NaN says otherwise."""
+    padded = length_before_nan(aligned(record, mapping))
+    differs = (padded < record.shape[1]) & (padded != length)
+    if differs.any():
+        raise QtmlError(
+            f"a shot's duration is {length[differs][0]} bins, but its record has {padded[differs][0]} before its "
+            f"padding. Give the bins in use as {option('length')}."
+        )
+
+
+def ends_in_fill(
+    record: NDArray[np.float32], length: NDArray[np.int64], mapping: ShotMapping, fills: Collection[float]
+) -> NDArray[np.bool_]:
+    """The shots whose last bins in use all hold the source's fill value, and so were not written to their end."""
+    unwritten, shots = np.zeros(len(record), bool), np.flatnonzero(length >= _RUN)
+    for fill in fills:
+        last = aligned(record, mapping)[shots[:, None], length[shots, None] - 1 - np.arange(_RUN)]
+        unwritten[shots] |= (last == fill).all((1, 2))
+    return unwritten
 
 
 def has_blank_shots(record: NDArray[np.float32], length: NDArray[np.int64], mapping: ShotMapping) -> bool:

@@ -10,8 +10,7 @@ import h5py
 from qtml.errors import QtmlError
 from qtml.readers.arrays import Block, held
 from qtml.readers.hdf5 import block_of, open_hdf5
-from qtml.readers.mapping import ShotMapping, option
-from qtml.readers.records import split_names
+from qtml.readers.mapping import ShotMapping, option, split_names
 from qtml.shots.guards import local_node
 
 _RECORDS = ("I_binned", "I_binned_filtered", "I_filtered")

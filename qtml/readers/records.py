@@ -1,6 +1,5 @@
 """From a lab's arrays to ragged records: axis order, channels, padding, skipping and rebinning."""
 
-import re
 from dataclasses import replace
 from math import prod
 from typing import Any
@@ -10,40 +9,45 @@ from numpy.typing import NDArray
 
 from qtml.errors import QtmlError
 from qtml.readers.arrays import Block, View
-from qtml.readers.mapping import ShotMapping, option
+from qtml.readers.axes import ORDER, record_order
+from qtml.readers.mapping import ShotMapping, option, split_names
+from qtml.readers.sweeps import Sweep
 from qtml.shots.guards import MAX_BINS, MAX_CHANNELS, MAX_SHOTS
 from qtml.shots.shots import Shots, packed_start, ragged_rows
 
-ORDER = ("shots", "bins", "channels")
-_AXIS_NAMES = {
-    "shots": r"shots?|rep(etition)?s?|traj(ectory|ectories)?|entr(y|ies)",
-    "bins": r"bins?|t|times?|samples?|points?",
-    "channels": r"channels?|quadratures?|iq",
-}
-
-
-def axis_role(name: str) -> str | None:
-    """Which of shots, bins and channels an axis of this name runs over."""
-    return next((role for role, words in _AXIS_NAMES.items() if re.fullmatch(words, name.strip(), re.I)), None)
-
-
-def split_names(names: str | list[str]) -> list[str]:
-    """`I, Q` as two names. Commas between brackets belong to an index."""
-    return names if isinstance(names, list) else [name.strip() for name in re.split(r",(?![^\[]*\])", names)]
-
 
 class Records:
-    """The records of a block, read a few shots at a time as (shots, bins, channels) float32."""
+    """The records of a block, read a few shots at a time as (shots, bins, channels) float32.
+
+    Attributes:
+        shape: As stored.
+        stored_order: What each axis of `shape` runs over.
+        views: The arrays, with one axis of shots.
+        order: What each axis of `views` runs over.
+        fills: The values that the source leaves where nothing was written.
+    """
 
     def __init__(self, block: Block, mapping: ShotMapping) -> None:
         self.views, self.interleaved, self.flip = _find(block, mapping), mapping.interleaved, block.flip
         first = self.views[0]
         self.name, self.shape = first.name, first.shape
         for view in self.views:
+            if view.dimensions != first.dimensions and sorted(view.dimensions) == sorted(first.dimensions):
+                raise QtmlError(
+                    f"`{self.name}` and `{view.name}` differ in the order of their dimensions. Transpose one."
+                )
             if view.shape != self.shape:
                 raise QtmlError(f"`{self.name}` has the shape {self.shape} but `{view.name}` has {view.shape}.")
-        self.order = _order(first, block.dimensions.get(self.name, ()), mapping)
-        size = dict(zip(self.order, self.shape, strict=True))
+        self.stored_order = record_order(first, block, mapping)
+        self.fills = {fill for view in self.views for fill in getattr(view.base, "fills", ())}
+        axes = [axis for axis, role in enumerate(self.stored_order) if role == "shots"]
+        names = tuple(first.dimensions[axis] for axis in axes) if first.dimensions else ()
+        self.sweep, self.order = Sweep(tuple(self.shape[axis] for axis in axes), names), self.stored_order
+        if len(axes) > 1:
+            others = [axis for axis in range(len(self.shape)) if axis not in axes]
+            self.views = [self.sweep.flatten(view, [*axes], others) for view in self.views]
+            self.order = ["shots", *(self.stored_order[axis] for axis in others)]
+        size = dict(zip(self.order, self.views[0].shape, strict=True))
         self.shots, self.bins = size["shots"], size["bins"]
         self._limit(self.shots, MAX_SHOTS, "shots")
         self._limit(self.bins, MAX_BINS * (1 + self.interleaved), "bins a shot")
@@ -63,8 +67,8 @@ class Records:
     def misshapen(self, finding: str) -> QtmlError:
         """The error for a shape that suggests another axis order."""
         return QtmlError(
-            f"`{self.name}` has the shape {self.shape}; read as ({', '.join(self.order)}), that is {finding}. "
-            f"If its axes lie otherwise, set {option('order')}."
+            f"`{self.name}` has the shape {self.shape}; read as ({', '.join(self.stored_order)}), that is {finding}. "
+            f"If its axes lie otherwise, set {option('order')}; several may be shots."
         )
 
     def read(self, rows: slice) -> NDArray[np.float32]:
@@ -84,6 +88,8 @@ class Records:
         channels = prod(values.shape[2:]) * (1 + is_complex) * (1 + self.interleaved)
         with np.errstate(over="ignore", invalid="ignore"):  # Padding may hold anything.
             values = np.array(values, np.complex64 if is_complex else np.float32, order="C")
+        if is_complex:  # NaN, made complex, is NaN + 0i.
+            values.imag[np.isnan(values.real) & (values.imag == 0)] = np.nan
         return values.view(np.float32).reshape(len(values), self.bins, channels)
 
 
@@ -99,28 +105,6 @@ def _find(block: Block, mapping: ShotMapping) -> list[View]:
     if not nested and (in_phase := block.find("I")):
         return [in_phase, *filter(None, [block.find("Q")])]
     raise block.missing("record", "record")
-
-
-def _order(view: View, dimensions: tuple[str, ...], mapping: ShotMapping) -> list[str]:
-    """What each axis of the record runs over: as told, as its dimensions are named, or as in the plain layout."""
-    if len(view.shape) not in (2, 3):
-        raise QtmlError(
-            f"`{view.name}` has the shape {view.shape}, but records need an axis of shots, one of bins, and at most "
-            "one of channels. An averaged record cannot be used; reshape any other."
-        )
-    roles = ORDER[: len(view.shape)]
-    if mapping.order is not None:
-        order = [axis_role(name) or name for name in split_names(mapping.order)]
-        if sorted(order) != sorted(roles):
-            raise QtmlError(
-                f"`{view.name}` has the shape {view.shape}, so {option('order')} must list {', '.join(roles)} "
-                f"once each, not {', '.join(order)}."
-            )
-        return order
-    named = [axis_role(dimensions[axis]) for axis in view.free] if dimensions else list(roles)
-    unnamed = iter(role for role in roles if role not in named)
-    order = [role if role in roles else next(unnamed, "") for role in named]
-    return order if sorted(order) == sorted(roles) else list(roles)
 
 
 def rebinned(shots: Shots, mapping: ShotMapping) -> tuple[Shots, NDArray[np.bool_]]:

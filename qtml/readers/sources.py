@@ -114,7 +114,9 @@ def _holds_data(path: Path, mapping: ShotMapping) -> bool:
     head = _head(path)
     if head.startswith(b"PK"):
         return b".npy" in head
-    return head.startswith(tuple(_MAGIC)) or _is_matlab(head) or h5py.is_hdf5(path) or table.is_table(path, mapping)
+    if head.startswith(tuple(_MAGIC)) or _is_matlab(head) or matlab.is_version_4(head):
+        return True
+    return h5py.is_hdf5(path) or table.is_table(path, mapping)
 
 
 def _file_reader(path: Path) -> Reader | None:
@@ -124,7 +126,7 @@ def _file_reader(path: Path) -> Reader | None:
             return reader
     if h5py.is_hdf5(path):
         return matlab.read_hdf5 if _is_matlab(head) else _hdf5_reader(path)
-    if _is_matlab(head):
+    if _is_matlab(head) or matlab.is_version_4(head):
         return matlab.read
     if not head:
         raise QtmlError("the file is empty. Copy or save it again.")
@@ -141,6 +143,6 @@ def _hdf5_reader(path: Path) -> Reader | None:
     with hdf5.open_hdf5(path) as file:
         if is_shot_file(file):
             return None
-        if "_NCProperties" in file.attrs:
+        if netcdf.is_netcdf(file):
             return netcdf.read
         return qnl.read if qnl.groups(file) else hdf5.read

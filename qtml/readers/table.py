@@ -8,9 +8,9 @@ from pathlib import Path
 from qtml.errors import QtmlError
 from qtml.readers import text
 from qtml.readers.arrays import Block, held
+from qtml.readers.axes import axis_role
 from qtml.readers.columns import Header, by_sample, by_shot, name_and_unit, numbered
-from qtml.readers.mapping import PER_SHOT_KEYS, ShotMapping, option
-from qtml.readers.records import axis_role, split_names
+from qtml.readers.mapping import PER_SHOT_KEYS, ShotMapping, option, split_names
 from qtml.readers.text import Numbers, Row, is_number
 from qtml.shots.guards import memory_room
 
@@ -59,8 +59,10 @@ def read(path: Path, mapping: ShotMapping) -> Iterator[Block]:
     numbers = Numbers.of(sample[first:], delimiter, mapping.decimal)
     if by_column:
         memory_room("Save it with one row for each shot.").claim(path.stat().st_size * 4, "a column for each shot")
-        body = chain(map(list, zip_longest(*(row for row in body if not row[0].startswith("#")), fillvalue="")))
-    names = next(body)
+        columns = zip_longest(*(row for row in body if not row[0].startswith("#")), fillvalue="")
+        body = chain(Row.at("column", number, cells) for number, cells in enumerate(columns, 1))
+    top = next(body)
+    names: list[str] = top
     if not _known(names, mapping):
         if mapping.order is None and not by_column:
             raise QtmlError(
@@ -69,7 +71,7 @@ def read(path: Path, mapping: ShotMapping) -> Iterator[Block]:
             )
         if not _counts(names):
             width = len(names) if by_column else max(map(len, sample[first:]))
-            body, names = chain([names], body), _unnamed(sample[first:], width)
+            body, names = chain([top], body), _unnamed(sample[first:], width)
     header = Header(names, numbers, mapping)
     data = _checked(body, names, text.ends_with_newline(path))
     data = chain([row for row in islice(data, 1) if not header.take_units(row)], data)
@@ -113,19 +115,19 @@ def _counts(cells: list[str]) -> bool:
     cells = [cell for cell in cells if cell]
     if len(cells) < 4 or not all(map(is_number, cells)):
         return False
-    values = Numbers(".", False).read([cell.replace(",", ".") for cell in cells], "1")
+    values = Numbers(".", False).read([cell.replace(",", ".") for cell in cells])
     steps = values[1:] - values[:-1]
     return bool(steps[0] > 0 and (abs(steps / steps[0] - 1) < 0.01).all())
 
 
-def _unnamed(sample: list[Row], width: int) -> Row:
+def _unnamed(sample: list[Row], width: int) -> list[str]:
     """A header for a bare matrix of numbers."""
     if _counts([row[0] for row in sample]) or _counts(sample[0]):
         raise QtmlError("its first row or column is an index, not a record. Remove it, or name the columns I0, I1, ….")
     return [f"record{index}" for index in range(width)]
 
 
-def _checked(body: Iterator[Row], names: Row, complete: bool) -> Iterator[Row]:
+def _checked(body: Iterator[Row], names: list[str], complete: bool) -> Iterator[Row]:
     """The rows of data, each as wide as the header. Comments, totals and repeats of the header are left out."""
     width = row_width = len(names)
     for row in body:
@@ -133,10 +135,12 @@ def _checked(body: Iterator[Row], names: Row, complete: bool) -> Iterator[Row]:
             continue
         if (row_width := len(row)) > width:
             raise QtmlError(
-                f"the row `{' '.join(row)[:60]}` has {len(row)} cells, but the header has {width}. "
+                f"the row `{' '.join(row)[:60]}` ({row.place[0]} {row.place[1]}) has {len(row)} cells, "
+                f"but the header has {width}. "
                 "Name every column, and quote numbers that hold the delimiter."
             )
-        yield row + [""] * (width - len(row))
+        row.extend([""] * (width - row_width))
+        yield row
     if row_width < width and not complete:
         raise QtmlError("its last row is short and has no line break, so it seems truncated. If not, add the break.")
 
@@ -146,5 +150,5 @@ def _add_stated_dt(block: Block, titles: list[Row], numbers: Numbers) -> None:
     for title in titles:
         if "dt" not in block.arrays and (match := _STATED_DT.fullmatch(" ".join(title))):
             mark = "," if "," in match[2] else "." if match[2].startswith("0.") else numbers.mark
-            block.arrays["dt"] = held(Numbers(mark, False).read([match[2]], "dt"))
+            block.arrays["dt"] = held(Numbers(mark, False).read([match[2]]))
             block.units["dt"] = match[3] or name_and_unit(match[1])[1]

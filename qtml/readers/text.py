@@ -1,10 +1,9 @@
 """Delimited text as people save it: its encoding, its delimiter and its decimal mark."""
 
-import codecs
 import csv
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -14,16 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qtml.errors import QtmlError
+from qtml.readers import encoding
 from qtml.readers.mapping import option
 
-Row = list[str]
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _DELIMITERS = "\t;,| "
 _LONGEST_LINE = 1 << 26
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 400, 1 << 22
@@ -31,20 +23,32 @@ MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
 _GROUPED = r"[+-]?[1-9]\d{0,2}(%s\d{3})+"
 
 
+class Row(list[str]):
+    """The cells of a line, or of a column if the shots lie in columns."""
+
+    __slots__ = ("place",)
+    place: tuple[str, int]
+
+    @classmethod
+    def at(cls, kind: str, number: int, cells: Iterable[str]) -> "Row":
+        """The cells, and where an editor shows them: line or column `number`, counted from 1."""
+        row = cls(cells)
+        row.place = kind, number
+        return row
+
+
+class BadCellError(QtmlError):
+    """A cell is not a number. A caller that knows where it is says so."""
+
+    def __init__(self, cell: str, complaint: str) -> None:
+        super().__init__(f"`{cell[:40]}` {complaint}")
+        self.cell, self.complaint = cell, complaint
+
+
 def encoding_of(path: Path) -> str | None:
-    """The encoding of a text file, or None if it is not text. A legacy code page is read as Western European."""
+    """The encoding of a text file, or None if it is not text."""
     with path.open("rb") as file:
-        head = file.read(1 << 16)
-    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if re.search("[\0-\x08\x0e-\x19\x1b-\x1f]", head.decode(encoding, "replace")):
-        return None
-    try:
-        codecs.getincrementaldecoder(encoding)().decode(head)
-    except UnicodeError:
-        return "cp1252" if encoding == "utf-8-sig" else None
-    return encoding
+        return encoding.encoding_of(file.read(1 << 16))
 
 
 def _lines(path: Path) -> Iterator[str]:
@@ -57,8 +61,9 @@ def _lines(path: Path) -> Iterator[str]:
 
 def _split(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
     """The rows that hold anything, without blanks around cells or empty cells at the end."""
-    for cells in csv.reader(lines, delimiter=delimiter, skipinitialspace=True):
-        row = [cell.strip() for cell in cells]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    for cells in reader:
+        row = Row.at("line", reader.line_num, map(str.strip, cells))
         while row and not row[-1]:
             row.pop()
         if row and not row[0].startswith("```"):
@@ -119,16 +124,16 @@ class Numbers:
             )
         return cls("," if proofs[","] > proofs["."] else ".", False)
 
-    def read(self, cells: Sequence[str], column: str) -> NDArray[np.float64]:
+    def read(self, cells: Sequence[str]) -> NDArray[np.float64]:
         """The cells as numbers, with NaN for an empty one."""
         try:
             if self.mark == ".":
                 return np.array([float(cell or "nan") for cell in cells])
             return np.array([float(cell.replace(".", "?").replace(",", ".") or "nan") for cell in cells])
         except ValueError:
-            return np.array([self._careful(cell, column) for cell in cells])
+            return np.array([self._careful(cell) for cell in cells])
 
-    def _careful(self, cell: str, column: str) -> float:
+    def _careful(self, cell: str) -> float:
         plain, other = unicodedata.normalize("NFKC", cell).replace("−", "-"), "," if self.mark == "." else "."
         if plain.lower() in MISSING:
             return np.nan
@@ -139,6 +144,4 @@ class Numbers:
             return float(plain.replace(other, "?").replace(",", "."))
         except ValueError:
             remedy = f"If `{other}` groups thousands, set {option('decimal')}." if other in cell else "Correct it."
-            raise QtmlError(
-                f"`{cell[:40]}` in the column `{column}` is not a number with the decimal mark `{self.mark}`. {remedy}"
-            ) from None
+            raise BadCellError(cell, f"is not a number with the decimal mark `{self.mark}`. {remedy}") from None

@@ -28,8 +28,11 @@ def reading(name: object) -> Iterator[None]:
         yield
     except QtmlError as error:
         raise QtmlError(printable(f"{name}: {error}")) from error.__cause__
-    except (FileNotFoundError, PermissionError) as error:
+    except FileNotFoundError as error:
         raise QtmlError(printable(f"Cannot read {name}: {error.strerror}. Check the path.")) from error
+    except PermissionError as error:  # Which is also what Windows says of a file that a spreadsheet has open.
+        advice = "Check its permissions, and close it in any program that has it open."
+        raise QtmlError(printable(f"Cannot read {name}: {error.strerror}. {advice}")) from error
     except MemoryError as error:
         raise QtmlError(printable(f"{name}: it does not fit in memory. Split it into several files.")) from error
     except Exception as error:

@@ -1,6 +1,5 @@
 """`qtml import` writes what `load_shots` reads, and never harms a source."""
 
-import argparse
 import shutil
 import subprocess
 import sys
@@ -16,7 +15,7 @@ from tests.readers.layouts import assert_holds, experiment, write_arrays, write_
 
 
 def parse(*words):
-    parser = argparse.ArgumentParser()
+    parser = import_.Parser()
     import_.add_arguments(parser)
     return parser.parse_args(map(str, words))
 

@@ -1,6 +1,7 @@
 """One small experiment, and writers that save it as other programs do. They use nothing from qtml."""
 
 import csv
+import warnings
 from dataclasses import dataclass
 
 import h5py
@@ -122,6 +123,24 @@ def write_netcdf4(path, data):
     as_dataset(data).to_netcdf(path, engine="h5netcdf")
 
 
+def write_complex_netcdf(path, data):
+    """As QCoDeS and Quantify save complex data. The file has no `_NCProperties`."""
+    dataset = as_dataset(data)
+    dataset["record"] = dataset.record.sel(quadrature="I", drop=True) + 1j * dataset.record.sel(
+        quadrature="Q", drop=True
+    )
+    with warnings.catch_warnings(action="ignore"):
+        dataset.to_netcdf(path, engine="h5netcdf", invalid_netcdf=True)
+
+
+def write_matlab_structs(path, data):
+    """A struct array `shot(k).record`, with records of unequal lengths."""
+    shots = np.empty((1, len(data.length)), [(name, object) for name in ("record", "preparation", "axis", "outcome")])
+    for i, n in enumerate(data.length):
+        shots[0, i] = data.record[i, :n] @ [1, 1j], data.preparation[i], data.axis[i], data.outcome[i]
+    savemat(path, {"shot": shots, "dt": data.dt}, appendmat=False)
+
+
 def write_qnl(path, data, names=("I_binned", "Q_binned", "dt_binned"), prefix="prep_{}/"):
     with h5py.File(path, "w") as file:
         for preparation, axis, length in set(zip(data.preparation, data.axis, data.length, strict=True)):
@@ -168,6 +187,7 @@ WRITERS = {
     "matlab 7.3": write_matlab_73,
     "netcdf 3": write_netcdf3,
     "netcdf 4": write_netcdf4,
+    "netcdf 4, complex": write_complex_netcdf,
     "qnl": write_qnl,
     "csv by sample": lambda path, data: write_rows(path, sample_rows(data)),
     "csv by shot": lambda path, data: write_rows(path, shot_rows(data)),

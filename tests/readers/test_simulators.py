@@ -56,3 +56,36 @@ def test_dynamiqs_currents_become_increments_with_batches_end_to_end():
     shots = load_shots(result, preparation=np.repeat(["+z", "-z"], 20))
     assert_increments(shots[shots.preparation == "+z"], [16, 8], 4 * DT)
     assert_increments(shots[shots.preparation == "-z"], [-16, -8], 4 * DT)
+
+
+def driven(heterodyne, keep, store="start", jump=None, **changes):
+    """A result of the solver's class, whose `dW_factors` and `m_ops` can be set."""
+    import qutip
+
+    options = {"dt": 0.004, "store_measurement": store, "keep_runs_results": keep, "progress_bar": ""}
+    solver = qutip.SMESolver(qutip.sigmax(), [jump or 0.8 * qutip.sigmaz()], heterodyne, options=options)
+    for name, factor in changes.items():
+        setattr(solver, name, [factor * default for default in getattr(solver, name)])
+    return solver.run(qutip.fock_dm(2, 0), np.arange(501) * 0.004, ntraj=3, seeds=0)
+
+
+@pytest.mark.parametrize("heterodyne", [False, True])
+@pytest.mark.parametrize(("keep", "store"), [(True, "start"), (False, "start"), (False, "end")])
+def test_only_qutips_default_scale_counts_as_calibrated(heterodyne, keep, store):
+    assert load_shots(driven(heterodyne, keep, store), preparation="+z").calibrated
+    for name, factor in (("dW_factors", 0.7), ("m_ops", 0.625), ("m_ops", 2)):
+        with pytest.raises(QtmlError, match=f"`{name}`"):
+            load_shots(driven(heterodyne, keep, store, **{name: factor}), preparation="+z")
+
+
+def test_a_measured_decay_is_not_taken_for_other_m_ops():
+    import qutip
+
+    assert load_shots(driven(False, False, jump=qutip.sigmam()), preparation="+z").calibrated
+
+
+def test_m_ops_that_the_data_do_not_bear_out_are_not_calibrated():
+    import qutip
+
+    shots = load_shots(driven(False, True, m_ops=qutip.sigmax() * 1j), preparation="+z")  # Turns σz into σy.
+    assert not shots.calibrated and "`m_ops`" in shots.provenance["notes"][0]

@@ -1,0 +1,58 @@
+"""The one way in which text is decoded, whatever saved it and whatever this system's own code page is."""
+
+import codecs
+import locale
+import re
+from pathlib import Path
+
+from qtml.errors import QtmlError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Web pages and word processors put no-break spaces where YAML needs plain ones. Those inside a value stay.
+_LAYOUT_SPACES = re.compile(r"(?<![^\s:,\-\[{])\u00a0+|\u00a0+(?=[\s#:,\]}]|$)")
+
+
+def encoding_of(head: bytes) -> str | None:
+    """The encoding of text that begins so, or None if it is not text.
+
+    What is not Unicode is taken to be in this system's code page, or else in the Western European one.
+    """
+    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if re.search("[\0-\x08\x0e-\x19\x1b-\x1f]", head.decode(encoding, "replace")):
+        return None
+    if _decodes(head, encoding):
+        return encoding
+    if encoding != "utf-8-sig":
+        return None
+    return locale.getencoding() if _decodes(head, locale.getencoding()) else "cp1252"
+
+
+def _decodes(head: bytes, encoding: str) -> bool:
+    try:
+        codecs.getincrementaldecoder(encoding)().decode(head)
+    except UnicodeError:
+        return False
+    return True
+
+
+def read_settings(path: Path) -> str:
+    """The text of a config or a mapping, in any encoding that an editor or a shell may have saved it in."""
+    try:
+        with path.expanduser().open("rb") as file:
+            content = file.read(1 << 24)
+            if file.read(1):
+                raise QtmlError(f"{path} is over 16 MB, too large for a YAML file of settings. Check the path.")
+    except OSError as error:
+        raise QtmlError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    encoding = encoding_of(content)
+    if encoding is None:
+        raise QtmlError(f"{path} is not text, so it is not a YAML file of settings. Check the path.")
+    text = re.sub("\r\n?", "\n", content.decode(encoding, "replace")).replace("\ufeff", "").replace("\x1a", "")
+    return _LAYOUT_SPACES.sub(lambda spaces: " " * len(spaces[0]), text)
