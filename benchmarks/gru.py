@@ -14,7 +14,7 @@ from qtml.kernels.gru import decoded_gru, decoded_gru_torch
 from qtml.learners import bbnn
 from qtml.learners.pinn import PINN
 from qtml.physics.models.rabi import paper_device
-from qtml.trainer.fit import build_trainer
+from qtml.trainer.options import build_trainer
 
 SHOTS, BINS, UNITS, EPOCH_BATCHES = 1024, 200, 16, 8
 
@@ -63,7 +63,7 @@ def epoch(kind, shots):
         learner, data = Timed(), qtml.ExperimentalDataModule(shots, split=(1, 0, 0), batch_size=SHOTS)
         settings = {"accelerator": "cpu", "max_epochs": 1, "limit_val_batches": 0, "enable_progress_bar": False}
         with patch.object(bbnn, "decoded_gru", function):
-            build_trainer(settings, []).fit(learner, datamodule=data)
+            build_trainer(settings, [], []).fit(learner, datamodule=data)
         return learner.took
 
     title, bins = f"{kind.__name__} epoch, durations 0 to 8 µs", shots.length.sum()

@@ -10,18 +10,21 @@ if TYPE_CHECKING:
     from qtml.analysis.binning import fit_by_binning
     from qtml.analysis.comparison import compare
     from qtml.analysis.reporting import report
+    from qtml.callbacks.early_stopping import EarlyStopping
+    from qtml.callbacks.multi_device import MultiDevice
+    from qtml.datamodules.base import ShotsDataModule
     from qtml.datamodules.modules import ExperimentalDataModule, SimulatedDataModule
     from qtml.detector.defects import Defects
     from qtml.detector.known import Detector
     from qtml.errors import QtmlError
     from qtml.inference.trajectories import filter_shots
-    from qtml.kernels.gru import decoded_gru
     from qtml.learners.base import Learner
     from qtml.learners.bbnn import BBNN
-    from qtml.learners.checkpoint import load_learner
     from qtml.learners.distilled import DistilledLearner
     from qtml.learners.grey_box import GreyBoxLearner
+    from qtml.learners.loading import load_learner
     from qtml.learners.pinn import PINN
+    from qtml.learners.recurrent import decoded_gru
     from qtml.learners.sde import SDELearner
     from qtml.physics.model import DeviceModel, Measurement, Operators, Parameter
     from qtml.physics.models.cavity import CavityModel
@@ -42,6 +45,9 @@ _MODULES = {
     "analysis.binning": ["fit_by_binning"],
     "analysis.comparison": ["compare"],
     "analysis.reporting": ["report"],
+    "callbacks.early_stopping": ["EarlyStopping"],
+    "callbacks.multi_device": ["MultiDevice"],
+    "datamodules.base": ["ShotsDataModule"],
     "shots.batch": ["Batch"],
     "detector.defects": ["Defects"],
     "detector.known": ["Detector"],
@@ -53,10 +59,10 @@ _MODULES = {
     "simulation.simulator": ["simulate"],
     "errors": ["QtmlError"],
     "inference.trajectories": ["filter_shots"],
-    "kernels.gru": ["decoded_gru"],
+    "learners.recurrent": ["decoded_gru"],
     "learners.base": ["Learner"],
     "learners.bbnn": ["BBNN"],
-    "learners.checkpoint": ["load_learner"],
+    "learners.loading": ["load_learner"],
     "learners.distilled": ["DistilledLearner"],
     "learners.grey_box": ["GreyBoxLearner"],
     "learners.pinn": ["PINN"],

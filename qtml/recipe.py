@@ -30,6 +30,11 @@ class Rebuildable:
         return self
 
 
+def arguments_of(value: Rebuildable) -> dict[str, Any]:
+    """The arguments that `value` was built with, defaults included."""
+    return dict(vars(value)["_arguments"])
+
+
 def class_name(cls: type) -> str:
     """The name under which a class is stored. qtml's own go by their public names, which never move."""
     module = "qtml" if cls.__module__.startswith("qtml.") else cls.__module__
@@ -39,7 +44,7 @@ def class_name(cls: type) -> str:
 def describe(value: Any) -> Any:
     """`value` as JSON values, with each `Rebuildable` as its class name and arguments."""
     if isinstance(value, Rebuildable):
-        return {"class": class_name(type(value)), "arguments": describe(value._arguments)}
+        return {"class": class_name(type(value)), "arguments": describe(arguments_of(value))}
     if value is None or isinstance(value, bool):
         return value
     if hasattr(value, "tolist") and hasattr(value, "shape"):  # An array or a scalar of NumPy, JAX or torch.
@@ -68,7 +73,11 @@ def rebuild(description: Any) -> Any:
         return description
     if description.keys() != {"class", "arguments"}:
         return {key: rebuild(item) for key, item in description.items()}
-    name = str(description["class"])
+    return construct(find_class(str(description["class"])), rebuild(description["arguments"]))
+
+
+def find_class(name: str) -> type:
+    """The imported class that is stored under `name`."""
     known = _subclasses(Rebuildable)
     matches = [cls for cls in known if class_name(cls) == name]
     if not matches:  # A class that was defined in a script or notebook then, and in a module now, or the reverse.
@@ -79,10 +88,15 @@ def rebuild(description: Any) -> Any:
             f"The file needs the class {name!r}, and qtml imports nothing that a file names. "
             "If you trust that code, import its module yourself first."
         )
+    return matches[-1]
+
+
+def construct(cls: type, arguments: Mapping[str, Any]) -> Any:
+    """An instance, from arguments that were saved."""
     try:
-        return matches[-1](**rebuild(description["arguments"]))
+        return cls(**arguments)
     except TypeError as error:
-        raise QtmlError(f"{name} no longer takes the arguments that it was saved with: {error}.") from error
+        raise QtmlError(f"{class_name(cls)} no longer takes the arguments that it was saved with: {error}.") from error
 
 
 def _subclasses(cls: type) -> list[type]:

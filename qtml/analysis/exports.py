@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from qtml.runs.run import Run
+from qtml.runs.wording import parameter_table, quantities
 from qtml.tables import Table
 
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
@@ -60,7 +61,7 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 def parameter_csv(run: Run) -> str:
     """At full precision. What the data do not determine has no value."""
     rows = []
-    for name, entry in run._quantities(every=True).items():
+    for name, entry in quantities(run.results, every=True).items():
         status = [key.replace("_", " ") for key in ("fixed", "at_bound") if entry.get(key)]
         known = entry.get("determined", True)
         value, stderr = entry["value"] if known else None, entry.get("stderr")
@@ -84,7 +85,7 @@ def parameter_csv(run: Run) -> str:
 
 def parameter_latex(run: Run) -> str:
     """A `tabular` that needs no package."""
-    header, rows = run._parameter_table(every=True)
+    header, rows = parameter_table(run.results, every=True)
     lines = [" & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in (header, *rows)]
     rule = r"\hline"
     return "\n".join(

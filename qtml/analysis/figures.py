@@ -27,8 +27,8 @@ def _grid(count: int, **options: Any) -> tuple[Figure, list[Any]]:
     return figure, list(axes.flat[:count])
 
 
-def training_figure(curves: Curves, parameters: Mapping[str, Any], step: str) -> Figure | None:
-    """The losses, the validation scores with their baselines, and each parameter."""
+def training_figure(curves: Curves, parameters: Mapping[str, Any], step: str, best: int | None = None) -> Figure | None:
+    """The losses, the validation scores with their baselines, and each parameter. `best` is the result's step."""
     panels = {
         "training loss (nats)": [tag for tag in curves if tag.startswith("train/")],
         "validation cross entropy (nats)": [tag for tag in curves if tag.startswith("val/cross_entropy")],
@@ -49,6 +49,8 @@ def training_figure(curves: Curves, parameters: Mapping[str, Any], step: str) ->
             panel.plot(*curves[tag], style, markersize=3, linewidth=1, label=plain(name))
         if "true" in (entry := parameters.get(tags[0].removeprefix("parameters/"), {})):
             panel.axhline(entry["true"], color=GREY, linestyle=":", label="true (simulated)")
+        if best is not None and label.startswith("validation"):
+            panel.axvline(best, color=GREY, linewidth=0.8, linestyle=":", label="best weights")
         if len(panel.lines) > 1:
             panel.legend(fontsize="x-small", frameon=False)
         panel.set_xlabel(step)

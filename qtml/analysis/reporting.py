@@ -13,9 +13,11 @@ from qtml.analysis import figures
 from qtml.analysis.exports import detector_table, parameter_csv, parameter_latex
 from qtml.atomic import atomic_path, write_text
 from qtml.errors import QtmlError
+from qtml.runs import wording
 from qtml.runs.evaluation import read_evaluation
 from qtml.runs.folder import CONFIG, EVALUATION
 from qtml.runs.plots import trajectory_figure
+from qtml.runs.results import Devices
 from qtml.runs.run import Run
 
 MARK = "<!-- qtml report -->"
@@ -35,10 +37,12 @@ def read_curves(folder: Path) -> figures.Curves:
 def _figures(run: Run) -> dict[str, Figure]:
     results, (held_out, samples) = run.results, read_evaluation(run.folder / EVALUATION)
     curves, parameters = read_curves(run.folder), results.get("parameters", {})
-    by_epoch = max((steps[-1] for steps, _ in curves.values()), default=0) <= results["epochs"] + 1
+    last_step = max((steps[-1] for steps, _ in curves.values()), default=0)
+    by_epoch = last_step <= results["epochs"] + 1
+    best_step = results.get("training", {}).get("best_step")
     consistency, blocks = figures.consistency_of(held_out), results.get("checks", {}).get("no drift", {}).get("blocks")
     found = {
-        "training": figures.training_figure(curves, parameters, "pass" if by_epoch else "step"),
+        "training": figures.training_figure(curves, parameters, "pass" if by_epoch else "step", best_step),
         "trajectories": trajectory_figure(samples),
         "bloch_sphere": figures.bloch_figure(samples),
         "operators": results.get("operators") and figures.hinton_figure(results["operators"]),
@@ -63,6 +67,8 @@ def _page(run: Run, drawn: dict[str, Figure]) -> str:
     data = results["data"]
     facts = data["summary"] | {"split": ", ".join(f"{name} {n:,}" for name, n in data["split"].items())}
     facts |= {"data SHA-256": data["sha256"]} | results["versions"]
+    if "devices" in results:
+        facts["devices"] = str(Devices(**results["devices"]))
     template = (Path(__file__).parent / "report.html.jinja").read_text(encoding="utf-8")
     return (
         jinja2.Environment(autoescape=True, trim_blocks=True)
@@ -70,10 +76,11 @@ def _page(run: Run, drawn: dict[str, Figure]) -> str:
         .render(
             name="/".join(run.folder.absolute().parts[-2:]),
             results=results,
-            notes=run._notes(),
-            parameters=run._parameter_table(every=True),
-            scores=[run._score_table(), run._own_table()],
-            checks=run._check_table(),
+            notes=wording.notes(results),
+            conclusions=wording.conclusions(results),
+            parameters=wording.parameter_table(results, every=True),
+            scores=[wording.score_table(results), wording.own_table(results)],
+            checks=wording.check_table(results),
             correlation=correlation,
             detector="detector" in results and detector_table(results["detector"]),
             figures={name: _embedded(figure) for name, figure in drawn.items()},

@@ -1,166 +1,150 @@
-"""The callback that ends a fit: TensorBoard's baselines and figure, `results.json`, and the printed table."""
+"""The callback that ends a fit: it scores the result, and writes `best.ckpt`, `evaluation.h5` and `results.json`."""
 
-import json
-import logging
 import math
-import platform
-import time
 from dataclasses import replace
-from importlib.metadata import version
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.callbacks import Timer
 
-import qtml
-from qtml.atomic import write_text
+from qtml.callbacks.best_weights import BestWeights
+from qtml.callbacks.charts import log_result
 from qtml.callbacks.checkpoints import Checkpoints
-from qtml.callbacks.run_folder import run_folder
-from qtml.datamodules.modules import ShotsDataModule
+from qtml.callbacks.multi_device import devices_of
+from qtml.callbacks.run_folder import RunFolder
+from qtml.datamodules.base import ShotsDataModule
 from qtml.errors import QtmlError
-from qtml.inference.assessment import assess
-from qtml.inference.summary import summarize_values
 from qtml.learners.base import Learner
 from qtml.learners.held_out import baselines, evaluate, own_scores, sample_trajectories
-from qtml.learners.sde import SDELearner
-from qtml.physics.model import DeviceModel, structure_of, tensors_of
-from qtml.physics.operators import operator
-from qtml.recipe import class_name, describe
-from qtml.runs.evaluation import write_evaluation
+from qtml.learners.interface import data_of
+from qtml.recipe import class_name
+from qtml.runs.evaluation import HeldOut, write_evaluation
 from qtml.runs.folder import EVALUATION, RESULTS
-from qtml.runs.plots import Samples, trajectory_figure
-from qtml.runs.run import RESULTS_FORMAT
+from qtml.runs.results import Data, Mean, Results, Training, as_json, write_results
+from qtml.runs.wording import verdict
 from qtml.shots.shots import Shots
 
-log = logging.getLogger(__name__)
-
-DRAW_EVERY = 30.0  # Seconds.
 DIVERGED = 3 * math.log(2)  # A cross entropy far worse than guessing.
+TOO_GOOD = 4.0  # Paired standard errors by which the true states must be beaten for that to be flagged.
 
 _fingerprints: WeakKeyDictionary[Shots, str] = WeakKeyDictionary()  # A study trains many learners on one data set.
 
 
-class Results(Callback):
-    """Rank 0 scores the held-out shots once more with the final weights, and assesses a device model's fit."""
+class WriteResults(Callback):
+    """Rank 0 scores the held-out shots once more with the final weights. `results.json` is written last."""
 
-    def __init__(self, checkpoints: Checkpoints) -> None:
-        self.checkpoints = checkpoints
-        self._drawn = time.monotonic()
-        self._baselines: dict[str, float] | None = None
-
-    def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
-        if not trainer.is_global_zero or not trainer.loggers or not len((data := learner._datamodule).val):
-            return
-        if self._baselines is None:
-            self._baselines = baselines(learner, data, data.val)
-        learner._log_scalars({f"val/cross_entropy_of_{name}": value for name, value in self._baselines.items()})
-        if time.monotonic() > self._drawn + DRAW_EVERY:
-            self._drawn = time.monotonic()
-            _draw(trainer, learner, sample_trajectories(learner, data.val))
+    def __init__(self, folder: RunFolder, chosen: BestWeights, checkpoints: Checkpoints | None) -> None:
+        self.folder, self.chosen, self.checkpoints = folder, chosen, checkpoints
 
     def on_fit_end(self, trainer: Trainer, learner: Any) -> None:
         if not trainer.is_global_zero:
             return
-        data, folder = learner._datamodule, run_folder(trainer)
-        self.checkpoints.keep_result(trainer, learner.eval())
-        learner.to(trainer.strategy.root_device)
-        splits = {"val": data.val, "test": data.test}
-        scored = {split: evaluate(learner, shots) for split, shots in splits.items()}
-        scores = {split: float(held.surprise().mean()) for split, (held, _) in scored.items() if held.outcome.any()}
-        if learner.automatic_optimization and not scores.get("val", 0) < DIVERGED:
-            raise QtmlError(
-                f"The fit diverged: its validation cross entropy is {scores['val']:.3g}, and guessing gives 0.693. "
-                "Lower `learning_rate`."
-            )
-
-        results: dict[str, Any] = {"format": RESULTS_FORMAT, "learner": class_name(type(learner))}
-        results |= _device(learner, data) if isinstance(learner, SDELearner) else {}
-        results |= {"cross_entropy": scores, "trajectory_mse": scored["test"][1] or scored["val"][1], "baselines": {}}
-        for split, shots in splits.items():
-            for name, value in baselines(learner, data, shots).items():
-                results["baselines"].setdefault(name, {})[split] = value
-        results["scores"] = own_scores(learner, list(splits.values()))
-        if data.detector is not None:
-            results["detector"] = learner._calibration(data.train).state()
-        results |= {"epochs": trainer.current_epoch, "data": _data(data), "versions": _versions()}
-
+        if self.checkpoints:
+            self.checkpoints.write_result(trainer)
+        learner.eval().to(trainer.strategy.root_device)
+        data = data_of(learner)
+        results, held_out = _score(learner, data, _training(trainer, learner, self.chosen))
+        extra = learner.extra_results(data)
+        if "parameters" not in as_json(extra or {}):
+            pooled = {name: means["held_out"] for name, means in results.excess.items()}
+            results = replace(results, verdict=verdict(pooled, results.training, not results.checks, learner.smooths))
         samples = sample_trajectories(learner, next(s for s in (data.test, data.val, data.train) if len(s)))
-        _draw(trainer, learner, samples)
-        write_evaluation(folder / EVALUATION, {split: held for split, (held, _) in scored.items()}, samples)
-        applicable = {key: value for key, value in results.items() if value is not None and value != {}}
-        write_text(folder / RESULTS, json.dumps(_finite(applicable), indent=1, ensure_ascii=False) + "\n")
+        log_result(trainer, learner, results, samples)
+        write_evaluation(self.folder.path / EVALUATION, held_out, samples)
+        write_results(self.folder.path / RESULTS, results, extra)
         learner.cpu()
 
 
-def _draw(trainer: Trainer, learner: Learner, samples: Samples) -> None:
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-
-    for logger in trainer.loggers:
-        if isinstance(logger, TensorBoardLogger):
-            canvas = FigureCanvasAgg(trajectory_figure(samples))
-            canvas.draw()
-            image = np.asarray(canvas.buffer_rgba())[..., :3]
-            logger.experiment.add_image("trajectories", image, learner._logging_step(), dataformats="HWC")
-            logger.experiment.flush()
-
-
-def _device(learner: SDELearner, data: ShotsDataModule) -> dict[str, Any]:
-    hypothesis = replace(learner._hypothesis(), waveforms=data.train.waveforms)
-    if learner._has_errors:
-        log.info("Estimating the errors and checking the fit")
-        found = assess(
-            hypothesis, data.train, learner.objective, data.detector, learner._learns_detector, learner.device
+def _score(learner: Learner, data: ShotsDataModule, training: Training) -> tuple[Results, dict[str, HeldOut]]:
+    splits = {"val": data.val, "test": data.test}
+    held_out, trajectory_error = {}, None
+    surprises: dict[str, dict[str, Any]] = {}  # −log p of each readout: for the learner and each baseline, by split.
+    for split, shots in splits.items():
+        held_out[split], error = evaluate(learner, shots)
+        trajectory_error = error or trajectory_error
+        if shots.has_readout:
+            for name, each in ({"cross_entropy": held_out[split].surprise()} | baselines(learner, data, shots)).items():
+                surprises.setdefault(name, {})[split] = each
+    means = {name: {split: Mean.of(each) for split, each in parts.items()} for name, parts in surprises.items()}
+    values = {name: {split: mean.value for split, mean in parts.items()} for name, parts in means.items()}
+    stderr = {name: {split: mean.stderr for split, mean in parts.items()} for name, parts in means.items()}
+    cross_entropy, own = values.pop("cross_entropy", {}), surprises.pop("cross_entropy", {})
+    if learner.automatic_optimization and not cross_entropy.get("val", 0) < DIVERGED:
+        raise QtmlError(
+            f"The fit diverged: its validation cross entropy is {cross_entropy['val']:.3g}, and guessing gives 0.693. "
+            "Lower `learning_rate`."
         )
-        found["fit"] |= {"objective": learner.objective, "scheme": learner.scheme}
-        found["fit"]["structure"] = structure_of(hypothesis.model)
-    else:
-        found = summarize_values(hypothesis.model, data.train.truth.parameters if data.train.truth else {})
-    if len(learner.values) > 1:
-        members = [learner._hypothesis(i).model.values for i in range(len(learner.values))]
-        quartiles = {n: np.percentile([m[n] for m in members], [0, 25, 50, 75, 100]) for n in hypothesis.model.free}
-        spread = {name: float(np.std([m[name] for m in members], ddof=1)) for name in hypothesis.model.free}
-        found["ensemble"] = {"chosen": learner._chosen, "val_loss": learner._member_scores, "std": spread}
-        found["ensemble"]["quartiles"] = describe(quartiles)
-    found["operators"] = {"fitted": operators_entry(hypothesis.model)} | (
-        {"true": operators_entry(data.device)} if data.device else {}
+    excess = {name: _excess(own, theirs) for name, theirs in surprises.items()}
+    results = Results(
+        learner=class_name(type(learner)),
+        smooths=True if learner.smooths else None,
+        checks=_failed_checks(learner, data, excess),
+        cross_entropy=cross_entropy,
+        trajectory_mse=trajectory_error.value if trajectory_error else None,
+        baselines=values,
+        stderr=stderr | ({"trajectory_mse": trajectory_error.stderr} if trajectory_error else {}),
+        excess=excess,
+        scores=own_scores(learner, list(splits.values())),
+        detector=None if data.detector is None else learner.calibration_for(data.train).state(),
+        epochs=learner.trainer.current_epoch,
+        training=training,
+        devices=devices_of(learner.trainer),
+        data=_data(data),
     )
-    return {"model": class_name(type(hypothesis.model))} | found
+    return results, held_out
 
 
-def operators_entry(model: DeviceModel) -> dict[str, Any]:
-    """H and each L as nested lists, with (real, imaginary) innermost."""
-    terms = model.operators(tensors_of(model))
-    named = {f"L{i + 1 if len(terms.measured) > 1 else ''}": m[0] for i, m in enumerate(terms.measured)}
-    return {
-        n: torch.view_as_real(operator(m).resolve_conj()).tolist()
-        for n, m in ({"H": terms.hamiltonian} | named).items()
-    }
+def _excess(own: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Mean]:
+    differences = {split: own[split] - theirs[split] for split in own}
+    differences["held_out"] = np.concatenate(list(differences.values()))
+    return {split: Mean.of(each) for split, each in differences.items()}
 
 
-def _data(data: ShotsDataModule) -> dict[str, Any]:
-    sizes = {"train": len(data.train), "val": len(data.val), "test": len(data.test)}
-    about = {"sha256": _fingerprint(data.all), "summary": data.all.summary(), "simulated": data.all.truth is not None}
-    return about | {"split": sizes, "seed": data.seed, "provenance": data.all.provenance}
+def _failed_checks(learner: Learner, data: ShotsDataModule, excess: dict[str, dict[str, Mean]]) -> dict[str, Any]:
+    """Whether the trained learner has seen what it is scored on."""
+    failed = {}
+    if leak := learner.probe_for_leak(data.train):
+        failed["causal and blind"] = {"passed": False, "finding": "a state uses what it must not", "advice": leak}
+    gap = excess.get("true_states", {}).get("held_out")
+    if gap and gap.stderr and gap.value < -TOO_GOOD * gap.stderr:
+        failed["no better than the truth"] = {
+            "passed": False,
+            "finding": f"its cross entropy beats that of the true states by {-gap.value / gap.stderr:.1f} σ",
+            "advice": "Nothing predicts a readout better than the true state. Look for a way in which the learner has "
+            "seen the held-out outcomes, such as shots that are in the data twice.",
+        }
+    return failed
 
 
-def _fingerprint(shots: Shots) -> str:
+def _training(trainer: Trainer, learner: Learner, chosen: BestWeights) -> Training:
+    rate = trainer.optimizers[0].defaults.get("lr") if trainer.optimizers else None
+    best = chosen.best
+    return Training(
+        trainer.global_step,
+        _why_stopped(trainer, learner),
+        rate,
+        best.get("epoch"),
+        best.get("step"),
+        learner.loaded_from,
+    )
+
+
+def _why_stopped(trainer: Trainer, learner: Learner) -> str:
+    if trainer.should_stop:
+        for stopper in trainer.early_stopping_callbacks:
+            if stopper.stopping_reason_message:
+                return stopper.stopping_reason_message.removesuffix(". Signaling Trainer to stop.")
+        timers = [callback for callback in getattr(trainer, "callbacks", ()) if isinstance(callback, Timer)]
+        if any((left := timer.time_remaining()) is not None and left <= 0 for timer in timers):
+            return "it reached `max_time`"
+        return "it reached the optimum" if learner.takes_whole_passes else "a callback asked for it"
+    return "it reached `max_steps`" if trainer.global_step == trainer.max_steps else "it reached `max_epochs`"
+
+
+def _data(data: ShotsDataModule) -> Data:
+    shots, sizes = data.all, {"train": len(data.train), "val": len(data.val), "test": len(data.test)}
     if shots not in _fingerprints:
         _fingerprints[shots] = shots.fingerprint()
-    return _fingerprints[shots]
-
-
-def _versions() -> dict[str, str]:
-    libraries = {name: version(name) for name in ("torch", "lightning", "numba", "numpy")}
-    return {"qtml": qtml.__version__, "python": platform.python_version()} | libraries
-
-
-def _finite(value: Any) -> Any:
-    """Strict JSON has no infinity and no NaN. They become null."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return Data(_fingerprints[shots], shots.summary(), shots.truth is not None, sizes, data.seed, shots.provenance)

@@ -5,21 +5,23 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import yaml
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 import qtml
-from qtml.callbacks.checkpoints import Checkpoints
+from qtml.callbacks.early_stopping import EarlyStopping
 from qtml.cli.parsing import Parser
-from qtml.datamodules.modules import ShotsDataModule
+from qtml.datamodules.base import ShotsDataModule
 from qtml.errors import QtmlError
 from qtml.learners.base import Learner
-from qtml.learners.checkpoint import checkpoint_of, import_own_classes, load_learner
+from qtml.learners.loading import import_own_classes, load_learner
 from qtml.progress import counted
-from qtml.runs.folder import LAST, find_run, is_run
+from qtml.runs.folder import LAST, checkpoint_of, find_run, is_run
 from qtml.runs.predictions import write_trajectories
 from qtml.shots.batch import STATE_BINS, batches
 from qtml.tables import text_table
-from qtml.trainer.fit import TRAINER_DEFAULTS, build_trainer, train
+from qtml.trainer.options import TRAINER_DEFAULTS, build_trainer
+from qtml.trainer.train import train
 
 
 class _Parser(Parser, LightningArgumentParser):
@@ -51,7 +53,7 @@ class _CLI(LightningCLI):
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.set_defaults({f"trainer.{name}": value for name, value in TRAINER_DEFAULTS.items()})
-        parser.add_class_arguments(Checkpoints, "early_stopping")
+        parser.add_class_arguments(EarlyStopping, "early_stopping")
         parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint or a run folder, to resume or to use.")
         if self.command == "predict":
             parser.add_argument("--out", type=str | None, help="The file to write; by default RUN/trajectories.h5.")
@@ -75,7 +77,7 @@ class _CLI(LightningCLI):
         if self.command == "fit":
             resume = given and (Path(given) if Path(given).suffix == ".ckpt" else find_run(given) / LAST)
             self.config["ckpt_path"] = None
-            config = self.parser.dump(self.config, skip_unset=False)
+            config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
             run = train(self.model, self.datamodule, settings, self.config_init["early_stopping"], config, resume)
             if run is not None:
                 print(f"\n{run}")
@@ -88,31 +90,31 @@ class _CLI(LightningCLI):
             out = self.config["out"] or find_run(checkpoint) / "trajectories.h5"
             _predict(learner, self.datamodule, settings, Path(out), self.config["overwrite"])
             return
-        trainer = build_trainer(settings | {"logger": False}, [])
-        getattr(trainer, self.command)(learner, datamodule=self.datamodule, verbose=False)
+        trainer = build_trainer(settings | {"logger": False}, [], [])
+        scores = getattr(trainer, self.command)(learner, datamodule=self.datamodule, verbose=False)
         stage = "val" if self.command == "validate" else "test"
         if not len(getattr(self.datamodule, stage)):
             raise QtmlError(f"The `split` leaves no shots to {self.command} on. Give others with --data.split.")
         if trainer.is_global_zero:
-            rows = [
-                [f"{stage}/{name}", f"{value:.6g}"] for name, value in learner._latest_scores.get(stage, {}).items()
-            ]
+            rows = [[name, f"{value:.6g}"] for name, value in scores[0].items()]
             print(text_table([str(checkpoint), ""], rows))
 
 
 def _predict(learner: Learner, data: ShotsDataModule, settings: dict[str, Any], out: Path, overwrite: bool) -> None:
     """All the shots, in the order of their file, on one device."""
-    if out.exists() and any(out.samefile(source) for source in data._files() if source.exists()):
+    if out.exists() and any(out.samefile(source) for source in data.source_files() if source.exists()):
         raise QtmlError(f"--out {out} holds the shots. Write somewhere else.")
     data.setup("predict")
-    learner._check_shots(data.all)
+    learner.require_shots(data.all)
     alone = {"accelerator": settings["accelerator"], "logger": False}
-    device = build_trainer(alone, []).strategy.root_device
+    device = build_trainer(alone, [], []).strategy.root_device
     learner.to(device)
     with torch.no_grad():
-        parts = (learner.predict_step(learner._calibrated(batch), 0) for batch in batches(data.all, device, STATE_BINS))
+        parts = (
+            learner.predict_step(learner.calibrate_batch(batch), 0) for batch in batches(data.all, device, STATE_BINS)
+        )
         write_trajectories(
-            out, data.all, learner._observables(), counted(parts, len(data.all), "Predicting"), overwrite
+            out, data.all, learner.observable_names(), counted(parts, len(data.all), "Predicting"), overwrite
         )
     print(f"Wrote the trajectories of {len(data.all):,} shots to {out}")
 

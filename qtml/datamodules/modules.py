@@ -8,11 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from filelock import FileLock
-from lightning.pytorch import LightningDataModule
-from torch.utils.data import DataLoader
 
+from qtml.datamodules.base import EXPERIMENTAL_SPLIT, ShotsDataModule, whole_number
 from qtml.detector.defects import Defects
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
@@ -23,7 +21,6 @@ from qtml.progress import counted
 from qtml.readers.load import load_shots
 from qtml.readers.mapping import ShotMapping
 from qtml.readers.sources import files_of
-from qtml.shots.batch import Batch, IndexBatches, loader
 from qtml.shots.file import read_shots, write_shots
 from qtml.shots.shots import Shots
 from qtml.simulation.protocol import Protocol
@@ -32,57 +29,6 @@ from qtml.simulation.simulator import Simulation
 log = logging.getLogger(__name__)
 
 SIMULATED_SPLIT = (2 / 3, 1 / 6, 1 / 6)
-EXPERIMENTAL_SPLIT = (0.75, 0.2, 0.05)
-
-
-class ShotsDataModule(LightningDataModule):
-    """Splits shots into training, validation and test sets, at random but seeded, and serves them in batches."""
-
-    detector: Detector | None = None  # None for records that are increments already.
-    device: DeviceModel | None = None  # The truth, if it is known.
-
-    def __init__(self, split: tuple[float, float, float], train_shots: int | None, batch_size: int, seed: int) -> None:
-        super().__init__()
-        if len(split) != 3 or min(split) < 0 or split[0] == 0 or abs(sum(split) - 1) > 0.005:
-            raise QtmlError(f"`split` is {list(split)}. Give training, validation and test shares that add up to 1.")
-        if batch_size < 1 or seed < 0 or (train_shots is not None and train_shots < 1):
-            raise QtmlError("`batch_size` and `train_shots` must be above zero, and `seed` must not be negative.")
-        self.split, self.train_shots, self.batch_size, self.seed = split, train_shots, batch_size, seed
-
-    def _load(self) -> Shots:
-        raise QtmlError("Choose qtml.SimulatedDataModule or qtml.ExperimentalDataModule as `data`.")
-
-    def _files(self) -> list[Path]:
-        """The files that the shots come from, which no command may overwrite."""
-        return []
-
-    def setup(self, stage: str | None = None) -> None:
-        if hasattr(self, "all"):
-            return
-        self.all = self._load()
-        order = np.random.default_rng(self.seed).permutation(len(self.all))
-        edges = np.rint(np.cumsum(self.split)[:2] / sum(self.split) * len(order)).astype(int)
-        train, val, test = np.split(order, edges)
-        self.train, self.val, self.test = (self.all[np.sort(i)] for i in (train[: self.train_shots], val, test))
-        if stage == "fit" and (len(self.train) < 8 or (self.split[1] and not len(self.val))):
-            raise QtmlError(f"{len(self.all)} shots are too few to train and validate on. Give more.")
-
-    def _loader(self, shots: Shots, size: int | None = None) -> DataLoader[Batch]:
-        ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        return loader(shots, IndexBatches(shots, size, self.seed, *ranks))
-
-    def train_dataloader(self) -> DataLoader[Batch]:
-        whole_passes = self.trainer and not self.trainer.lightning_module.automatic_optimization
-        return self._loader(replace(self.train, truth=None), None if whole_passes else self.batch_size)
-
-    def val_dataloader(self) -> DataLoader[Batch]:
-        return self._loader(self.val)
-
-    def test_dataloader(self) -> DataLoader[Batch]:
-        return self._loader(self.test)
-
-    def predict_dataloader(self) -> DataLoader[Batch]:
-        return loader(self.all, IndexBatches(self.all))
 
 
 def _cache_folder(given: str | None) -> Path:
@@ -110,21 +56,22 @@ class SimulatedDataModule(ShotsDataModule):
     def __init__(
         self,
         device: DeviceModel | None = None,
-        shots: int = 200_000,
+        shots: int | float = 200_000,
         protocol: Protocol | None = None,
         defects: Defects | None = None,
         detector: Detector | None = None,
         step: float = 0.001,
         split: tuple[float, float, float] = SIMULATED_SPLIT,
-        train_shots: int | None = None,
+        train_shots: int | float | None = None,
         batch_size: int = 1024,
         seed: int = 0,
         cache_dir: str | None = None,
     ) -> None:
-        super().__init__(split, train_shots, batch_size, seed)
+        flawed = defects and defects != Defects()
+        super().__init__(detector or (Detector() if flawed else None), split, train_shots, batch_size, seed)
+        shots = whole_number("shots", shots)
         self.device = device or paper_device()
         self.simulation = Simulation(self.device, shots, protocol or Protocol(), defects, seed, step)
-        self.detector = detector or (Detector() if defects and defects != Defects() else None)
         # The matrices are part of the key, so that editing a model's code does not bring back its old shots.
         system = build_system(self.device, self.simulation.protocol.channels)
         settings = [self.simulation.provenance(), [(field.round(decimals=10) + 0.0).tolist() for field in system]]
@@ -144,7 +91,7 @@ class SimulatedDataModule(ShotsDataModule):
         except OSError as error:
             raise QtmlError(f"Cannot write in {self.path.parent}: {error.strerror}. Set --data.cache_dir.") from error
 
-    def _load(self) -> Shots:
+    def load_shots(self) -> Shots:
         self.prepare_data()
         try:
             shots = read_shots(self.path)
@@ -172,24 +119,19 @@ class ExperimentalDataModule(ShotsDataModule):
         mapping: ShotMapping | None = None,
         detector: Detector | None = None,
         split: tuple[float, float, float] = EXPERIMENTAL_SPLIT,
-        train_shots: int | None = None,
+        train_shots: int | float | None = None,
         batch_size: int = 1024,
         seed: int = 0,
     ) -> None:
-        super().__init__(split, train_shots, batch_size, seed)
+        super().__init__(detector, split, train_shots, batch_size, seed)
         if path is None:
             raise QtmlError("No shots were given. Name their file with --data.path FILE.")
         self.source: Any = path
-        self.mapping, self.detector = mapping, detector
+        self.mapping = mapping
 
-    def _files(self) -> list[Path]:
+    def source_files(self) -> list[Path]:
         paths = [self.source] if isinstance(self.source, str) else self.source
         return [file for path in paths for file in files_of(Path(path).expanduser())]
 
-    def _load(self) -> Shots:
-        shots = load_shots(self.source, self.mapping)
-        if shots.calibrated and self.detector in (None, Detector()):
-            self.detector = None
-            return shots
-        self.detector = self.detector or Detector()
-        return replace(shots, calibrated=False)
+    def load_shots(self) -> Shots:
+        return load_shots(self.source, self.mapping)

@@ -1,40 +1,35 @@
-"""`Learner`: the LightningModule behind every learner. It owns the steps, the metrics and the logging."""
+"""`Learner`: the LightningModule behind every learner. It owns the steps, the metrics and the checkpoint's entry."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningModule
 from numpy.typing import NDArray
 from torch import Tensor
 
 import qtml
-from qtml.datamodules.modules import ShotsDataModule
-from qtml.detector.calibration import Calibration
-from qtml.detector.known import Detector
+from qtml.datamodules.base import mark_of
 from qtml.errors import QtmlError
-from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import Likelihood
-from qtml.inference.start import find_start, initial_hypothesis, maximize
-from qtml.inference.trajectories import collect, padded_with_nan, warn_of_units
-from qtml.labels import AXES, CARDINAL_STATES, PREPARATIONS
-from qtml.learners.metrics import Prediction, Scoreboard
+from qtml.inference.trajectories import padded_with_nan
+from qtml.learners.hardware import set_tf32
+from qtml.learners.interface import LearnerInterface, data_of
+from qtml.learners.loading import open_learner
+from qtml.learners.metrics import Scoreboard, has_true_states
+from qtml.learners.probe import find_leak, shaken
 from qtml.learners.ranks import on_first_rank
-from qtml.learners.readout import cross_entropy_loss, initial_states, readout_probability
+from qtml.learners.schedule import OneCycle, scale_learning_rate
 from qtml.physics.model import DeviceModel
-from qtml.physics.models.rabi import RabiModel
-from qtml.recipe import Rebuildable, describe
+from qtml.recipe import arguments_of, describe
+from qtml.runs.checkpoint import CHECKPOINT_FORMAT
 from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
 
-CHECKPOINT_FORMAT = 1
 Schedule = Literal["constant", "one_cycle"]
 
 
-class Learner(Rebuildable, LightningModule):
+class Learner(LearnerInterface):
     """Base of all learners. A subclass has a constructor and `forward`, and may add `build` and `losses`.
 
     Args:
@@ -44,273 +39,178 @@ class Learner(Rebuildable, LightningModule):
 
     Attributes:
         loss_weights: The weight of each term of `losses`; 1 for those that are not listed.
+        smooths: Set it to True in a class whose states are meant to use later bins.
         initial_states: The Bloch vector of each preparation, by tomography on the training shots with T = 0, (6, 3).
         dt: The bin width of the training shots in µs, from `build` on.
         channels: Their number of channels.
     """
 
-    initial_states: Tensor
-    _finished = False  # Whether training has nothing left to do.
-    _keeps_best = True  # Whether the epoch with the best validation score is the result, and not the last.
+    _random_state: Tensor
+    loaded_from: str | None = None  # The checkpoint that the weights are from, until they have been trained further.
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        self = super().__new__(cls, *args, **kwargs)
+        vars(self)["_random_state"] = torch.get_rng_state()
+        return self
 
     def __init__(
         self, learning_rate: float = 1e-3, schedule: Schedule = "constant", device_model: DeviceModel | None = None
     ) -> None:
-        super().__init__()
+        super().__init__(device_model)
         if not 0 < learning_rate < math.inf or schedule not in ("constant", "one_cycle"):
             raise QtmlError("`learning_rate` must be above zero, and `schedule` constant or one_cycle.")
         self.learning_rate, self.schedule = learning_rate, schedule
-        self.loss_weights: dict[str, float] = {}
-        self.dt, self.channels = math.nan, 0
-        self.register_buffer("initial_states", torch.tensor(CARDINAL_STATES, dtype=torch.float32))
-        self._reference: Hypothesis | None = None  # A fitted device model, and the calibration that came with it.
-        self._given_model = device_model
-        self._physics_cache: tuple[Any, Any] = (None, None)
-        self._latest_scores: dict[str, dict[str, float]] = {}
+        self._first_rate = self._rate_at_setup = learning_rate
+        self._prepared_for: list[Any] | None = None  # The mark of the training shots.
+        self._tf32_before: tuple[str, bool] | None = None
 
-    def build(self, channels: int) -> None:
-        """Make the layers whose size depends on the data. Called once, before training or loading."""
+    @classmethod
+    def load_from_checkpoint(
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        hparams_file: Any = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """As in Lightning, with `kwargs` in place of saved arguments. It reads only tensors and plain values."""
+        if hparams_file is not None:
+            raise QtmlError("The checkpoint holds the learner's arguments. Pass changes as keywords, not in a file.")
+        learner = open_learner(checkpoint_path, cls, kwargs, strict is not False)
+        return learner.to(map_location) if isinstance(map_location, str | torch.device) else learner
 
-    def forward(self, batch: Batch) -> Tensor:
-        """Bloch vectors, (shots, bins + 1, 3). State t may use the bins before t. Further columns go to `losses`."""
-        raise QtmlError(f"{type(self).__name__} must define `forward(self, batch)`.")
+    def saved_recipe(self) -> dict[str, Any]:
+        """The class and its arguments as JSON values, with the learning rate that a tuner has set."""
+        recipe = describe(self)
+        if self.learning_rate != self._first_rate and "learning_rate" in recipe["arguments"]:
+            recipe["arguments"]["learning_rate"] = float(self.learning_rate)
+        return recipe
 
-    def losses(self, batch: Batch, states: Tensor) -> dict[str, Tensor]:
-        """The terms of the loss by name, given what `forward` returned. Each is weighted and logged."""
-        return {"cross_entropy": cross_entropy_loss(states, batch)}
+    def redraw_weights(self) -> None:
+        """Draw again what the constructor drew, from the present seed. Weights that were changed since are kept."""
+        with torch.random.fork_rng(devices=[]):
+            torch.set_rng_state(self._random_state)
+            as_made = type(self)(**arguments_of(self)).state_dict()
+        redrawn, own = type(self)(**arguments_of(self)).state_dict(), self.state_dict()
+        untouched = [name for name in as_made if name in own and torch.equal(own[name].cpu(), as_made[name])]
+        self.load_state_dict({name: redrawn[name] for name in untouched}, strict=False)
 
-    def trajectories(self, shots: Shots) -> NDArray[np.float32]:
-        """Bloch vectors of shots as recorded, (shots, longest + 1, 3), with NaN past each shot's end."""
-        return self._collect(shots, lambda batch: self._prediction_for(self._calibrated(batch)).states)
-
-    def physics(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """What the fitted `device_model` makes of a batch, with no gradient.
-
-        Returns:
-            Its trajectories, (shots, bins + 1, 3), and the mean that it predicts for `record`, (shots, bins, channels).
-        """
-        if self._reference is None:
-            raise QtmlError("`physics` needs a fitted model. Call it from `forward` or `losses`, and not before a fit.")
-        key = (id(self._reference), batch.shots.calibrated)
-        if self._physics_cache[0] != key:
-            self._physics_cache = key, Likelihood(replace(self._reference, calibration=self._calibration(batch.shots)))
-        likelihood = self._physics_cache[1]
-        states = likelihood.evaluate(batch, keep_states=True).states
-        mean = likelihood.filter.maps[1 : 1 + self.channels, 0].to(states) * batch.dt**0.5
-        return likelihood.observables(states), states[:, :-1] @ mean.T
-
-    def scores(self, batch: Batch, states: Tensor) -> dict[str, Tensor]:
-        """Further numbers for each shot, (shots,). Their held-out means and errors go into the results."""
-        return {}
-
-    @property
-    def device_model(self) -> DeviceModel | None:
-        """The device model, at its fitted values once there has been a fit."""
-        fitted = self._fitted()
-        return fitted.model if fitted and self._given_model else self._given_model
-
-    def _collect(self, shots: Shots, predict: Callable[[Batch], Any]) -> NDArray[np.float32]:
-        if isinstance(shots, Shots):
-            self._check_shots(shots)
-            warn_of_units(shots, self._calibration(shots))
-        was_training = self.training
-        self.eval()
-        try:
-            with torch.no_grad():
-                return collect(shots, predict, len(self._observables()), self.device)
-        finally:
-            self.train(was_training)
-
-    # What subclasses inside qtml may change.
-
-    def _observables(self) -> list[str]:
-        return list(AXES)
-
-    def _prediction_for(self, batch: Batch, states: bool = True) -> Prediction:
-        bloch = self._checked_forward(batch)[..., :3]
-        return Prediction(bloch, readout_probability(bloch, batch))
-
-    def _training_losses(self, batch: Batch) -> dict[str, Tensor]:
-        return self.losses(batch, self._checked_forward(batch))
-
-    def _fresh_reference(self) -> Hypothesis:
-        return Hypothesis(
-            self._given_model or RabiModel(free=["relaxation", "spam"]), Calibration.identity(self.channels), self.dt
-        )
-
-    def _prepare(self, shots: Shots, detector: Detector | None) -> None:
-        """Learn from the training shots what must be known before the first step."""
-        self.initial_states = initial_states(shots).to(self.initial_states)
-        self._reference = self._fresh_reference()
-        if not shots.has_readout and type(self).losses is Learner.losses:
-            raise QtmlError("The shots have no final readout to learn from. Use SDELearner, with `objective: record`.")
-        if self._given_model is not None:
-            self._reference = maximize(self._given_model, shots, detector)
-        elif detector is not None or self._datamodule.device is None:
-            start = initial_hypothesis(self._reference.model, shots, detector, "exact")
-            self._reference = find_start(start, shots, detector)
-
-    def _saved_state(self) -> dict[str, Any]:
-        """What a checkpoint holds beside the weights, as JSON values."""
-        return {
-            "reference": self._reference and self._reference.state(),
-            "initial_states": self.initial_states.tolist(),
-        }
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._physics_cache = (None, None)
-        self._reference = state["reference"] and self._fresh_reference().with_state(state["reference"])
-        self.initial_states.copy_(torch.tensor(state["initial_states"]))
-
-    def _check_shots(self, shots: Shots) -> None:
-        """Raise unless the learner can take these shots."""
-        self._check_sampling(shots, any_dt=False)
-        if (shots.preparations, shots.axes) != (PREPARATIONS, AXES) or shots.waveforms is not None:
-            raise QtmlError(f"{type(self).__name__} takes a qubit's shots, with no sampled drive. Use SDELearner.")
-
-    # The machinery.
-
-    def _check_sampling(self, shots: Shots, any_dt: bool) -> None:
-        name = type(self).__name__
-        if not self.channels:
-            raise QtmlError(f"This {name} has not been trained. Fit it, or load a run with `qtml.load_learner`.")
-        if not any_dt and not math.isclose(shots.dt, self.dt, rel_tol=1e-5):
-            raise QtmlError(
-                f"The shots have dt = {shots.dt:g} µs, and this {name} was trained on dt = {self.dt:g} µs. "
-                "Rebin the shots to that, or train again."
-            )
-        if shots.channels != self.channels:
-            raise QtmlError(
-                f"The shots have {shots.channels} channel(s), and this {name} was trained on {self.channels}."
-            )
-
-    def _fitted(self) -> Hypothesis | None:
-        """The device model and calibration that go with this learner."""
-        return self._reference
-
-    def _calibration(self, shots: Shots) -> Calibration:
-        fitted = self._fitted()
-        return Calibration.identity(shots.channels) if fitted is None or shots.calibrated else fitted.calibration
-
-    def _calibrated(self, batch: Batch) -> Batch:
-        if batch.shots.calibrated:
-            return batch
-        return replace(batch, whitening=self._calibration(batch.shots).as_whitening(batch.dt))
-
-    def _checked_forward(self, batch: Batch) -> Tensor:
-        states, expected = self(batch), (len(batch), batch.longest + 1)
-        shape = tuple(getattr(states, "shape", ()))
-        if len(shape) != 3 or shape[:2] != expected or shape[2] < 3:
-            raise QtmlError(
-                f"{type(self).__name__}.forward returned the shape {shape}, not (shots, bins + 1, 3) = "
-                f"{(*expected, 3)}. Return one tensor, and include the state before the first bin."
-            )
-        return states
-
-    def _bind(self, dt: float, channels: int) -> None:
-        if not self.channels:
-            self.dt, self.channels = float(dt), int(channels)
-            self.build(self.channels)
-
-    @property
-    def _datamodule(self) -> ShotsDataModule:
-        data = getattr(self.trainer, "datamodule", None)
-        if not isinstance(data, ShotsDataModule):
-            raise QtmlError(
-                "Give the data as `datamodule=`: a qtml.SimulatedDataModule or qtml.ExperimentalDataModule."
-            )
-        return data
+    def probe_for_leak(self, shots: Shots) -> str | None:
+        """What the states use that they must not, in words, or None."""
+        return find_leak(self, shots)
 
     def setup(self, stage: str) -> None:
-        self._bind(self._datamodule.all.dt, self._datamodule.all.channels)
+        if self.trainer.precision != "32-true":
+            raise QtmlError("qtml trains in float32, and keeps its sums in float64 by itself. Leave `precision` out.")
+        if stage == "fit" or not self.channels:
+            self.build_for(data_of(self).all.dt, data_of(self).all.channels)
         if stage == "fit":
             describe(self)  # An argument that cannot be saved should fail now, not after the first epoch.
+            self._rate_at_setup = self.learning_rate
+            if not self.trainer.global_step:  # A new fit, unless a checkpoint is loaded next.
+                self._prepared_for = None
+            if not self.training:  # As a loaded learner is. Layers that were frozen one by one stay so.
+                self.train()
+        self._tf32_before = set_tf32("highest", False)
+
+    def teardown(self, stage: str) -> None:
+        if self._tf32_before is not None:
+            set_tf32(*self._tf32_before)
 
     def on_fit_start(self) -> None:
-        self._check_shots(self._datamodule.train)
-        if self._reference is None:
+        self._prepare_once()
+        if self.learning_rate != self._rate_at_setup:  # A finder has set it, and the schedule must follow.
+            self.trainer.strategy.setup_optimizers(self.trainer)
 
-            def prepare() -> dict[str, Any]:
-                self._prepare(replace(self._datamodule.train, truth=None), self._datamodule.detector)
-                return self._saved_state()
+    def on_train_start(self) -> None:
+        self._prepare_once()  # Lightning's finders train before `on_fit_start`.
 
-            self._restore(on_first_rank(self.trainer, prepare))
+    def _prepare_once(self) -> None:
+        data = data_of(self)
+        if self._prepared_for == (mark := mark_of(data.train)):
+            return
+
+        def prepare() -> dict[str, Any]:
+            self.prepare_fit(replace(data.train, truth=None), data.detector)
+            with shaken(self):
+                if leak := self.probe_for_leak(data.train):
+                    raise QtmlError(leak)
+            return self.fitted_state()
+
+        self.load_fitted_state(on_first_rank(self.trainer, prepare))
+        self._prepared_for = mark
 
     def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
         if not self.trainer.training:
-            self._check_shots(batch.shots)
-        return self._calibrated(batch)
+            self.require_shots(batch.shots)
+        return self.calibrate_batch(batch)
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
-        if self.schedule == "constant":
-            return optimizer
-        steps = max(int(self.trainer.estimated_stepping_batches), 20)
-        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, self.learning_rate, steps, pct_start=0.15)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return optimizer if self.schedule == "constant" else OneCycle.over(self.trainer, optimizer, 20, pct_start=0.15)
 
+    # `torch.compile` reaches `forward`. The steps around it slice arrays and count, which it cannot trace.
+    @torch.compiler.disable
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
-        terms = self._training_losses(batch)
+        terms = self.training_losses(batch)
         loss = torch.stack([self.loss_weights.get(name, 1.0) * term for name, term in terms.items()]).sum()
-        if batch_idx % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
-            self._log_scalars(
-                {f"train/{name}": float(term.detach()) for name, term in (terms | {"loss": loss}).items()}
-            )
+        every = getattr(self.trainer, "log_every_n_steps", 0)
+        if not every or (batch_idx and (self.global_step + 1) % every and not self.trainer.is_last_batch):
+            terms = {}  # No logger would take them, and each costs a third of a millisecond.
+        self.log_dict({f"train/{name}": term for name, term in (terms | {"loss": loss}).items()}, batch_size=len(batch))
         return loss
-
-    def _log_scalars(self, scalars: dict[str, float], step: int | None = None) -> None:
-        """Send scalars to the loggers. It costs far less than `self.log`."""
-        for logger in self.loggers:
-            logger.log_metrics(scalars, self._logging_step() if step is None else step)
-
-    def _logging_step(self) -> int:
-        return self.global_step
-
-    def _compare(self, batch: Batch) -> tuple[Prediction, Tensor | None]:
-        """The prediction, and r̂ − r for all the states whose truth is known, (states, observables)."""
-        truth = batch.true_states()
-        found = self._prediction_for(batch, states=truth is not None)
-        if truth is None or found.states is None or found.states.shape[-1] != truth[1].shape[-1]:
-            return found, None
-        return found, found.states[batch.valid & truth[0][:, None]] - truth[1]
-
-    def _finish_scoring(self, stage: str) -> None:
-        self._latest_scores[stage] = self._scoreboard.compute(self.trainer.strategy)
-        if not all(map(math.isfinite, self._latest_scores[stage].values())):
-            raise QtmlError("The fit diverged: its scores are not finite. Lower `learning_rate`, or check the records.")
-        scalars = {f"{stage}/{name}": value for name, value in self._latest_scores[stage].items()}
-        self.log_dict(scalars, logger=False, prog_bar=True, sync_dist=self.trainer.world_size > 1)
-        if not self.trainer.sanity_checking:
-            self._log_scalars(scalars)
 
     def on_validation_epoch_start(self) -> None:
         self._scoreboard = Scoreboard(self.device)
 
+    @torch.compiler.disable
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         if len(batch):
-            self._scoreboard.update(batch, *self._compare(batch))
+            self._scoreboard.update(batch, self.prediction_of(batch, has_true_states(batch)))
 
     def on_validation_epoch_end(self) -> None:
-        self._finish_scoring("val")
+        self._log_scores("val")
 
     on_test_epoch_start, test_step = on_validation_epoch_start, validation_step
 
     def on_test_epoch_end(self) -> None:
-        self._finish_scoring("test")
+        self._log_scores("test")
 
+    def _log_scores(self, stage: str) -> None:
+        scores = self._scoreboard.compute(self.trainer.strategy)
+        if not all(map(math.isfinite, scores.values())):
+            raise QtmlError("The fit diverged: its scores are not finite. Lower `learning_rate`, or check the records.")
+        dtype = torch.float64 if self._scoreboard.has_float64 else torch.float32
+        for name, score in scores.items():
+            value = torch.tensor(score, dtype=dtype).to(self.device)
+            self.log(f"{stage}/{name}", value, prog_bar=True, sync_dist=True)
+
+    @torch.compiler.disable
     def predict_step(self, batch: Batch, batch_idx: int) -> NDArray[np.float32]:
-        states = self._prediction_for(batch).states
+        states = self.prediction_of(batch).states
         assert states is not None
         return padded_with_nan(states, batch)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         for key in ("hyper_parameters", "hparams_name", "datamodule_hyper_parameters", "datamodule_hparams_name"):
             checkpoint.pop(key, None)  # Lightning would import the classes that these name.
-        checkpoint["qtml"] = {"format": CHECKPOINT_FORMAT, "version": qtml.__version__, "learner": describe(self)}
-        checkpoint["qtml"] |= {"dt": self.dt, "channels": self.channels, "state": self._saved_state()}
+        checkpoint["qtml"] = {
+            "format": CHECKPOINT_FORMAT,
+            "version": qtml.__version__,
+            "learner": self.saved_recipe(),
+            "learning_rate": float(self.learning_rate),
+            "dt": self.dt,
+            "channels": self.channels,
+            "shots": self._prepared_for,
+            "state": self.fitted_state(),
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = checkpoint["qtml"]
-        self._bind(saved["dt"], saved["channels"])
-        self.dt = saved["dt"]
-        self._restore(saved["state"])
+        self.build_for(saved["dt"], saved["channels"])
+        self.dt, self._prepared_for = saved["dt"], saved.get("shots")
+        self.load_fitted_state(saved["state"])
+        saved_rate = saved.get("learning_rate") or saved["learner"]["arguments"].get("learning_rate")
+        if saved_rate and saved_rate != self.learning_rate:
+            scale_learning_rate(checkpoint, self.learning_rate / saved_rate)

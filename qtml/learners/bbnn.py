@@ -7,12 +7,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
+from qtml.detector.known import Detector
 from qtml.errors import QtmlError
-from qtml.kernels.gru import decoded_gru
 from qtml.labels import PREPARATIONS
 from qtml.learners.base import Learner, Schedule
+from qtml.learners.recurrent import decoded_gru
+from qtml.learners.schedule import OneCycle
 from qtml.learners.soap import Soap
 from qtml.shots.batch import Batch
+from qtml.shots.shots import Shots
 
 Optimizer = Literal["adam", "soap"]
 Initialization = Literal["torch", "backaction"]
@@ -60,13 +63,13 @@ class BBNN(Learner):
         initial = self.encode(one_hot(batch.preparation, len(PREPARATIONS)).to(self.encode.weight))
         return decoded_gru(self.gru, self.decode, initial, batch.record.to(initial), batch.length)
 
-    def on_fit_start(self) -> None:
-        if not self._datamodule.train.has_readout:
+    def prepare_fit(self, shots: Shots, detector: Detector | None) -> None:
+        if not shots.has_readout:
             raise QtmlError(
                 f"{type(self).__name__} learns from final readouts, and these shots have none. "
                 "Give `axis` and `outcome`, or use SDELearner with `objective: record`."
             )
-        super().on_fit_start()
+        super().prepare_fit(shots, detector)
 
     def configure_optimizers(self) -> Any:
         if self.optimizer == "adam":
@@ -77,11 +80,9 @@ class BBNN(Learner):
         optimizer = Soap([{"params": others}, {"params": [from_record], "units": sizes}], self.learning_rate)
         if self.schedule == "constant":
             return optimizer
-        steps = max(int(self.trainer.estimated_stepping_batches), 40)
-        schedule = torch.optim.lr_scheduler.OneCycleLR(
-            optimizer, self.learning_rate, steps, pct_start=0.05, anneal_strategy="linear", cycle_momentum=False
+        return OneCycle.over(
+            self.trainer, optimizer, 40, pct_start=0.05, anneal_strategy="linear", cycle_momentum=False
         )
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
 @torch.no_grad()

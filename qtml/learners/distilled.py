@@ -1,13 +1,18 @@
 """`DistilledLearner`: the paper's RNN + SDE, which reads a device model out of a trained network."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from qtml.datamodules.base import ShotsDataModule
 from qtml.detector.known import Detector
+from qtml.inference.hypothesis import Hypothesis
+from qtml.inference.summary import summarize_values
+from qtml.learners.adam import AdamEnsemble
 from qtml.learners.base import Learner, Schedule
-from qtml.learners.checkpoint import load_learner
+from qtml.learners.loading import load_learner
 from qtml.learners.sde import SDELearner
 from qtml.physics.model import DeviceModel
 from qtml.physics.sweep import Scheme
@@ -34,7 +39,7 @@ class DistilledLearner(SDELearner):
         schedule: `constant` or `one_cycle`.
     """
 
-    _has_errors = False
+    fitter: AdamEnsemble
 
     def __init__(
         self,
@@ -46,23 +51,29 @@ class DistilledLearner(SDELearner):
         schedule: Schedule = "one_cycle",
     ) -> None:
         super().__init__(device_model, "joint", scheme, "adam", search, 1, learning_rate, schedule)
-        self.teacher, self._keeps_best = teacher, False
+        self.teacher, self.keeps_best_weights = teacher, False
+        self._opened: list[Learner] = []  # In a list, so that the teacher's weights are not among ours.
 
     def _teacher(self) -> Learner:
         """It is opened only for training, so the finished run does not depend on it."""
-        if "teacher" not in self._cache:
-            self._cache["teacher"] = load_learner(self.teacher).to(self.device)
-        return self._cache["teacher"]
+        if not self._opened:
+            self._opened.append(load_learner(self.teacher).to(self.device))
+        return self._opened[0]
 
-    def _prepare(self, shots: Shots, detector: Detector | None) -> None:
-        self._teacher()._check_shots(shots)
-        super()._prepare(shots, detector)
+    def prepare_fit(self, shots: Shots, detector: Detector | None) -> None:
+        self._teacher().require_shots(shots)
+        super().prepare_fit(shots, detector)
 
-    def _training_losses(self, batch: Batch) -> dict[str, Tensor]:
+    def training_losses(self, batch: Batch) -> dict[str, Tensor]:
+        teacher = self._teacher()
         with torch.no_grad():
-            target = self._teacher()._prediction_for(self._teacher()._calibrated(replace(batch, whitening=None))).states
+            target = teacher.prediction_of(teacher.calibrate_batch(replace(batch, whitening=None))).states
         assert target is not None
         # A network learns the state as the readout sees it, so the model's readout errors must act too.
-        as_read = not isinstance(self._teacher(), SDELearner)
-        own = self._differentiable(batch.shots).trajectories(self._inside(), batch, as_read)[0]
+        as_read = not isinstance(teacher, SDELearner)
+        differentiable, values = self.fitter.differentiable(batch.shots)
+        own = differentiable.trajectories(values, batch, as_read)[0]
         return {"trajectory": trajectory_loss(own, target, batch.valid)}
+
+    def assess_fit(self, hypothesis: Hypothesis, data: ShotsDataModule) -> dict[str, Any]:
+        return summarize_values(hypothesis.model, data.train.truth.parameters if data.train.truth else {})

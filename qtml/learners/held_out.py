@@ -4,63 +4,80 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
-from qtml.datamodules.modules import ShotsDataModule
+from qtml.datamodules.base import ShotsDataModule
 from qtml.detector.calibration import Calibration
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood, master_equation_probability
 from qtml.learners.base import Learner
-from qtml.learners.metrics import TrajectoryError, surprise
+from qtml.learners.interface import evaluating
+from qtml.learners.metrics import has_true_states, state_errors, surprise
 from qtml.runs.evaluation import HeldOut
 from qtml.runs.plots import Samples
+from qtml.runs.results import Mean
 from qtml.shots.batch import batches
-from qtml.shots.shots import Shots
+from qtml.shots.shots import Shots, packed_start
 
 SAMPLES = 3
 
 
-def evaluate(learner: Learner, shots: Shots) -> tuple[HeldOut, float | None]:
+def evaluate(learner: Learner, shots: Shots) -> tuple[HeldOut, Mean | None]:
     """The learner's predictions, and its trajectory error where the true states are known."""
-    probability, record, error = np.ones(len(shots)), np.full(len(shots), np.nan), TrajectoryError(across_ranks=False)
-    with torch.no_grad():
+    probability, record = np.ones(len(shots)), np.full(len(shots), np.nan)
+    squares, counts = np.zeros((2, len(shots)))  # Each shot's summed |r̂ − r|², and its number of true states.
+    with evaluating(learner):
         for batch in batches(shots, learner.device):
-            found, differences = learner._compare(learner._calibrated(batch))
+            found = learner.prediction_of(learner.calibrate_batch(batch), has_true_states(batch))
             probability[batch.index] = found.probability.cpu().numpy()
             if found.record is not None:
                 record[batch.index] = found.record.cpu().numpy()
-            if differences is not None:
-                error.update(differences.cpu())
-    return HeldOut(shots.outcome, probability, record), float(error.compute()) if error.count else None
+            if batch.shots.truth and (differences := state_errors(found, batch)) is not None:
+                known = batch.index[batch.shots.truth.start >= 0]
+                counts[known] = states = shots.length[known] + 1
+                each = differences.square().sum(-1).cpu().double().numpy()
+                squares[known] = np.add.reduceat(each, packed_start(states))
+    return HeldOut(shots.outcome, probability, record), _ratio(squares[counts > 0], counts[counts > 0])
 
 
-def own_scores(learner: Learner, sets: list[Shots]) -> dict[str, dict[str, float]]:
-    """The mean and standard error of each of a subclass's `scores`."""
+def _ratio(sums: NDArray[np.float64], counts: NDArray[np.float64]) -> Mean | None:
+    """Σ sums / Σ counts, with its error from the scatter between shots: the states of one shot are not independent."""
+    if not len(counts):
+        return None
+    value = float(sums.sum() / counts.sum())
+    return Mean(value, Mean.of((sums - value * counts) / counts.mean()).stderr)
+
+
+def own_scores(learner: Learner, sets: list[Shots]) -> dict[str, Mean]:
+    """The mean of each of a subclass's `scores`."""
     if type(learner).scores is Learner.scores:
         return {}
-    with torch.no_grad():
-        each = (learner._calibrated(batch) for shots in sets for batch in batches(shots, learner.device))
+    with evaluating(learner):
+        each = (learner.calibrate_batch(batch) for shots in sets for batch in batches(shots, learner.device))
         parts = [learner.scores(batch, learner(batch)) for batch in each]
-    joined = {name: torch.cat([part[name].cpu() for part in parts]).double() for name in (parts[0] if parts else ())}
-    return {name: {"value": float(x.mean()), "stderr": float(x.std()) / len(x) ** 0.5} for name, x in joined.items()}
+    names = parts[0] if parts else ()
+    return {name: Mean.of(torch.cat([part[name].cpu() for part in parts]).double().numpy()) for name in names}
 
 
-def baselines(learner: Learner, data: ShotsDataModule, shots: Shots) -> dict[str, float]:
-    """Cross entropies to compare with: of the master equation, which ignores the record, and of the true states.
+def baselines(learner: Learner, data: ShotsDataModule, shots: Shots) -> dict[str, NDArray[np.float64]]:
+    """−log p of each readout under the master equation, which ignores the record, and under the true states.
 
     The master equation is the true device's for simulated shots, and otherwise that of the fitted model.
     """
     shots = shots[shots.axis_index >= 0]
     if not len(shots):
         return {}
-    found, fitted = {}, learner._fitted()
-    model = data.device or (fitted and fitted.model)
-    if model:
-        calibration = replace(Calibration.identity(shots.channels), dead_time=learner._calibration(shots).dead_time)
+    probabilities, fitted = {}, learner.fitted_hypothesis()
+    if model := data.device or (fitted and fitted.model):
+        dead_time = learner.calibration_for(shots).dead_time
+        calibration = replace(Calibration.identity(shots.channels), dead_time=dead_time)
         likelihood = Likelihood(Hypothesis(model, calibration, shots.dt, "exact", shots.waveforms))
-        found["master_equation"] = torch.cat([master_equation_probability(likelihood, b) for b in batches(shots)])
+        probabilities["master_equation"] = column = np.empty(len(shots))
+        for batch in batches(shots):
+            column[batch.index] = master_equation_probability(likelihood, batch).numpy()
     if shots.truth:
-        found["true_states"] = torch.tensor(shots.truth.probability).double()
-    return {name: float(surprise(probability).mean()) for name, probability in found.items()}
+        probabilities["true_states"] = shots.truth.probability.astype(float)
+    return {name: surprise(torch.from_numpy(column)).numpy() for name, column in probabilities.items()}
 
 
 def sample_trajectories(learner: Learner, shots: Shots) -> Samples:
@@ -75,4 +92,4 @@ def sample_trajectories(learner: Learner, shots: Shots) -> Samples:
     if chosen.truth and chosen.truth.states.shape[-1] == learned.shape[-1]:
         for i, (start, length) in enumerate(zip(chosen.truth.start, chosen.length, strict=True)):
             true[i, : length + 1] = chosen.truth.states[start : start + length + 1] if start >= 0 else np.nan
-    return Samples(learned, true, shots.dt, learner._observables(), chosen.preparation.tolist())
+    return Samples(learned, true, shots.dt, learner.observable_names(), chosen.preparation.tolist())

@@ -32,8 +32,8 @@ class Ratio(Metric):
     total: Tensor
     count: Tensor
 
-    def __init__(self, across_ranks: bool = True) -> None:
-        super().__init__(sync_on_compute=across_ranks)
+    def __init__(self) -> None:
+        super().__init__()
         for name in ("total", "count"):
             self.add_state(name, torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
 
@@ -64,20 +64,33 @@ def surprise(probability: Tensor) -> Tensor:
     return -probability.clamp(LEAST_PROBABILITY, 1).log()
 
 
+def state_errors(found: Prediction, batch: Batch) -> Tensor | None:
+    """r̂ − r for all the states whose truth is known, shot after shot, (states, observables)."""
+    truth = batch.true_states()
+    if truth is None or found.states is None or found.states.shape[-1] != truth[1].shape[-1]:
+        return None
+    return found.states[batch.valid & truth[0][:, None]] - truth[1]
+
+
+def has_true_states(batch: Batch) -> bool:
+    return batch.shots.truth is not None and bool((batch.shots.truth.start >= 0).any())
+
+
 class Scoreboard:
     """The metrics of one pass over held-out shots."""
 
     def __init__(self, device: torch.device) -> None:
         kinds = {"cross_entropy": CrossEntropy, "trajectory_mse": TrajectoryError, "record_loss": Ratio}
-        self.metrics = {name: kind().to("cpu" if device.type == "mps" else device) for name, kind in kinds.items()}
+        self.has_float64 = device.type != "mps"
+        self.metrics = {name: kind().to(device if self.has_float64 else "cpu") for name, kind in kinds.items()}
         for metric in self.metrics.values():  # MPS has no float64, and a rank that sees no shot must still take part.
             metric.update(torch.zeros(0, 1))
 
-    def update(self, batch: Batch, found: Prediction, differences: Tensor | None) -> None:
+    def update(self, batch: Batch, found: Prediction) -> None:
         self.metrics["cross_entropy"].update(found.probability[batch.axis.to(found.probability.device) >= 0])
         if found.record is not None:
             self.metrics["record_loss"].update(-found.record)
-        if differences is not None:
+        if (differences := state_errors(found, batch)) is not None:
             self.metrics["trajectory_mse"].update(differences)
 
     def compute(self, strategy: Any) -> dict[str, float]:

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from qtml.errors import QtmlError
-from qtml.inference.trajectories import collect
 from qtml.learners.base import Schedule
 from qtml.learners.bbnn import BBNN, Initialization, Optimizer
 from qtml.learners.network_losses import positivity_loss, prediction_loss, preparation_loss, record_loss
@@ -84,14 +83,11 @@ class PINN(BBNN):
         """
         if not self.loss_weights["prediction"]:
             raise QtmlError("This PINN has `prediction_weight: 0`, so it has not learned to predict the signal.")
-        if isinstance(shots, Shots):
-            self._check_shots(shots)
 
         def predict(batch: Batch) -> Tensor:
-            return self._signal(self(self._calibrated(batch))).roll(1, dims=1)  # To the state that ends the bin.
+            return self._signal(self(self.calibrate_batch(batch))).roll(1, dims=1)  # To the state that ends the bin.
 
-        with torch.no_grad():
-            return collect(shots, predict, self.channels, self.device)[:, 1:]
+        return self.collect_states(shots, predict, self.channels)[:, 1:]
 
     def _signal(self, states: Tensor) -> Tensor:
         """The increment that is expected after each state, (shots, bins + 1, channels)."""

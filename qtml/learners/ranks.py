@@ -1,9 +1,10 @@
-"""Work that one rank does for all."""
+"""Work that one rank does for all, and sums over the ranks."""
 
 from collections.abc import Callable
 from typing import TypeVar
 
 from lightning.pytorch import Trainer
+from torch import Tensor
 
 from qtml.errors import QtmlError
 
@@ -22,3 +23,10 @@ def on_first_rank(trainer: Trainer, work: Callable[[], Result]) -> Result:
     if isinstance(outcome, QtmlError):
         raise outcome
     return outcome  # type: ignore[return-value]
+
+
+def summed(trainer: Trainer, sums: Tensor) -> Tensor:
+    """The sum over all ranks of a tensor on the CPU."""
+    if trainer.world_size == 1:
+        return sums
+    return trainer.strategy.reduce(sums.to(trainer.strategy.root_device), reduce_op="sum").cpu()

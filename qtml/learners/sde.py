@@ -1,6 +1,6 @@
 """`SDELearner`: the device model itself as the trainable model."""
 
-import math
+import logging
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -9,23 +9,35 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from qtml.datamodules.base import ShotsDataModule
 from qtml.detector.calibration import Calibration
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
-from qtml.inference.differentiable import Differentiable
+from qtml.inference.assessment import assess
 from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import Likelihood, Target, Totals, require_readout
-from qtml.inference.scoring import FisherScoring, advance
+from qtml.inference.likelihood import Likelihood, Target, require_readout
 from qtml.inference.smoothing import smoothed
 from qtml.inference.start import detector_names, device_names, find_start, initial_hypothesis, random_starts
+from qtml.learners.adam import AdamEnsemble
 from qtml.learners.base import Learner, Schedule
+from qtml.learners.ensemble import Ensemble
+from qtml.learners.fisher import FisherEnsemble
+from qtml.learners.interface import LearnerInterface, data_of, require_sampling
 from qtml.learners.metrics import Prediction
-from qtml.physics.model import DeviceModel
+from qtml.learners.requirements import require_whole_passes
+from qtml.physics.model import DeviceModel, structure_of
 from qtml.physics.models.rabi import RabiModel
 from qtml.physics.sweep import Scheme
 from qtml.physics.system import Labels
-from qtml.shots.batch import Batch, batches
+from qtml.recipe import class_name
+from qtml.runs.device_results import DeviceResults, Spread, operators_of
+from qtml.shots.batch import Batch
+from qtml.shots.guards import memory_room
 from qtml.shots.shots import Shots
+
+log = logging.getLogger(__name__)
+
+MEMBER_BYTES = 20_000  # At the least, for a qubit's model and its filter.
 
 
 class SDELearner(Learner):
@@ -43,7 +55,7 @@ class SDELearner(Learner):
         schedule: Of Adam: `constant` or `one_cycle`.
     """
 
-    _has_errors = True
+    given_device_model: DeviceModel
 
     def __init__(
         self,
@@ -56,24 +68,22 @@ class SDELearner(Learner):
         learning_rate: float = 1e-3,
         schedule: Schedule = "constant",
     ) -> None:
-        super().__init__(learning_rate, schedule)
+        super().__init__(learning_rate, schedule, device_model or RabiModel())
         if optimizer not in ("fisher", "adam") or ensemble < 1:
             raise QtmlError("`optimizer` must be fisher or adam, and `ensemble` at least 1.")
         require_readout(objective, True)
-        self._given_model: DeviceModel = device_model or RabiModel()
-        if optimizer == "adam" and not self._given_model.free:
+        if optimizer == "adam" and not self.given_device_model.free:
             raise QtmlError(
                 "All of the model's parameters are fixed, so Adam has nothing to do. Use `optimizer: fisher`."
             )
         self.objective, self.scheme, self.search = objective, scheme, search and ensemble == 1
-        self.automatic_optimization = self._keeps_best = optimizer == "adam"
-        # Adam's weights. Fisher scoring keeps its own in float64, in `_members`.
-        self.values = nn.Parameter(torch.zeros(ensemble, max(len(self._given_model.free), 1)))
-        self._members: list[Hypothesis] = []
-        self._scoring = [FisherScoring() for _ in range(ensemble)]
-        self._free: list[str] = []
-        self._chosen, self._member_scores = 0, [math.nan] * ensemble
-        self._cache: dict[Any, Any] = {}
+        memory_room("Give a smaller `ensemble`.").claim(ensemble * MEMBER_BYTES, f"An ensemble of {ensemble:,} models")
+        # Adam's weights. Fisher scoring keeps its own in float64.
+        self.values = nn.Parameter(torch.zeros(ensemble, max(len(self.given_device_model.free), 1)))
+        self.fitter: Ensemble = {"fisher": FisherEnsemble, "adam": AdamEnsemble}[optimizer](self, ensemble, objective)
+        self.automatic_optimization = self.keeps_best_weights = self.fitter.by_gradients
+        self.takes_whole_passes = not self.fitter.by_gradients
+        self._chosen_at: int | None = None  # The step at which the ensemble's best member was last chosen.
 
     def trajectories(self, shots: Shots, *, smooth: bool = False) -> NDArray[np.float32]:
         """The model's observables (Bloch vectors) of shots as recorded, with NaN past each shot's end.
@@ -84,173 +94,127 @@ class SDELearner(Learner):
                 time, so together they can lie outside the Bloch sphere.
         """
         if smooth:
-            return self._collect(shots, lambda batch: smoothed(self._likelihood(batch.shots), batch))
+            return self.collect_states(shots, lambda batch: smoothed(self._likelihood(batch.shots), batch))
         return super().trajectories(shots)
 
+    @torch.compiler.disable
     def forward(self, batch: Batch) -> Tensor:
-        states = self._prediction_for(batch).states
+        states = self.prediction_of(batch).states
         assert states is not None
         return states
 
-    def _hypothesis(self, member: int | None = None) -> Hypothesis:
-        member = self._chosen if member is None else member
-        if not self.automatic_optimization:
-            return self._members[member]
-        low, high, _ = self._members[member].limits(self._free)
-        values = self.values[member, : len(self._free)].detach().cpu().double().numpy()
-        if not np.isfinite(values).all():
-            raise QtmlError("The fit diverged: its parameters are not finite. Lower `learning_rate`.")
-        return self._members[member].with_vector(self._free, values.clip(low, high))
+    def _likelihood(self, shots: Shots) -> Likelihood:
+        return self.fitter.likelihood(shots, self.fitter.chosen)
 
-    def _fitted(self) -> Hypothesis | None:
-        return self._hypothesis() if self._members else None
+    def fitted_hypothesis(self) -> Hypothesis | None:
+        return self.fitter.hypothesis(self.fitter.chosen) if self.fitter.members else None
 
-    def _for(self, shots: Shots, member: int | None = None) -> Hypothesis:
-        """The hypothesis, for shots that need not be those of the fit."""
-        hypothesis = replace(self._hypothesis(member), dt=shots.dt, waveforms=shots.waveforms)
-        return replace(hypothesis, calibration=Calibration.identity(shots.channels)) if shots.calibrated else hypothesis
+    def observable_names(self) -> list[str]:
+        return Labels(self.given_device_model).observables
 
-    def _likelihood(self, shots: Shots, member: int | None = None, free: list[str] | None = None) -> Likelihood:
-        """It is kept while the parameters stay the same."""
-        hypothesis, slot = self._for(shots, member), (self._chosen if member is None else member, bool(free))
-        key = (hypothesis.state(), shots.dt, id(shots.waveforms))
-        if slot not in self._cache or self._cache[slot][0] != key:
-            self._cache[slot] = key, Likelihood(hypothesis, free or ())
-        return self._cache[slot][1]
-
-    def _observables(self) -> list[str]:
-        return Labels(self._given_model).observables
-
-    def _prediction_for(self, batch: Batch, states: bool = True) -> Prediction:
+    def prediction_of(self, batch: Batch, states: bool = True) -> Prediction:
         likelihood = self._likelihood(batch.shots)
         found = likelihood.evaluate(batch, states)
-        return Prediction(None if found.states is None else likelihood.observables(found.states), *found[1:3])
+        observables = None if found.states is None else likelihood.observables(found.states)
+        return Prediction(observables, found.probability, found.record)
 
-    def _check_shots(self, shots: Shots) -> None:
-        plain = self._members and self._members[0].calibration.values() == self._plain_values()
-        self._check_sampling(shots, any_dt=bool(self._members) and (shots.calibrated or bool(plain)))
+    def training_losses(self, batch: Batch) -> dict[str, Tensor]:
+        assert isinstance(self.fitter, AdamEnsemble)
+        return {self.objective: self.fitter.loss(batch)}
 
-    def _plain_values(self) -> dict[str, float]:
-        return Calibration.identity(self.channels, len(self._members[0].calibration.angle)).values()
+    def require_shots(self, shots: Shots) -> None:
+        if not self.fitter.members:
+            raise QtmlError(
+                f"This {type(self).__name__} has not been trained. Fit it, or load a run with `qtml.load_learner`."
+            )
+        calibration = self.fitter.members[0].calibration
+        plain = calibration.values() == Calibration.identity(self.channels, len(calibration.angle)).values()
+        require_sampling(self, shots, any_dt=shots.calibrated or plain)  # Only a calibration is tied to its bin width.
 
-    def _fresh_reference(self) -> Hypothesis:
-        return Hypothesis(self._given_model, Calibration.identity(self.channels), self.dt, self.scheme)
+    def probe_for_leak(self, shots: Shots) -> None:
+        """A filter is causal, and knows no outcome, by construction."""
 
-    def _prepare(self, shots: Shots, detector: Detector | None) -> None:
+    def take_weights(self, source: LearnerInterface) -> None:
+        """Start the free parameters from the values that `source` has fitted."""
+        fitted = source.device_model.values if source.device_model else {}
+        if not (shared := fitted.keys() & set(self.given_device_model.free)):
+            raise QtmlError(
+                f"That {type(source).__name__} has none of this model's parameters. Start from a fit of it."
+            )
+        self.given_device_model = self.given_device_model.with_values(**{name: fitted[name] for name in shared})
+
+    def prepare_fit(self, shots: Shots, detector: Detector | None) -> None:
         require_readout(self.objective, shots.has_readout)
-        given = initial_hypothesis(self._given_model, shots, detector, self.scheme)
-        self._reference = find_start(given, shots, detector, search=self.search or detector is not None)
-        self._free = device_names(self._given_model, detector)
-        start = self._reference if self.search else replace(self._reference, model=self._given_model)
-        self._members = [start] if len(self.values) == 1 else random_starts(start, self._free, len(self.values))
-        if self._learns_detector:
-            self._free = self._free + detector_names(start, detector)
-        self._start_adam()
+        model, size = self.given_device_model, self.fitter.size
+        given = initial_hypothesis(model, shots, detector, self.scheme)
+        found = find_start(given, shots, detector, search=self.search or detector is not None)
+        start, free = found if self.search else replace(found, model=model), device_names(model, detector)
+        members = [start] if size == 1 else random_starts(start, free, size)
+        self.fitter.begin(members, free + (detector_names(start, detector) if self.fitter.learns_detector else []))
 
-    def _start_adam(self) -> None:
-        if self.automatic_optimization and self._members:
-            values = np.array([member.vector(self._free) for member in self._members])
-            self.values.data[:, : len(self._free)] = torch.from_numpy(values).float()
+    def fitted_state(self) -> dict[str, Any]:
+        return super().fitted_state() | self.fitter.state()
 
-    @property
-    def _learns_detector(self) -> bool:
-        """Whether the calibration goes on being fitted with the device. The outcomes alone cannot fix it."""
-        return not self.automatic_optimization and self.objective != "outcome"
+    def load_fitted_state(self, state: dict[str, Any]) -> None:
+        super().load_fitted_state(state)
+        blank = Hypothesis(self.given_device_model, Calibration.identity(self.channels), self.dt, self.scheme)
+        self.fitter.load_state(state, blank)
 
-    def _saved_state(self) -> dict[str, Any]:
-        members = [self._hypothesis(i).state() | {"order": m.least_order} for i, m in enumerate(self._members)]
-        state = {"members": members, "free": self._free, "chosen": self._chosen, "member_scores": self._member_scores}
-        return super()._saved_state() | state | {"scoring": [dict(vars(scoring)) for scoring in self._scoring]}
+    def extra_results(self, data: ShotsDataModule) -> DeviceResults:
+        fitter = self.fitter
+        hypothesis = replace(fitter.hypothesis(fitter.chosen), waveforms=data.train.waveforms)
+        models = [fitter.hypothesis(i).model for i in range(fitter.size)]
+        return DeviceResults(
+            model=class_name(type(hypothesis.model)),
+            ensemble=Spread.of(models, fitter.chosen, fitter.losses) if fitter.size > 1 else None,
+            operators=operators_of(hypothesis.model, data.device),
+            **self.assess_fit(hypothesis, data),
+        )
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        super()._restore(state)
-        self._members = [
-            replace(self._fresh_reference().with_state(m), least_order=m["order"]) for m in state["members"]
-        ]
-        self._free, self._chosen, self._member_scores = state["free"], state["chosen"], state["member_scores"]
-        self._scoring = [FisherScoring(**scoring) for scoring in state["scoring"]]
-        self._finished = all(scoring.converged for scoring in self._scoring)
-        self._start_adam()
+    def assess_fit(self, hypothesis: Hypothesis, data: ShotsDataModule) -> dict[str, Any]:
+        """The parameters with their errors, and the checks."""
+        log.info("Estimating the errors and checking the fit")
+        entries = assess(
+            hypothesis, data.train, self.objective, data.detector, self.fitter.learns_detector, self.device
+        )
+        entries["fit"] |= {"objective": self.objective, "scheme": self.scheme}
+        entries["fit"]["structure"] = structure_of(hypothesis.model)
+        return entries
 
-    def _logging_step(self) -> int:
-        return self.global_step if self.automatic_optimization else self.current_epoch + 1
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        if stage == "fit":  # No layer depends on the shots, so each fit may bring others.
+            shots = data_of(self).all
+            self.dt, self.channels, self._chosen_at = float(shots.dt), shots.channels, None
+            if self.takes_whole_passes:
+                require_whole_passes(self.trainer)
 
     def configure_optimizers(self) -> Any:
-        return super().configure_optimizers() if self.automatic_optimization else None
+        return self.fitter.configure_optimizers()
 
     def on_train_start(self) -> None:
-        if not self.current_epoch:
-            self._log_scalars(
-                {f"parameters/{name}": self._given_model.values[name] for name in self._given_model.free}, step=0
-            )
+        super().on_train_start()
+        self.trainer.should_stop |= self.fitter.converged
 
-    def on_train_epoch_start(self) -> None:
-        size = len(self._free) + 2
-        self._sums = torch.zeros(len(self._members), size, size, dtype=torch.float64, device="cpu")
-        self._cache.pop("adam", None)
-
-    def _differentiable(self, shots: Shots) -> Differentiable:
-        if "adam" not in self._cache:  # Made anew for each epoch, so that the filter's order suits the values.
-            members = [self._for(shots, i) for i in range(len(self._members))]
-            self._cache["adam"] = Differentiable(max(members, key=lambda m: len(m.expansion.powers)), self._free)
-            self._cache["bounds"] = torch.from_numpy(members[0].limits(self._free)[:2]).float().to(self.device)
-        return self._cache["adam"]
-
-    def _training_losses(self, batch: Batch) -> dict[str, Tensor]:
-        found = self._differentiable(batch.shots).log_likelihood(self._inside(), batch, self.objective)
-        return {self.objective: -found.mean() / len(batch)}
-
-    def _inside(self) -> Tensor:
-        """Adam's values, put back just inside their bounds, where a square root still has a finite slope."""
-        low, high = self._cache["bounds"]
-        values = self.values[:, : len(self._free)]
-        values.data.clamp_(low + 1e-6, high - 1e-6)
-        return values
-
+    @torch.compiler.disable
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
-        if self.automatic_optimization:
-            return super().training_step(batch, batch_idx)
-        for i, scoring in enumerate(self._scoring):
-            if not scoring.converged:
-                self._sums[i] += self._likelihood(batch.shots, i, self._free).packed_totals(batch, self.objective)
-        return None
-
-    def on_train_epoch_end(self) -> None:
-        if not self.automatic_optimization:
-            self._take_fisher_steps()
-        values = self._hypothesis().model.values
-        self._log_scalars({f"parameters/{name}": values[name] for name in self._given_model.free})
-
-    def _take_fisher_steps(self) -> None:
-        sums = self._summed(self._sums)
-        for i, scoring in enumerate(self._scoring):
-            if not scoring.converged:
-                totals = Totals.unpack(sums[i])
-                if i == self._chosen:
-                    self._log_scalars({"train/loss": -totals.log_likelihood / totals.shots})
-                member = replace(self._members[i], waveforms=self._datamodule.train.waveforms)
-                self._members[i] = advance(scoring, member, self._free, totals)
-        self._finished = all(scoring.converged for scoring in self._scoring)
-        self.trainer.should_stop |= self._finished
+        return self.fitter.training_step(batch, batch_idx)
 
     def on_validation_epoch_start(self) -> None:
         super().on_validation_epoch_start()
-        if len(self._members) > 1 and self.trainer.state.fn == "fit":
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
             self._choose_member()
+            self.fitter.log_step()
+
+    def on_train_epoch_end(self) -> None:
+        model = self.fitter.hypothesis(self.fitter.chosen).model
+        self.log_dict({f"parameters/{name}": model.values[name] for name in model.free}, sync_dist=True)
+        self.fitter.log_step()
+
+    def on_train_end(self) -> None:
+        self._choose_member()
 
     def _choose_member(self) -> None:
-        """Choose by the objective's value on the validation set."""
-        shots = self._datamodule.val
-        totals = torch.zeros(len(self._members), dtype=torch.float64, device="cpu")
-        for batch in batches(shots[self.global_rank :: self.trainer.world_size], self.device):
-            for i in range(len(totals)):
-                found = self._likelihood(shots, i).evaluate(batch)
-                totals[i] -= (self.objective != "outcome") * found.record.sum()
-                totals[i] -= (self.objective != "record") * found.probability.log().sum()
-        totals = self._summed(totals)
-        self._chosen, self._member_scores = int(totals.argmin()), (totals / len(shots)).tolist()
-
-    def _summed(self, sums: Tensor) -> Tensor:
-        if self.trainer.world_size == 1:
-            return sums
-        return self.trainer.strategy.reduce(sums.to(self.device), reduce_op="sum").cpu()
+        if self.fitter.size > 1 and self._chosen_at != self.global_step:
+            self.fitter.choose()
+            self._chosen_at = self.global_step

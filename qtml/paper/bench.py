@@ -21,8 +21,9 @@ import qtml
 from qtml.analysis.exports import csv_text
 from qtml.analysis.figures import consistency_of
 from qtml.atomic import atomic_path, write_text
-from qtml.callbacks.checkpoints import Checkpoints
-from qtml.datamodules.modules import ExperimentalDataModule, ShotsDataModule, SimulatedDataModule
+from qtml.callbacks.early_stopping import EarlyStopping
+from qtml.datamodules.base import ShotsDataModule
+from qtml.datamodules.modules import ExperimentalDataModule, SimulatedDataModule
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.inference.hypothesis import Hypothesis
@@ -42,7 +43,7 @@ from qtml.shots.batch import batches
 from qtml.shots.shots import Shots
 from qtml.simulation.protocol import Protocol
 from qtml.tables import text_table
-from qtml.trainer.fit import train
+from qtml.trainer.train import train
 
 log = logging.getLogger(__name__)
 
@@ -89,14 +90,14 @@ class _Part(ShotsDataModule):
 
     def __init__(self, source: Source, train_shots: int | None, batch_size: int) -> None:
         data = source.data
-        super().__init__(data.split, train_shots, batch_size, data.seed)
+        super().__init__(data.detector, data.split, train_shots, batch_size, data.seed)
         self.all, self.train, self.val, self.test = (
             data.all,
             source.train(train_shots),
             data.val.spread(50_000),
             data.test,
         )
-        self.device, self.detector = data.device, data.detector
+        self.device = data.device
 
 
 class Bench:
@@ -163,7 +164,7 @@ class Bench:
             settings = {"default_root_dir": str(root), "max_epochs": epochs}
             settings["check_val_every_n_epoch"] = max(1, epochs // 12) if learner.automatic_optimization else 1
             data, resume = _Part(source, train_shots, batch_size), next(root.glob(f"*/{LAST}"), None)
-            run = train(learner, data, settings, Checkpoints(patience=20), resume=resume)
+            run = train(learner, data, settings, EarlyStopping(patience=20), resume=resume)
             assert run is not None
             return run
 

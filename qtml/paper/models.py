@@ -1,9 +1,9 @@
 """The paper's figures 4 and 7: nested device models against the PINN, self-consistency, and the learned operators."""
 
 from qtml.analysis.figures import consistency_figure, hinton_figure
-from qtml.callbacks.results import operators_entry
 from qtml.paper.bench import NAMES, Bench, run_predictions, score, true_cross_entropy
 from qtml.physics.models.rabi import RabiModel, paper_device
+from qtml.runs.device_results import operators_entry
 from qtml.runs.plots import BLUE, VERMILION, new_figure
 
 

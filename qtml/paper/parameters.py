@@ -4,6 +4,8 @@ import math
 from typing import Any
 
 from qtml.analysis.binning import fit_by_binning
+from qtml.detector.calibration import Calibration
+from qtml.inference.hypothesis import Hypothesis
 from qtml.learners.distilled import DistilledLearner
 from qtml.paper.bench import NAMES, Bench, Source, predictions, score, true_cross_entropy
 from qtml.physics.models.rabi import RabiModel, paper_device
@@ -30,7 +32,7 @@ def _binned(source: Source, teacher: Run, fitted: dict[str, Any]) -> dict[str, A
     physical = values | {"gamma_d": max(values["gamma_d"], 0), "eta": min(max(values["eta"], 0), 1)}
     spam = {name: fitted["values"][name] for name in RabiModel.groups["spam"]}
     state = fitted["state"] | {"values": RabiModel().with_values(**physical, **spam).values}
-    hypothesis = teacher.learner._fresh_reference().with_state(state)
+    hypothesis = Hypothesis(RabiModel(), Calibration.identity(shots.channels), shots.dt).with_state(state)
     return {"values": values, "stderr": stderr} | score(predictions(hypothesis, source.data.test))
 
 

@@ -1,6 +1,7 @@
 """The run folder: the names of its files, and how to find one."""
 
 import os
+from itertools import count
 from pathlib import Path
 
 from qtml.errors import QtmlError
@@ -20,7 +21,7 @@ def find_run(path: str | os.PathLike[str]) -> Path:
     """The run folder that `path` is, lies in, or alone holds."""
     path = Path(path).expanduser()
     if path.is_file():
-        found = [folder for folder in path.absolute().parents[:2] if is_run(folder)][:1]
+        found = [folder for folder in path.absolute().parents[:3] if is_run(folder)][:1]
     else:
         found = [path] if is_run(path) else sorted(filter(is_run, path.glob("*/")))
     if len(found) > 1:
@@ -28,3 +29,31 @@ def find_run(path: str | os.PathLike[str]) -> Path:
     if not found:
         raise QtmlError(f"{path} is not a run folder. Give the folder that `lightning fit` named at its end.")
     return found[0]
+
+
+def checkpoint_of(run: str | os.PathLike[str]) -> Path:
+    """`run` itself if it is a file; else the run's best checkpoint, or its last if it has no best yet."""
+    if Path(run).expanduser().is_file() or Path(run).suffix == ".ckpt":
+        return Path(run).expanduser()
+    folder = find_run(run)
+    if not (folder / BEST).exists() and not (folder / LAST).exists():
+        raise QtmlError(f"{folder} holds no checkpoint. Train again, without `enable_checkpointing: false`.")
+    return folder / BEST if (folder / BEST).exists() else folder / LAST
+
+
+def claim_folder(root: Path) -> Path:
+    """A new folder, even when several runs start at once."""
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+        numbers = [int(n) for path in root.glob("version_*") if (n := path.name.removeprefix("version_")).isdecimal()]
+        for number in count(max(numbers, default=-1) + 1):
+            try:
+                (folder := root / f"version_{number}").mkdir()
+                break
+            except FileExistsError:
+                continue
+    except OSError as error:
+        raise QtmlError(
+            f"Cannot make a run folder in {root}: {error.strerror}. Set --trainer.default_root_dir."
+        ) from error
+    return folder

@@ -11,7 +11,7 @@ import pytest
 
 import qtml
 from qtml.inference.checks.records import self_consistency
-from qtml.runs.run import quantity
+from qtml.runs.wording import quantity
 
 HOSTILE = "=<script>document.title='ran'</script> $x_{ & 5%"
 

@@ -15,7 +15,7 @@ from qtml.learners.bbnn import BBNN
 from qtml.learners.network_losses import positivity_loss, prediction_loss, preparation_loss, record_loss
 from qtml.learners.pinn import PINN
 from qtml.learners.soap import Soap
-from qtml.trainer.fit import train
+from qtml.trainer.train import train
 
 DEVICE = {"omega_r": 1.395, "gamma_d": 1.176, "eta": 0.8}
 RECIPE = {"optimizer": "soap", "initialization": "backaction", "schedule": "one_cycle", "learning_rate": 0.01}
@@ -30,7 +30,7 @@ def simulated(shots, channels=2, seed=0):
 def built(kind, channels=2, **options):
     torch.manual_seed(0)
     learner = kind(**options)
-    learner._bind(0.1, channels)
+    learner.build_for(0.1, channels)
     return learner
 
 

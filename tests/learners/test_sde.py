@@ -8,7 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import qtml
 from qtml.learners.readout import cross_entropy_loss, initial_states
 from qtml.shots.batch import Batch
-from qtml.trainer.fit import train
+from qtml.trainer.train import train
 
 NAMES = ("omega_r", "gamma_d", "eta")
 
@@ -55,7 +55,7 @@ def test_a_loaded_learner_takes_raw_shots(tmp_path):
 def test_adam_reaches_the_optimum_of_fisher_scoring(runs, tmp_path):
     model = qtml.RabiModel(2.5, 1.0, 0.4, detuning=0.5, free=["detuning"])
     learner = qtml.SDELearner(model, optimizer="adam", search=False, learning_rate=0.08, schedule="one_cycle")
-    learner._keeps_best = False
+    learner.keeps_best_weights = False
     run = qtml.fit(runs["shots"], learner, root=tmp_path, max_epochs=14)
     assert (np.abs(column(run, "value") - column(runs["detuned"], "value")) < column(runs["detuned"], "stderr")).all()
 

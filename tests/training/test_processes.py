@@ -61,7 +61,7 @@ import sys
 from lightning.pytorch import seed_everything
 import qtml
 from qtml.datamodules.modules import ExperimentalDataModule
-from qtml.trainer.fit import train
+from qtml.trainer.train import train
 
 ranks = int(sys.argv[1])
 device, protocol = qtml.RabiModel(3.0, 1.2, 0.5), qtml.Protocol(max_duration=1.0)

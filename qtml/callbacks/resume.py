@@ -1,0 +1,51 @@
+"""The callback that holds a resumed run to its checkpoint."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+
+from qtml.datamodules.base import mark_of
+from qtml.errors import QtmlError
+from qtml.learners.interface import data_of
+from qtml.runs.checkpoint import read_checkpoint
+
+log = logging.getLogger(__name__)
+
+INSTEAD = "Resume with its run's config.yaml, or start a new run from its weights with --init_from."
+
+
+class SameRun(Callback):
+    """Refuses a checkpoint of another learner, optimizer or training set. The learning rate may change.
+
+    Args:
+        optimizers: The config's `optimizer` and `lr_scheduler`, if it has them.
+    """
+
+    def __init__(self, resumed: Path | None, optimizers: dict[str, Any]) -> None:
+        self.resumed, self.optimizers = resumed, optimizers
+        self.saved = read_checkpoint(resumed) if resumed else {}
+
+    def on_save_checkpoint(self, trainer: Trainer, learner: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint["qtml_run"] = {"optimizers": self.optimizers, "started_from": learner.loaded_from}
+
+    def setup(self, trainer: Trainer, learner: Any, stage: str) -> None:
+        if not self.saved:
+            return
+        theirs, ours = self.saved["qtml"]["learner"], learner.saved_recipe()
+        # An argument that is newer than the checkpoint is not compared.
+        changed = [name for name, value in theirs["arguments"].items() if ours["arguments"].get(name) != value]
+        if theirs["class"] != ours["class"] or set(changed) - {"learning_rate"}:
+            which = theirs["class"] if theirs["class"] != ours["class"] else ", ".join(changed)
+            raise QtmlError(f"{self.resumed} is of another learner, or other arguments ({which}). {INSTEAD}")
+        if "optimizer_states" not in self.saved:
+            raise QtmlError(f"{self.resumed} holds only weights. Start a new run from them with --init_from.")
+        run = self.saved.get("qtml_run", {})
+        if run.get("optimizers", {}) != self.optimizers:
+            raise QtmlError(f"{self.resumed} was trained with another --optimizer or --lr_scheduler. {INSTEAD}")
+        if self.saved["qtml"].get("shots") not in (None, mark_of(data_of(learner).train)):
+            raise QtmlError(f"{self.resumed} was trained on other shots. {INSTEAD}")
+        learner.loaded_from = run.get("started_from")
+        if changed and trainer.is_global_zero:
+            log.info("Going on with a learning rate of %g", learner.learning_rate)

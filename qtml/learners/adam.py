@@ -1,0 +1,60 @@
+"""The members of an SDELearner as weights, which Adam or any other of torch's optimizers moves."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qtml.errors import QtmlError
+from qtml.inference.differentiable import Differentiable
+from qtml.inference.hypothesis import Hypothesis
+from qtml.learners.base import Learner
+from qtml.learners.ensemble import Ensemble
+from qtml.shots.batch import Batch
+from qtml.shots.shots import Shots
+
+
+class AdamEnsemble(Ensemble):
+    """The free numbers are the rows of the learner's parameter `values`; `members` holds all the rest."""
+
+    by_gradients = True
+
+    def _values(self) -> Tensor:
+        return self.learner.get_parameter("values")[:, : len(self.free)]
+
+    def begin(self, members: list[Hypothesis], free: list[str]) -> None:
+        super().begin(members, free)
+        self._differentiable: Differentiable | None = None
+        if members:
+            self._values().data.copy_(torch.from_numpy(np.array([m.vector(free) for m in members])).float())
+
+    def hypothesis(self, member: int) -> Hypothesis:
+        low, high, _ = self.members[member].limits(self.free)
+        values = self._values()[member].detach().cpu().double().numpy()
+        if not np.isfinite(values).all():
+            raise QtmlError("The fit diverged: its parameters are not finite. Lower `learning_rate`.")
+        return self.members[member].with_vector(self.free, values.clip(low, high))
+
+    def differentiable(self, shots: Shots) -> tuple[Differentiable, Tensor]:
+        """The filter for autograd, and the values, put just inside their bounds, where a root has a finite slope."""
+        if self._differentiable is None:
+            members = [self.hypothesis_for(shots, i) for i in range(self.size)]
+            self._differentiable = Differentiable(max(members, key=lambda m: len(m.expansion.powers)), self.free)
+            self._bounds = torch.from_numpy(members[0].limits(self.free)[:2]).float().to(self.learner.device)
+        (low, high), values = self._bounds, self._values()
+        values.data.clamp_(low + 1e-6, high - 1e-6)
+        return self._differentiable, values
+
+    def loss(self, batch: Batch) -> Tensor:
+        """−log likelihood for each shot, averaged over the members."""
+        differentiable, values = self.differentiable(batch.shots)
+        return -differentiable.log_likelihood(values, batch, self.objective).mean() / len(batch)
+
+    def configure_optimizers(self) -> Any:
+        return Learner.configure_optimizers(self.learner)
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
+        if batch_idx == 0:  # The filter is made anew for each epoch, so that its order suits the values.
+            self._differentiable = None
+        return Learner.training_step(self.learner, batch, batch_idx)

@@ -1,0 +1,82 @@
+"""Fisher scoring under a Trainer: the batches add up the shots' scores, and the last of each pass takes one step."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from qtml.inference.hypothesis import Hypothesis
+from qtml.inference.likelihood import Totals
+from qtml.inference.scoring import FisherScoring, advance
+from qtml.learners.ensemble import Ensemble
+from qtml.learners.interface import data_of
+from qtml.learners.ranks import summed
+from qtml.shots.batch import Batch
+
+
+class FisherStep(torch.optim.Optimizer):
+    """Runs the step that it is given. Through it Lightning counts steps, for `max_steps` and for checkpoints."""
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        return closure() if closure else None
+
+
+class FisherEnsemble(Ensemble):
+    """Members that climb by Fisher scoring, in float64, and stop at their optimum."""
+
+    by_gradients = False
+
+    @property
+    def learns_detector(self) -> bool:
+        return self.objective != "outcome"  # The outcomes alone cannot fix it.
+
+    @property
+    def converged(self) -> bool:
+        return all(scoring.converged for scoring in self.scorings)
+
+    def begin(self, members: list[Hypothesis], free: list[str]) -> None:
+        super().begin(members, free)
+        self.scorings = [FisherScoring() for _ in range(self.size)]
+        self._sums: list[Any] = []  # For each member, its packed totals over this pass so far.
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"scoring": [dict(vars(scoring)) for scoring in self.scorings]}
+
+    def load_state(self, state: dict[str, Any], blank: Hypothesis) -> None:
+        super().load_state(state, blank)
+        self.scorings = [FisherScoring(**scoring) for scoring in state["scoring"]]
+
+    def configure_optimizers(self) -> Any:
+        return FisherStep(self.learner.parameters(), {})
+
+    def training_step(self, batch: Batch, batch_idx: int) -> None:
+        if batch_idx == 0:
+            self._sums = [0] * self.size
+        if not self._sums:  # Resumed within a pass, whose first batches are lost.
+            return
+        for i in self._climbing():
+            self._sums[i] += self.likelihood(batch.shots, i, with_scores=True).packed_totals(batch, self.objective)
+        if batch_idx + 1 == self.learner.trainer.num_training_batches:
+            optimizer: Any = self.learner.optimizers()
+            optimizer.step(closure=self._step)
+            self.learner.trainer.should_stop |= self.converged
+
+    def _climbing(self) -> list[int]:
+        return [i for i, scoring in enumerate(self.scorings) if not scoring.converged]
+
+    def _step(self) -> None:
+        waveforms = data_of(self.learner).train.waveforms
+        for i in self._climbing():
+            totals = Totals.unpack(summed(self.learner.trainer, self._sums[i]))
+            if i == self.chosen:
+                loss = -totals.log_likelihood / totals.shots
+                self.learner.log("train/loss", loss, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+            self.members[i] = advance(
+                self.scorings[i], replace(self.members[i], waveforms=waveforms), self.free, totals
+            )
+
+    def log_step(self) -> None:
+        """Lightning would count batches."""
+        counts = {"step": float(self.learner.global_step), "epoch": float(self.learner.current_epoch)}
+        self.learner.log_dict(counts, sync_dist=True)

@@ -1,0 +1,227 @@
+"""What a learner is: all that the rest of qtml asks of one, and all that a subclass may change."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningModule
+from numpy.typing import NDArray
+from torch import Tensor
+
+from qtml.datamodules.base import ShotsDataModule
+from qtml.detector.calibration import Calibration
+from qtml.detector.known import Detector
+from qtml.errors import QtmlError
+from qtml.inference.hypothesis import Hypothesis
+from qtml.inference.likelihood import Likelihood
+from qtml.inference.trajectories import collect, warn_of_units
+from qtml.labels import AXES, CARDINAL_STATES, PREPARATIONS
+from qtml.learners.hardware import full_precision, weights_within_memory
+from qtml.learners.metrics import Prediction
+from qtml.learners.readout import cross_entropy_loss, initial_states, readout_probability
+from qtml.learners.reference import blank_reference, fit_reference
+from qtml.physics.model import DeviceModel
+from qtml.recipe import Rebuildable
+from qtml.shots.batch import Batch
+from qtml.shots.shots import Shots
+
+
+class LearnerInterface(Rebuildable, LightningModule):
+    """The members of `Learner` that are qtml's own. `Learner` adds Lightning's hooks, which call these."""
+
+    smooths = False  # Whether a state may use the bins after it.
+    keeps_best_weights = True  # Whether the result is the weights with the best validation score, and not the last.
+    takes_whole_passes = False  # Whether one step takes all the training shots, in their order.
+    initial_states: Tensor
+
+    def __init__(self, device_model: DeviceModel | None) -> None:
+        super().__init__()
+        self.loss_weights: dict[str, float] = {}
+        self.dt, self.channels = math.nan, 0
+        self.register_buffer("initial_states", torch.tensor(CARDINAL_STATES, dtype=torch.float32))
+        self.given_device_model = device_model
+        self._reference: Hypothesis | None = None  # A fitted device model, and the calibration that came with it.
+        self._physics: dict[bool, Likelihood] = {}  # Its filter, for calibrated shots and for raw ones.
+
+    # What most subclasses define.
+
+    def build(self, channels: int) -> None:
+        """Make the layers whose size depends on the data. Called once, before training or loading."""
+
+    def forward(self, batch: Batch) -> Tensor:
+        """Bloch vectors, (shots, bins + 1, 3). State t may use the bins before t. Further columns go to `losses`."""
+        raise QtmlError(f"{type(self).__name__} must define `forward(self, batch)`.")
+
+    def losses(self, batch: Batch, states: Tensor) -> dict[str, Tensor]:
+        """The terms of the loss by name, given what `forward` returned. Each is weighted and logged."""
+        return {"cross_entropy": cross_entropy_loss(states, batch)}
+
+    def scores(self, batch: Batch, states: Tensor) -> dict[str, Tensor]:
+        """Further numbers for each shot, (shots,). Their held-out means and errors go into the results."""
+        return {}
+
+    # What they can use.
+
+    def trajectories(self, shots: Shots) -> NDArray[np.float32]:
+        """Bloch vectors of shots as recorded, (shots, longest + 1, 3), with NaN past each shot's end."""
+        return self.collect_states(shots, lambda batch: self.prediction_of(self.calibrate_batch(batch)).states)
+
+    @torch.compiler.disable
+    def physics(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """What the fitted `device_model` makes of a batch, with no gradient.
+
+        Returns:
+            Its trajectories, (shots, bins + 1, 3), and the mean that it predicts for `record`, (shots, bins, channels).
+        """
+        if (fitted := self.fitted_hypothesis()) is None:
+            raise QtmlError("`physics` needs a fitted model. Call it from `forward` or `losses`, and not before a fit.")
+        if (kind := batch.shots.calibrated) not in self._physics:
+            self._physics[kind] = Likelihood(replace(fitted, calibration=self.calibration_for(batch.shots)))
+        likelihood = self._physics[kind]
+        states = likelihood.evaluate(batch, keep_states=True).states
+        assert states is not None
+        mean = likelihood.filter.maps[1 : 1 + self.channels, 0].to(states) * batch.dt**0.5
+        return likelihood.observables(states), states[:, :-1] @ mean.T
+
+    @property
+    def device_model(self) -> DeviceModel | None:
+        """The device model, at its fitted values once there has been a fit."""
+        fitted = self.fitted_hypothesis()
+        return fitted.model if fitted and self.given_device_model else self.given_device_model
+
+    # The stages of a fit, for a learner that is more than a network.
+
+    def require_shots(self, shots: Shots) -> None:
+        """Raise a QtmlError unless the learner can take these shots."""
+        require_sampling(self, shots)
+        if (shots.preparations, shots.axes) != (PREPARATIONS, AXES) or shots.waveforms is not None:
+            raise QtmlError(f"{type(self).__name__} takes a qubit's shots, with no sampled drive. Use SDELearner.")
+
+    def prepare_fit(self, shots: Shots, detector: Detector | None) -> None:
+        """Learn from the training shots what must be known before the first step, such as the calibration.
+
+        Rank 0 calls it for each new fit, and the others get its `fitted_state`. `detector` is None for increments.
+        """
+        self.require_shots(shots)
+        if not shots.has_readout and type(self).losses is LearnerInterface.losses:
+            raise QtmlError("The shots have no final readout to learn from. Use SDELearner, with `objective: record`.")
+        self.initial_states.copy_(initial_states(shots))
+        truth_is_known = data_of(self).device is not None
+        self._reference, self._physics = fit_reference(self.given_device_model, shots, detector, truth_is_known), {}
+
+    def fitted_state(self) -> dict[str, Any]:
+        """What a checkpoint holds beside the weights, as JSON values."""
+        reference = self._reference and self._reference.state()
+        return {"reference": reference, "initial_states": self.initial_states.tolist()}
+
+    def load_fitted_state(self, state: dict[str, Any]) -> None:
+        """The inverse of `fitted_state`."""
+        blank = blank_reference(self.given_device_model, self.channels, self.dt)
+        self._reference, self._physics = state["reference"] and blank.with_state(state["reference"]), {}
+        self.initial_states.copy_(torch.tensor(state["initial_states"]))
+
+    def extra_results(self, data: ShotsDataModule) -> Any:
+        """Further entries of `results.json`, as a dict or a dataclass. Rank 0 calls it, with the final weights."""
+        return None
+
+    # What the rest of qtml calls.
+
+    def build_for(self, dt: float, channels: int) -> None:
+        """Call `build`, unless that was done."""
+        if not self.channels:
+            self.dt = float(dt)
+            with weights_within_memory():
+                self.channels = int(channels)
+                self.build(self.channels)
+
+    def take_weights(self, source: "LearnerInterface") -> None:
+        """Begin the next fit where a trained learner ended."""
+        self.build_for(source.dt, source.channels)
+        self.load_state_dict(source.state_dict())
+
+    def observable_names(self) -> list[str]:
+        """The columns of `trajectories`."""
+        return list(AXES)
+
+    def training_losses(self, batch: Batch) -> dict[str, Tensor]:
+        """The terms of the loss for a calibrated batch."""
+        return self.losses(batch, self._checked_forward(batch))
+
+    def prediction_of(self, batch: Batch, states: bool = True) -> Prediction:
+        """What the learner says of a calibrated batch. It may leave out the `states` if they are not asked for."""
+        bloch = self._checked_forward(batch)[..., :3]
+        return Prediction(bloch, readout_probability(bloch, batch))
+
+    def fitted_hypothesis(self) -> Hypothesis | None:
+        """The device model and the calibration that go with this learner."""
+        return self._reference
+
+    def calibration_for(self, shots: Shots) -> Calibration:
+        """What turns these shots' samples into increments."""
+        fitted = self.fitted_hypothesis()
+        return Calibration.identity(shots.channels) if fitted is None or shots.calibrated else fitted.calibration
+
+    def calibrate_batch(self, batch: Batch) -> Batch:
+        """The batch, with increments as its `record`."""
+        if batch.shots.calibrated:
+            return batch
+        return replace(batch, whitening=self.calibration_for(batch.shots).as_whitening(batch.dt))
+
+    def collect_states(self, shots: Shots, predict: Callable[[Batch], Any], width: int = 0) -> NDArray[np.float32]:
+        """What `predict` gives for each batch in evaluation mode, as one padded array."""
+        if isinstance(shots, Shots):
+            self.require_shots(shots)
+            warn_of_units(shots, self.calibration_for(shots))
+        with evaluating(self), full_precision():
+            return collect(shots, predict, width or len(self.observable_names()), self.device)
+
+    def _checked_forward(self, batch: Batch) -> Tensor:
+        states, expected = self(batch), (len(batch), batch.longest + 1)
+        shape = tuple(getattr(states, "shape", ()))
+        if len(shape) != 3 or shape[:2] != expected or shape[2] < 3:
+            raise QtmlError(
+                f"{type(self).__name__}.forward returned the shape {shape}, not (shots, bins + 1, 3) = "
+                f"{(*expected, 3)}. Return one tensor, and include the state before the first bin."
+            )
+        return states
+
+
+@contextmanager
+def evaluating(module: torch.nn.Module) -> Iterator[None]:
+    """Evaluation mode with no gradients. Afterwards each layer has the mode that it had."""
+    modes = {layer: layer.training for layer in module.modules()}
+    module.eval()
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        for layer, mode in modes.items():
+            layer.training = mode
+
+
+def data_of(learner: LightningModule) -> ShotsDataModule:
+    """The DataModule of the Trainer that is running the learner."""
+    data = getattr(learner.trainer, "datamodule", None)
+    if not isinstance(data, ShotsDataModule):
+        raise QtmlError("Give the data as `datamodule=`: a qtml.ShotsDataModule, such as qtml.ExperimentalDataModule.")
+    return data
+
+
+def require_sampling(learner: LearnerInterface, shots: Shots, any_dt: bool = False) -> None:
+    """Raise unless the shots have the bin width and the channels that the learner was trained on."""
+    name = type(learner).__name__
+    if not learner.channels:
+        raise QtmlError(f"This {name} has not been trained. Fit it, or load a run with `qtml.load_learner`.")
+    if not any_dt and not math.isclose(shots.dt, learner.dt, rel_tol=1e-5):
+        raise QtmlError(
+            f"The shots have dt = {shots.dt:g} µs, and this {name} was trained on dt = {learner.dt:g} µs. "
+            "Rebin the shots to that, or train again."
+        )
+    if shots.channels != learner.channels:
+        raise QtmlError(
+            f"The shots have {shots.channels} channel(s), and this {name} was trained on {learner.channels}."
+        )

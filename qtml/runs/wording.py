@@ -1,0 +1,139 @@
+"""A run's results in words: its tables, its notes and its verdict."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from qtml.runs.results import Mean, Training
+from qtml.tables import Table, with_error
+
+Stored = dict[str, Any]  # The contents of `results.json`.
+
+CLEAR = 2.5  # Paired standard errors by which a held-out score must win.
+SPLITS = ("val", "test")
+
+
+def quantity(entry: dict[str, Any], factor: float = 1.0) -> str:
+    """An entry of `parameters` or `derived` in words, times `factor`."""
+    if entry.get("determined") is False:
+        return "not determined"
+    value, stderr, low, high = (
+        None if x is None else x * factor
+        for x in (entry["value"], entry.get("stderr"), *entry.get("interval", (None,) * 2))
+    )
+    if "interval" in entry and (entry.get("at_bound") or stderr is None):
+        if high is None or high == value:
+            return f"> {low:.3g} (95%)"
+        return f"< {high:.2g} (95%)" if low == value else f"{with_error(value, None)} ({low:.3g} to {high:.3g}, 95%)"
+    return with_error(value, stderr) + (" (fixed)" if entry.get("fixed") else "")
+
+
+def quantities(results: Stored, every: bool = False) -> dict[str, dict[str, Any]]:
+    """The parameters, then the derived quantities: all that vary, or only those that are not H's and L's parts."""
+    derived = {name: entry for name, entry in results.get("derived", {}).items() if not entry.get("fixed")}
+    return results.get("parameters", {}) | {n: e for n, e in derived.items() if every or n[:2] not in ("h_", "l_")}
+
+
+def parameter_table(results: Stored, every: bool = False) -> Table:
+    spread, rows = results.get("ensemble", {}).get("std", {}), []
+    for name, entry in quantities(results, every).items():
+        in_mhz = quantity(entry, 0.5 / math.pi) if entry["unit"] == "1/µs" and entry.get("determined", True) else ""
+        true = with_error(entry["true"], None) if "true" in entry else ""
+        rows.append(
+            [name, quantity(entry), entry["unit"], in_mhz, true, f"{spread[name]:.2g}" if name in spread else ""]
+        )
+    header = ["parameter", "value", "unit", "rate/2π (MHz)", "true", "ensemble std"]
+    used = [i for i in range(len(header)) if any(row[i] for row in rows)]
+    return [header[i] for i in used], [[row[i] for i in used] for row in rows]
+
+
+def score_table(results: Stored) -> Table:
+    errors, rows = results.get("stderr", {}), []
+
+    def add(label: str, values: Mapping[str, float], stderr: Mapping[str, float]) -> None:
+        rows.append([label, *(_score(values[s], stderr.get(s)) if s in values else "" for s in SPLITS)])
+
+    if "cross_entropy" in results:
+        add("cross entropy", results["cross_entropy"], errors.get("cross_entropy", {}))
+    for name, values in results.get("baselines", {}).items():
+        add(f"  of the {name.replace('_', ' ')}", values, errors.get(name, {}))
+    for name, means in results.get("excess", {}).items():
+        cells = [_score(means[s]["value"], means[s]["stderr"]) if s in means else "" for s in SPLITS]
+        rows.append([f"  less the {name.replace('_', ' ')} (paired)", *cells])
+    if "trajectory_mse" in results:
+        stderr = errors.get("trajectory_mse")
+        rows.append(
+            ["trajectory error", "", f"{results['trajectory_mse']:.2e}" + (f" ± {stderr:.1e}" if stderr else "")]
+        )
+    return ["score", "validation", "test"], rows
+
+
+def _score(value: float, stderr: float | None) -> str:
+    return f"{value:z.5f} ± {stderr:.5f}" if stderr else f"{value:z.5f}"
+
+
+def own_table(results: Stored) -> Table:
+    scores = results.get("scores", {}).items()
+    return ["held-out mean", ""], [[name, with_error(x["value"], x["stderr"])] for name, x in scores]
+
+
+def check_table(results: Stored) -> Table:
+    checks = results.get("checks", {}).items()
+    return ["check", "", "finding"], [[n, "ok" if c["passed"] else "FAILED", c["finding"]] for n, c in checks]
+
+
+def tables(results: Stored) -> list[Table]:
+    every = (parameter_table(results), score_table(results), own_table(results), check_table(results))
+    return [table for table in every if table[1]]
+
+
+def notes(results: Stored) -> list[str]:
+    """What the reader must not miss."""
+    lines = [
+        f"The data say nothing of {names[0]}."
+        if len(names) == 1
+        else f"The data cannot tell {' and '.join(names)} apart: only a combination of them is determined."
+        for names in results.get("undetermined", [])
+    ]
+    failed = {name: check for name, check in results.get("checks", {}).items() if not check["passed"]}
+    lines += [f"FAILED, {name}: {check['advice']}" for name, check in failed.items()]
+    return lines + (["Do not publish these numbers until the failed checks are understood."] if failed else [])
+
+
+def conclusions(results: Stored) -> list[str]:
+    """How the training went, and the verdict. A fit that runs to its optimum has its checks instead."""
+    training, lines = results.get("training", {}), []
+    if "best_epoch" in training:
+        lines.append(
+            f"The best weights are those of epoch {training['best_epoch']} of {results['epochs']} "
+            f"(step {training['best_step']:,} of {training['steps']:,}). Training stopped: {training['stopped']}."
+        )
+    return lines + ([f"Verdict: {results['verdict']}"] if "verdict" in results else [])
+
+
+def verdict(excess: Mapping[str, Mean], training: Training, trusted: bool, smooths: bool) -> str | None:
+    """What the held-out readouts say of a learner that gives no parameters.
+
+    Args:
+        excess: Its cross entropy less that of each baseline, shot by shot.
+        trusted: Whether no check has failed.
+    """
+    if not trusted:
+        return "Its scores cannot be trusted: see the failed checks."
+    if (mean_evolution := excess.get("master_equation")) is None or not mean_evolution.stderr:
+        return None
+    lead = -mean_evolution.value / mean_evolution.stderr
+    remedy = "Do not use its trajectories. Train for longer or on more shots, or pre-train it."
+    if lead < -CLEAR:
+        return f"It does worse than the master equation, which ignores the record, by {-lead:.1f} σ. {remedy}"
+    if lead <= CLEAR:
+        return f"The held-out shots cannot tell it from the master equation, which ignores the record. {remedy}"
+    sentences = [f"It has learned from the record: it beats the master equation by {lead:.1f} σ."]
+    if (gap := excess.get("true_states")) and gap.stderr:
+        standing = "falls short of" if gap.value > CLEAR * gap.stderr else "cannot be told from"
+        sentences.append(f"It {standing} the true states: its excess is {with_error(gap.value, gap.stderr)} nats.")
+    if training.best_step is not None and training.best_step == training.steps:
+        sentences.append("Its last weights were its best, so more training may help.")
+    if smooths:
+        sentences.append("It smooths: its states use later bins, and these scores test only the last state.")
+    return " ".join(sentences)
