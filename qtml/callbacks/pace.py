@@ -34,8 +34,11 @@ class Pace(Callback):
         shots, bins = summed(trainer, torch.tensor([self._shots, self._bins], device="cpu")).tolist()
         seconds = time.perf_counter() - self._began
         rates = {"throughput/shots_per_second": shots / seconds, "throughput/bins_per_second": bins / seconds}
-        learner.log_dict(rates, sync_dist=True)
+        for logger in trainer.loggers:
+            logger.log_metrics(rates, trainer.global_step)
+        metrics = trainer.progress_bar_metrics  # On every rank, since Lightning may reduce some now.
         if trainer.is_global_zero and not trainer.progress_bar_callback:
-            metrics = trainer.progress_bar_metrics.items() if self._validated else ()
-            scores = "".join(f", {name.replace('/', ' ')} {value:.6g}" for name, value in metrics)
+            scores = "".join(
+                f", {name.replace('/', ' ')} {value:.6g}" for name, value in metrics.items() if self._validated
+            )
             log.info("Epoch %d: %s shots in %.1f s%s", trainer.current_epoch + 1, f"{shots:,}", seconds, scores)

@@ -38,6 +38,7 @@ class FisherEnsemble(Ensemble):
     def begin(self, members: list[Hypothesis], free: list[str]) -> None:
         super().begin(members, free)
         self.scorings = [FisherScoring() for _ in range(self.size)]
+        self._loss: float | None = None  # For a training shot, in the last whole pass.
         self._sums: list[Any] = []  # For each member, its packed totals over this pass so far.
 
     def state(self) -> dict[str, Any]:
@@ -70,13 +71,14 @@ class FisherEnsemble(Ensemble):
         for i in self._climbing():
             totals = Totals.unpack(summed(self.learner.trainer, self._sums[i]))
             if i == self.chosen:
-                loss = -totals.log_likelihood / totals.shots
-                self.learner.log("train/loss", loss, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+                self._loss = -totals.log_likelihood / totals.shots
             self.members[i] = advance(
                 self.scorings[i], replace(self.members[i], waveforms=waveforms), self.free, totals
             )
 
     def log_step(self) -> None:
-        """Lightning would count batches."""
+        """Lightning would count batches. At the end of a pass, its loss goes along."""
         counts = {"step": float(self.learner.global_step), "epoch": float(self.learner.current_epoch)}
+        if self.learner.trainer.training and self._loss is not None:
+            counts["train/loss"] = self._loss
         self.learner.log_dict(counts, sync_dist=True)

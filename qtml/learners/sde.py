@@ -204,6 +204,10 @@ class SDELearner(Learner):
         super().on_validation_epoch_start()
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
             self._choose_member()
+
+    def on_validation_epoch_end(self) -> None:
+        super().on_validation_epoch_end()
+        if self.trainer.state.fn == "fit":
             self.fitter.log_step()
 
     def on_train_epoch_end(self) -> None:
