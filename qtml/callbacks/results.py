@@ -132,6 +132,8 @@ def _training(trainer: Trainer, learner: Learner, chosen: BestWeights) -> Traini
 
 
 def _why_stopped(trainer: Trainer, learner: Learner) -> str:
+    if learner.has_converged():
+        return "it reached the optimum"
     if trainer.should_stop:
         for stopper in trainer.early_stopping_callbacks:
             if stopper.stopping_reason_message:
@@ -139,7 +141,7 @@ def _why_stopped(trainer: Trainer, learner: Learner) -> str:
         timers = [callback for callback in getattr(trainer, "callbacks", ()) if isinstance(callback, Timer)]
         if any((left := timer.time_remaining()) is not None and left <= 0 for timer in timers):
             return "it reached `max_time`"
-        return "it reached the optimum" if learner.takes_whole_passes else "a callback asked for it"
+        return "a callback asked for it"
     return "it reached `max_steps`" if trainer.global_step == trainer.max_steps else "it reached `max_epochs`"
 
 

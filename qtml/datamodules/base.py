@@ -142,4 +142,4 @@ class ShotsDataModule(Rebuildable, LightningDataModule):
         """All the shots in their order. It is a plain DataLoader, so that prediction writers get the indices."""
         places: Any = range(len(self.all))
         size = max(64, 2 * STATE_BINS // (self.all.longest + 1))
-        return DataLoader(places, size, collate_fn=partial(_batch_at, self.all))
+        return DataLoader(places, batch_size=size, collate_fn=partial(_batch_at, self.all))

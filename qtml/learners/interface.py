@@ -124,6 +124,10 @@ class LearnerInterface(Rebuildable, LightningModule):
         self._reference, self._physics = state["reference"] and blank.with_state(state["reference"]), {}
         self.initial_states.copy_(torch.tensor(state["initial_states"]))
 
+    def has_converged(self) -> bool:
+        """Whether training has reached an optimum, and has nothing left to do."""
+        return False
+
     def extra_results(self, data: ShotsDataModule) -> Any:
         """Further entries of `results.json`, as a dict or a dataclass. Rank 0 calls it, with the final weights."""
         return None
@@ -180,6 +184,7 @@ class LearnerInterface(Rebuildable, LightningModule):
             return collect(shots, predict, width or len(self.observable_names()), self.device)
 
     def _checked_forward(self, batch: Batch) -> Tensor:
+        _ = batch.record, batch.valid  # They are cached from here on, so `torch.compile` meets them as plain tensors.
         states, expected = self(batch), (len(batch), batch.longest + 1)
         shape = tuple(getattr(states, "shape", ()))
         if len(shape) != 3 or shape[:2] != expected or shape[2] < 3:

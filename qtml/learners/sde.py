@@ -160,6 +160,9 @@ class SDELearner(Learner):
         blank = Hypothesis(self.given_device_model, Calibration.identity(self.channels), self.dt, self.scheme)
         self.fitter.load_state(state, blank)
 
+    def has_converged(self) -> bool:
+        return self.fitter.converged
+
     def extra_results(self, data: ShotsDataModule) -> DeviceResults:
         fitter = self.fitter
         hypothesis = replace(fitter.hypothesis(fitter.chosen), waveforms=data.train.waveforms)
@@ -194,7 +197,7 @@ class SDELearner(Learner):
 
     def on_train_start(self) -> None:
         super().on_train_start()
-        self.trainer.should_stop |= self.fitter.converged
+        self.trainer.should_stop |= self.has_converged()
 
     @torch.compiler.disable
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
