@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: fit test lint bench package
+.PHONY: fit test lint bench package lowest
 
 fit: .venv/installed
 	$(BIN)/lightning fit --config configs/sde.yaml
@@ -23,7 +23,11 @@ bench: .venv/installed-dev
 package: .venv/installed-dev
 	bash .ci/package
 
-.venv/installed: pyproject.toml constraints.txt
+# In .venv-lowest, with the lowest versions that pyproject.toml allows. TESTS narrows it.
+lowest:
+	PYTHON=$(PYTHON) bash .ci/lowest $(TESTS)
+
+.venv/installed: setup.py pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(INSTALL) .
 	touch $@
