@@ -29,9 +29,15 @@ def encoding_of(head: bytes) -> str | None:
         return None
     if _decodes(head, encoding):
         return encoding
-    if encoding != "utf-8-sig":
-        return None
-    return locale.getencoding() if _decodes(head, locale.getencoding()) else "cp1252"
+    return _code_page(head) if encoding == "utf-8-sig" else None
+
+
+def _code_page(text: bytes) -> str:
+    return locale.getencoding() if _decodes(text, locale.getencoding()) else "cp1252"
+
+
+def _line_encoding(line: bytes) -> str:
+    return "utf-8" if _decodes(line + b"\n", "utf-8") else _code_page(line + b"\n")
 
 
 def _decodes(head: bytes, encoding: str) -> bool:
@@ -54,5 +60,9 @@ def read_settings(path: Path) -> str:
     encoding = encoding_of(content)
     if encoding is None:
         raise QtmlError(f"{path} is not text, so it is not a YAML file of settings. Check the path.")
-    text = re.sub("\r\n?", "\n", content.decode(encoding, "replace")).replace("\ufeff", "").replace("\x1a", "")
+    if encoding.startswith(("utf-16", "utf-32")):
+        text = content.decode(encoding, "replace")
+    else:  # Line by line, so that a comment added by another editor does not garble the rest.
+        text = "".join(line.decode(_line_encoding(line), "replace") for line in content.splitlines(keepends=True))
+    text = re.sub("\r\n?", "\n", text).replace("\ufeff", "").replace("\x1a", "")
     return _LAYOUT_SPACES.sub(lambda spaces: " " * len(spaces[0]), text)

@@ -32,6 +32,11 @@ def test_every_encoding_gives_the_same_text(encoding, windows, tmp_path):
     assert as_mapping(tmp_path / "a.yaml").given() == {"record": NAME, "time_unit": "µs"}
 
 
+def test_a_line_in_a_code_page_does_not_garble_the_lines_in_unicode(tmp_path):
+    (tmp_path / "a.yaml").write_bytes("record: µV\n".encode() + "herald: café".encode("cp1252"))
+    assert read_settings(tmp_path / "a.yaml") == "record: µV\nherald: café"
+
+
 def test_text_that_is_not_unicode_is_in_the_code_page_of_the_system(monkeypatch, tmp_path):
     monkeypatch.setattr(locale, "getencoding", lambda: "cp932")
     (tmp_path / "a.yaml").write_bytes("path: 量子.npz".encode("cp932"))
