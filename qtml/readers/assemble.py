@@ -152,4 +152,5 @@ def coarsened(shots: Shots, mapping: ShotMapping, ledger: Ledger) -> Shots:
     elif cut.any():
         ledger.note("Rebinning trimmed the last samples of some shots, so their records end before their readouts.")
     ledger.kept += len(shots)
+    ledger.kept_bins += int(shots.length.sum())
     return replace(coarse_drives(shots, mapping), provenance=ledger.provenance())

@@ -106,13 +106,13 @@ def _named(view: View, block: Block, mapping: ShotMapping) -> list[str]:
     candidates = [name for name in size if name not in roles and name not in channels]
     roles[_time_dimension(view, candidates, may_end_in_channels, block, mapping)] = "bins"
     roles |= {name: "shots" for name in size if name not in roles and axis_role(name) == "shots"}
-    for name in [name for name in size if name not in roles]:
-        if "shots" not in roles.values() or "channels" in roles.values() or not 1 < size[name] <= MAX_CHANNELS:
+    for name in sorted((name for name in size if name not in roles), key=lambda name: size[name] == 2):
+        if "shots" not in roles.values() or not 1 < size[name] <= MAX_CHANNELS:
             roles[name] = "shots"
-        elif name == view.dimensions[-1] or (size[name] == 2 and len(size) == 3):
+        elif "channels" not in roles.values() and (name == view.dimensions[-1] or (size[name], len(size)) == (2, 3)):
             roles[name] = "channels"
         else:
-            raise _unclear(view, f"it is unclear whether `{name}` runs over shots or channels")
+            raise _unclear(view, f"it is unclear whether `{name}` runs over shots, channels or other experiments")
     if "shots" not in roles.values() or channels[:-1]:
         raise _unclear(view, "it is unclear which of them run over shots")
     return [roles[name] for name in size]
@@ -133,8 +133,8 @@ def _time_dimension(view: View, names: list[str], spare_last: bool, block: Block
     evidence = {name: list(_evidence(name, block, mapping)) for name in names}
     score = {name: sum(weights) for name, weights in evidence.items()}
     usual = names[-1]  # Where the plain layout has it.
-    if spare_last and len(names) > 1 and usual == view.dimensions[-1] and score[usual] <= 0:
-        usual = names[-2]
+    if spare_last and usual == view.dimensions[-1] and score[usual] <= 0:
+        usual = next((name for name in reversed(names[:-1]) if score[name] >= 0), usual)
     score[usual] += _LIKELY
     best, *rivals = sorted(names, key=score.__getitem__, reverse=True)
     for rival in rivals:

@@ -11,7 +11,7 @@ from qtml.readers.mapping import ShotMapping, option
 from qtml.shots.shots import Shots, packed_start, ragged_rows
 
 # The share of a tone that survives a bin's sum: up to the first it has cancelled; above the second I and Q are mixed.
-_CANCELLED, _MIXED = 0.02, 0.5
+_CANCELLED, _MIXED = 0.05, 0.5
 _LONGEST_BIN = 100_000
 
 

@@ -33,6 +33,7 @@ class Ledger:
     dropped: Counter[str] = field(default_factory=Counter)
     inherited: Counter[str] = field(default_factory=Counter)
     kept: int = 0
+    kept_bins: int = 0
 
     def note(self, message: str) -> None:
         """Tell the user once, and keep it in the provenance."""
@@ -61,6 +62,8 @@ class Ledger:
             names = ", ".join(source["name"] for source in self.sources[:3])
             cause = f"every shot was dropped ({reasons}). Check the mapping." if reasons else "there are no shots."
             raise QtmlError(printable(f"{names}: {cause}"))
+        if self.mapping.demodulate and not self.kept_bins:
+            raise QtmlError("No record is as long as one bin after `demodulate`. Check that it is in MHz, and `dt`.")
         if reasons:
             total = self.dropped.total()
             logger.warning("Dropped %s of %s shots: %s.", f"{total:,}", f"{total + self.kept:,}", reasons)

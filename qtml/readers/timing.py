@@ -34,7 +34,7 @@ def stated_unit(view: View, block: Block) -> str:
     """An array's unit: that of its type, of its attributes, or at the end of its name, as in `time_ns`."""
     if view.size and view.box(dict.fromkeys(range(len(view.shape)), slice(0, 1))).dtype.kind in "mM":
         return "ns"
-    suffix = re.search(r"_([mnuµ]?s)$", view.name)
+    suffix = re.search(r"(?<!\bn)_([mnuµ]?s)$", view.name)  # But `n_s` is a count.
     return block.units.get(view.name, "").partition(" since ")[0] or (suffix[1] if suffix else "")
 
 

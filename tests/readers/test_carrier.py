@@ -72,7 +72,8 @@ def test_drives_are_averaged_over_the_chosen_bins():
         (2, {"demodulate": -250}, "Nyquist"),
         (2, {"demodulate": 50e6}, "in MHz"),
         (1, {"demodulate": 0.001}, "too near zero"),
-        (1, {"demodulate": 5, "rebin": 4}, "too short.*--rebin 50"),
+        (1, {"demodulate": 5, "rebin": 4}, "too short.*--rebin 48"),
+        (1, {"demodulate": 0.5}, "as long as one bin"),
         (3, {"demodulate": 50}, "3 channels"),
     ],
 )

@@ -46,6 +46,24 @@ def test_a_coordinate_in_seconds_outweighs_the_name_sample():
     np.testing.assert_array_equal(shots.record[..., 0], VALUES)
 
 
+@pytest.mark.parametrize("dimensions", [("a", "b", "c"), ("c", "a", "time"), ("b", "shot", "c"), ("shot", "c", "b")])
+def test_a_small_dimension_with_no_known_name_holds_the_channels(dimensions):
+    names = [next(name for name in dimensions if name in group) for group in (("a", "shot"), ("b", "time"), ("c",))]
+    record = np.stack([VALUES, -VALUES], axis=-1)
+    source = xarray.DataArray(record, dims=names).transpose(*dimensions)
+    np.testing.assert_array_equal(load_shots(source, dt=0.04, preparation="+z").record, record)
+
+
+def test_two_qubits_are_not_pooled_unasked():
+    source = xarray.DataArray(np.ones((2, 30, 2, 20)), dims=("qubit", "n_runs", "IQ", "time"))
+    with pytest.raises(QtmlError, match="whether `qubit` runs over"):
+        load_shots(source, dt=0.04, preparation="+z")
+
+
+def test_a_count_is_not_taken_for_seconds():
+    assert load_shots({"I": VALUES, "n_s": [7] * 30}, length="n_s", dt=0.04, preparation="+z").longest == 7
+
+
 def test_the_settings_show_which_dimension_counts_shots():
     found = dataset("time", "index").assign(outcome=("time", np.ones(30)))
     np.testing.assert_array_equal(load_shots(found, dt=0.04, preparation="+z", axis="z").record[..., 0], VALUES)
