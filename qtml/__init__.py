@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from qtml.learners.base import Learner
     from qtml.learners.bbnn import BBNN
     from qtml.learners.distilled import DistilledLearner
+    from qtml.learners.export import export
     from qtml.learners.grey_box import GreyBoxLearner
     from qtml.learners.loading import load_learner
     from qtml.learners.pinn import PINN
@@ -64,6 +65,7 @@ _MODULES = {
     "learners.bbnn": ["BBNN"],
     "learners.loading": ["load_learner"],
     "learners.distilled": ["DistilledLearner"],
+    "learners.export": ["export"],
     "learners.grey_box": ["GreyBoxLearner"],
     "learners.pinn": ["PINN"],
     "learners.sde": ["SDELearner"],

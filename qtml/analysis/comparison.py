@@ -4,6 +4,7 @@ import os
 import textwrap
 from html import escape
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,16 +13,35 @@ from qtml.analysis.selection import SIGNIFICANCE, bins_left_out, choose, criteri
 from qtml.errors import QtmlError
 from qtml.runs.evaluation import read_evaluation
 from qtml.runs.folder import EVALUATION
+from qtml.runs.results import TOO_GOOD
 from qtml.runs.run import Run
+from qtml.runs.wording import CLEAR
 from qtml.tables import Table, html_table, printable, text_table, with_error
 
-CLEAR = 2.5  # Paired standard errors by which a held-out score must win.
+SMOOTHS = "smooths, so its states use later bins"
+SURPRISE_SPREAD = 0.67  # The largest standard deviation of a true state's −log p for one readout.
 
 
 def paired(first: NDArray[np.float64], second: NDArray[np.float64]) -> tuple[float, float]:
     """The mean of first − second over the same shots, and its standard error."""
     difference = first - second
     return float(difference.mean()), float(difference.std(ddof=1) / np.sqrt(len(difference)))
+
+
+def why_apart(results: dict[str, Any]) -> str | None:
+    """Why a run's score says nothing of how well it filters, if that is so."""
+    checks = results.get("checks", {})
+    for name in ("causal and blind", "no better than the truth"):
+        if name in checks and not checks[name]["passed"]:
+            return f"fails the check `{name}`"
+    if "excess" not in results and "true_states" in results.get("baselines", {}):  # From before there were such checks.
+        for split, true in results["baselines"]["true_states"].items():
+            if (
+                results["cross_entropy"][split]
+                < true - TOO_GOOD * SURPRISE_SPREAD / results["data"]["split"][split] ** 0.5
+            ):
+                return "scores better than the true states"
+    return SMOOTHS if results.get("smooths") else None
 
 
 class Comparison:
@@ -47,11 +67,19 @@ class Comparison:
                 "These runs share no held-out score. They need held-out shots with a readout, or else to be SDE "
                 "fits with the same --data.detector.skip and --data.detector.whitening."
             )
-        self._best = int(np.argmin([loss.mean() for loss in self._losses]))
-        kinds = [likelihood_kind(run.results) for run in runs]
+        self._apart = {i: reason for i, run in enumerate(runs) if (reason := why_apart(run.results))}
+        if len(set(self._apart.values())) == 1 and len(self._apart) == len(runs) and self._apart[0] == SMOOTHS:
+            self._apart = {}  # Smoothers can be compared with each other.
+        self._ranked = [i for i in range(len(runs)) if i not in self._apart]
+        if not self._ranked:
+            raise QtmlError(f"None of these runs can be ranked: {names[0]} {self._apart[0]}, for one. Mend that first.")
+        self._best = min(self._ranked, key=lambda i: self._losses[i].mean())
+        kinds = [None if i in self._apart else likelihood_kind(run.results) for i, run in enumerate(runs)]
         commonest = max(filter(None, kinds), key=kinds.count, default=None)
         self._fits = {i: run.results for i, run in enumerate(runs) if kinds[i] and kinds[i] == commonest}
-        self._left_out = [names[i] for i, run in enumerate(runs) if "fit" in run.results and i not in self._fits]
+        self._left_out = [
+            names[i] for i, run in enumerate(runs) if "fit" in run.results and i not in self._fits | self._apart
+        ]
         winner, reason = self._decide()
         failed = [name for name, check in runs[winner].results.get("checks", {}).items() if not check["passed"]]
         caution = f"; but it fails the checks ({', '.join(failed)}), so it is not yet right" if failed else ""
@@ -62,7 +90,9 @@ class Comparison:
         return gap / error if error else 0.0
 
     def _decide(self) -> tuple[int, str]:
-        others = [i for i in range(len(self._runs)) if i not in self._fits]
+        if len(self._ranked) == 1:
+            return self._best, "it is the only run that can be ranked"
+        others = [i for i in self._ranked if i not in self._fits]
         chosen = choose(self._fits) if self._fits else self._best
         challenger = min(others, key=lambda i: self._losses[i].mean(), default=chosen)
         if (lead := self._lead(challenger, chosen)) > CLEAR:
@@ -75,7 +105,7 @@ class Comparison:
                 "no larger model fits significantly better"
             ] * larger
             return chosen, ", and ".join(reasons) or "it has the lowest BIC"
-        lead = min(self._lead(chosen, i) for i in range(len(self._runs)) if i != chosen)
+        lead = min(self._lead(chosen, i) for i in self._ranked if i != chosen)
         if lead > CLEAR:
             return chosen, f"its held-out {self._scored} is the lowest, by {lead:.1f} σ"
         tie = "it is a device model with error bars" if self._fits else "it is narrowly ahead"
@@ -85,6 +115,7 @@ class Comparison:
         rows = []
         for i, (name, run) in enumerate(zip(self._names, self._runs, strict=True)):
             gap = "best" if i == self._best else with_error(*paired(self._losses[i], self._losses[self._best]))
+            gap = "kept apart" if i in self._apart else gap
             kind = run.results.get("model", run.results["learner"]).rpartition(".")[2]
             rows.append([name, kind, f"{self._losses[i].mean():.5f}", gap])
         tables = [
@@ -118,7 +149,7 @@ class Comparison:
         return tables
 
     def _notes(self) -> list[str]:
-        notes = []
+        notes = [f"{self._names[i]} is kept apart: it {reason}." for i, reason in self._apart.items()]
         if self._left_out:
             notes.append(
                 f"Likelihoods leave out {', '.join(self._left_out)}: a fit must have converged, with the same "

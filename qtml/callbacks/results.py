@@ -22,12 +22,11 @@ from qtml.learners.interface import data_of
 from qtml.recipe import class_name
 from qtml.runs.evaluation import HeldOut, write_evaluation
 from qtml.runs.folder import EVALUATION, RESULTS
-from qtml.runs.results import Data, Mean, Results, Training, as_json, write_results
+from qtml.runs.results import TOO_GOOD, Data, Mean, Results, Training, as_json, write_results
 from qtml.runs.wording import verdict
 from qtml.shots.shots import Shots
 
 DIVERGED = 3 * math.log(2)  # A cross entropy far worse than guessing.
-TOO_GOOD = 4.0  # Paired standard errors by which the true states must be beaten for that to be flagged.
 
 _fingerprints: WeakKeyDictionary[Shots, str] = WeakKeyDictionary()  # A study trains many learners on one data set.
 

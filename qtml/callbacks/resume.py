@@ -44,7 +44,8 @@ class SameRun(Callback):
         run = self.saved.get("qtml_run", {})
         if run.get("optimizers", {}) != self.optimizers:
             raise QtmlError(f"{self.resumed} was trained with another --optimizer or --lr_scheduler. {INSTEAD}")
-        if self.saved["qtml"].get("shots") not in (None, mark_of(data_of(learner).train)):
+        mark = self.saved["qtml"].get("shots")
+        if mark and mark != mark_of(data_of(learner).train):
             raise QtmlError(f"{self.resumed} was trained on other shots. {INSTEAD}")
         learner.loaded_from = run.get("started_from")
         if changed and trainer.is_global_zero:

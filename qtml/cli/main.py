@@ -3,8 +3,10 @@
 import argparse
 import difflib
 import importlib
+import importlib.util
 import logging
 import os
+import re
 import signal
 import sys
 import threading
@@ -27,6 +29,7 @@ COMMANDS = {
     "inspect": "Show what qtml understands of a file, and what looks wrong in it.",
     "report": "Write a run's report as one HTML page.",
     "compare": "Say which of several runs describes the data best.",
+    "export": "Write a trained network, with its calibration, as a torch.export program.",
     "plan": "Predict the errors of an experiment, and the shots that it needs.",
     "reproduce": "Rerun one of the paper's studies.",
     "configs": "Write the shipped configs to a folder.",
@@ -84,6 +87,7 @@ def main(args: Sequence[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # So that temporary files are removed.
         threading.excepthook = _report_thread_failure
+        name_main_module()
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))  # A user's subclasses may lie here. It goes last, and so shadows nothing.
     try:
@@ -101,6 +105,13 @@ def main(args: Sequence[str] | None = None) -> None:
         log.removeHandler(handler)
 
 
+def name_main_module() -> None:
+    """DDP starts its other ranks by this name. Under pip's .exe launcher it is `__main__`, which cannot be run."""
+    module = sys.modules["__main__"]
+    if getattr(module.__spec__, "name", None) == "__main__":
+        module.__spec__ = importlib.util.find_spec("qtml.__main__")
+
+
 def _explanation(error: BaseException | None) -> str | None:
     """What to tell the user, if the input or the machine is at fault. The parser wraps what constructors raise."""
     if isinstance(error, QtmlError) or type(error).__name__ == "MisconfigurationException":
@@ -109,6 +120,8 @@ def _explanation(error: BaseException | None) -> str | None:
         return f"{error.filename or 'A file'}: {error.strerror}. Check the path, its permissions and the free space."
     if isinstance(error, MemoryError):
         return "There is not enough memory. Convert the shots with `qtml import`, whose files are read from disk."
+    if isinstance(error, RuntimeError) and (size := re.search(r"ried to allocate ([\d.]+ \w+)", str(error))):
+        return f"There is not enough memory for {size[1]} more. Give a smaller --data.batch_size, or a smaller learner."
     return None if error is None else _explanation(error.__cause__)
 
 

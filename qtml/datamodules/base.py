@@ -14,7 +14,7 @@ from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.physics.model import DeviceModel
 from qtml.recipe import Rebuildable
-from qtml.shots.batch import STATE_BINS, Batch, IndexBatches
+from qtml.shots.batch import PASS_BINS, STATE_BINS, Batch, IndexBatches
 from qtml.shots.shots import Shots
 
 EXPERIMENTAL_SPLIT = (0.75, 0.2, 0.05)
@@ -141,5 +141,6 @@ class ShotsDataModule(Rebuildable, LightningDataModule):
     def predict_dataloader(self) -> DataLoader[Any]:
         """All the shots in their order. It is a plain DataLoader, so that prediction writers get the indices."""
         places: Any = range(len(self.all))
-        size = max(64, 2 * STATE_BINS // (self.all.longest + 1))
+        on_cpu = not self.trainer or self.trainer.strategy.root_device.type == "cpu"
+        size = max(64, 2 * (STATE_BINS if on_cpu else PASS_BINS) // (self.all.longest + 1))
         return DataLoader(places, batch_size=size, collate_fn=partial(_batch_at, self.all))

@@ -22,6 +22,7 @@ from qtml.readers.load import load_shots
 from qtml.readers.mapping import ShotMapping
 from qtml.readers.sources import files_of
 from qtml.shots.file import read_shots, write_shots
+from qtml.shots.guards import disk_room
 from qtml.shots.shots import Shots
 from qtml.simulation.protocol import Protocol
 from qtml.simulation.simulator import Simulation
@@ -85,9 +86,9 @@ class SimulatedDataModule(ShotsDataModule):
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with FileLock(self.path.with_suffix(".lock")):  # A second run waits, and does not simulate the same again.
                 if not self.path.exists():
+                    chunks = self.simulation.chunks(room=disk_room(self.path))
                     log.info("Simulating %s shots into %s", f"{self.simulation.shots:,}", self.path)
-                    chunks = counted(self.simulation.chunks(), self.simulation.shots, "Simulating")
-                    write_shots(self.path, chunks, overwrite=True)
+                    write_shots(self.path, counted(chunks, self.simulation.shots, "Simulating"), overwrite=True)
         except OSError as error:
             raise QtmlError(f"Cannot write in {self.path.parent}: {error.strerror}. Set --data.cache_dir.") from error
 

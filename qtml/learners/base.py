@@ -26,6 +26,7 @@ from qtml.runs.checkpoint import CHECKPOINT_FORMAT
 from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
 
+ANY_SHOTS: list[Any] = []  # The mark in a checkpoint that does not say which shots it was trained on.
 Schedule = Literal["constant", "one_cycle"]
 
 
@@ -128,7 +129,7 @@ class Learner(LearnerInterface):
 
     def _prepare_once(self) -> None:
         data = data_of(self)
-        if self._prepared_for == (mark := mark_of(data.train)):
+        if self._prepared_for in (mark := mark_of(data.train), ANY_SHOTS):
             return
 
         def prepare() -> dict[str, Any]:
@@ -209,7 +210,9 @@ class Learner(LearnerInterface):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = checkpoint["qtml"]
         self.build_for(saved["dt"], saved["channels"])
-        self.dt, self._prepared_for = saved["dt"], saved.get("shots")
+        self.dt, self._prepared_for = saved["dt"], saved.get("shots", ANY_SHOTS)
+        if checkpoint.get("optimizer_states") == [{}]:  # Fisher scoring had no optimizer in the first release.
+            checkpoint["optimizer_states"] = []
         self.load_fitted_state(saved["state"])
         saved_rate = saved.get("learning_rate") or saved["learner"]["arguments"].get("learning_rate")
         if saved_rate and saved_rate != self.learning_rate:

@@ -11,6 +11,7 @@ from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.labels import PREPARATIONS
 from qtml.learners.base import Learner, Schedule
+from qtml.learners.hardware import claim_weights
 from qtml.learners.recurrent import decoded_gru
 from qtml.learners.schedule import OneCycle
 from qtml.learners.soap import Soap
@@ -50,6 +51,7 @@ class BBNN(Learner):
             raise QtmlError(f"`optimizer` is {optimizer!r}. Give adam or soap.")
         if initialization not in ("torch", "backaction"):
             raise QtmlError(f"`initialization` is {initialization!r}. Give torch or backaction.")
+        claim_weights(3 * units**2)  # Now, and not after the shots have been read or simulated.
         self.units, self.optimizer, self.initialization = units, optimizer, initialization
 
     def build(self, channels: int) -> None:

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch.overrides import TorchFunctionMode
 
-from qtml.shots.guards import memory_room
+from qtml.shots.guards import Room, memory_room
 
 COPIES = 4  # Of each weight in training: itself, its gradient and the optimizer's two moments.
+SMALLER = "Make the learner smaller."
 _FACTORIES = (torch.empty, torch.zeros, torch.ones, torch.rand, torch.randn, torch.eye)
 
 
@@ -34,15 +35,20 @@ def full_precision() -> Iterator[None]:
         set_tf32(*before)
 
 
+def claim_weights(count: int, room: Room | None = None) -> None:
+    """Raise if there is no room to train this many weights in float32."""
+    (room or memory_room(SMALLER)).claim(4 * COPIES * count, f"Training a layer of {count:,} weights")
+
+
 class weights_within_memory(TorchFunctionMode):
     """While layers are made, refuse those that could not be trained in this memory, before they are allocated."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.room = memory_room("Make the learner smaller.")
+        self.room = memory_room(SMALLER)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in _FACTORIES:
             shaped = func(*args, **(kwargs or {}) | {"device": "meta", "out": None})
-            self.room.claim(COPIES * shaped.nbytes, f"Training a layer of {shaped.numel():,} weights")
+            claim_weights(shaped.numel(), self.room)
         return func(*args, **kwargs or {})

@@ -47,3 +47,16 @@ def load_learner(run: str | os.PathLike[str]) -> "qtml.Learner":
         run: A run folder, a folder that holds one run, or a checkpoint. A class of your own must be imported already.
     """
     return open_learner(run, qtml.Learner, {}).eval()
+
+
+def start_from(learner: "qtml.Learner", run: str | os.PathLike[str]) -> None:
+    """Give `learner` the weights of a run, for a new fit."""
+    source = load_learner(run)
+    try:
+        learner.take_weights(source)
+    except RuntimeError as error:
+        raise QtmlError(
+            f"The weights in {source.loaded_from} do not fit this learner: {str(error).splitlines()[1].strip()} "
+            f"Give the class and the sizes of that {type(source).__name__}."
+        ) from error
+    learner.loaded_from = source.loaded_from

@@ -14,6 +14,8 @@ CUDNN_STEPS = 65_535  # The longest sequence that it takes.
 @torch.compiler.disable
 @wraps(kernel.decoded_gru, assigned=["__doc__"])
 def decoded_gru(gru: nn.GRU, decode: nn.Linear, initial: Tensor, record: Tensor, length: Tensor) -> Tensor:
+    if torch.compiler.is_compiling():  # It is being exported.
+        return kernel.decoded_gru_torch(gru, decode, initial, record, length)
     if record.is_cpu or record.shape[1] <= CUDNN_STEPS:
         return kernel.decoded_gru(gru, decode, initial, record, length)
     piecewise: Any = partial(in_pieces, gru)

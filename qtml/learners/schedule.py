@@ -26,7 +26,8 @@ class OneCycle(OneCycleLR):
         self.last_epoch = state_dict["last_epoch"]
 
     def get_lr(self) -> Any:
-        self.last_epoch = min(self.last_epoch, self.total_steps - 1)
+        if self.last_epoch >= self.total_steps:  # Past its end the rate stays where it is.
+            return [group["lr"] for group in self.optimizer.param_groups]
         return super().get_lr()
 
 

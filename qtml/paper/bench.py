@@ -39,6 +39,7 @@ from qtml.runs.evaluation import HeldOut, read_evaluation
 from qtml.runs.folder import EVALUATION, LAST, RESULTS
 from qtml.runs.plots import plain
 from qtml.runs.run import Run
+from qtml.shipped import CONFIGS
 from qtml.shots.batch import batches
 from qtml.shots.shots import Shots
 from qtml.simulation.protocol import Protocol
@@ -61,7 +62,7 @@ def imperfect_device() -> RabiModel:
 
 def recipe(name: str) -> tuple[Learner, int]:
     """The learner of a shipped config, and its number of epochs."""
-    config = yaml.safe_load((Path(qtml.__file__).parent / "configs" / f"{name}.yaml").read_text(encoding="utf-8"))
+    config = yaml.safe_load((CONFIGS / f"{name}.yaml").read_text(encoding="utf-8"))
     learner = getattr(qtml, config["model"]["class_path"].rpartition(".")[2])(**config["model"].get("init_args", {}))
     return learner, config["trainer"]["max_epochs"]
 

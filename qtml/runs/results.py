@@ -18,6 +18,7 @@ from qtml.errors import QtmlError
 from qtml.recipe import describe
 
 RESULTS_FORMAT = 1
+TOO_GOOD = 4.0  # Standard errors by which the true states must be beaten for that to be flagged.
 
 
 @dataclass

@@ -48,6 +48,7 @@ _IRRELEVANT = (
     ".*LeafSpec.* is deprecated",
     ".*Total length of `.*` across ranks is zero",
     ".*You have overridden `on_after_batch_transfer`",
+    ".*It is recommended to use `self.log.'(val|test|parameters)/",  # One rank, after a run on several.
     ".*You're resuming from a checkpoint that ended before the epoch ended",
 )
 _NOT_NEWS = ("💡 Tip", "GPU available", "TPU available", "Loading `train_dataloader`", "`weights_only` was not set")
@@ -55,7 +56,15 @@ _NOT_NEWS = ("💡 Tip", "GPU available", "TPU available", "Loading `train_datal
 
 def _is_news(record: logging.LogRecord) -> bool:
     """Lightning's adverts are not, and qtml names the devices itself."""
-    return not record.getMessage().startswith(_NOT_NEWS)
+    return not (record.getMessage().startswith(_NOT_NEWS) or "Seed set to" in record.getMessage())
+
+
+def quieten() -> None:
+    """Filter the adverts, and the warnings that do not apply. The profiler and the model summary still speak."""
+    for name in ("pytorch.utilities.rank_zero", "fabric.utilities.rank_zero", "fabric.utilities.seed"):
+        logging.getLogger(f"lightning.{name}").addFilter(_is_news)
+    for message in _IRRELEVANT:
+        warnings.filterwarnings("ignore", message)
 
 
 def listed(given: Any) -> list[Any]:
@@ -81,10 +90,7 @@ def lightning_refusals() -> Iterator[None]:
 
 def build_trainer(settings: dict[str, Any], first: list[Callback], last: list[Callback]) -> Trainer:
     """A Trainer with the user's `settings`, and with qtml's callbacks before and after the user's own."""
-    for name in ("pytorch.utilities.rank_zero", "fabric.utilities.rank_zero"):
-        logging.getLogger(f"lightning.{name}").addFilter(_is_news)
-    for message in _IRRELEVANT:
-        warnings.filterwarnings("ignore", message)
+    quieten()
     settings = TRAINER_DEFAULTS | settings
     _refuse(settings)
     own, plugins = listed(settings.get("callbacks")), listed(settings.get("plugins"))

@@ -5,7 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback
-from lightning.pytorch.callbacks import BatchSizeFinder, LearningRateFinder, StochasticWeightAveraging
+from lightning.pytorch.callbacks import (
+    BackboneFinetuning,
+    BatchSizeFinder,
+    LearningRateFinder,
+    StochasticWeightAveraging,
+)
 
 from qtml.callbacks.best_weights import BestWeights
 from qtml.callbacks.charts import Charts
@@ -16,7 +21,9 @@ from qtml.callbacks.results import WriteResults
 from qtml.callbacks.resume import SameRun
 from qtml.callbacks.run_folder import RunFolder
 from qtml.datamodules.base import ShotsDataModule
+from qtml.errors import QtmlError
 from qtml.learners.base import Learner
+from qtml.learners.hardware import full_precision
 from qtml.runs.folder import checkpoint_of
 from qtml.runs.run import Run
 from qtml.trainer.config import config_of
@@ -45,6 +52,10 @@ def train(
     config = config or config_of(learner, data, settings, data.seed)
     same_run = SameRun(resume, {key: config[key] for key in ("optimizer", "lr_scheduler") if config.get(key)})
     own = listed(settings.get("callbacks"))
+    if any(isinstance(callback, BackboneFinetuning) for callback in own) and not _has_backbone(learner, data):
+        raise QtmlError(
+            f"{type(learner).__name__} has no `backbone`. Freeze its layers in a `BaseFinetuning` of yours."
+        )
     if resume and any(isinstance(callback, FINDERS) for callback in own):  # They would start the run anew.
         own = [callback for callback in own if not isinstance(callback, FINDERS)]
         learner.learning_rate = same_run.saved["qtml"].get("learning_rate", learner.learning_rate)
@@ -64,7 +75,7 @@ def train(
 
     loggers = listed(settings.get("logger")) or bool(settings.get("fast_dev_run"))  # RunFolder adds TensorBoard.
     trainer = build_trainer(settings | {"callbacks": own, "logger": loggers}, first, last)
-    with lightning_refusals():
+    with lightning_refusals(), full_precision():
         trainer.fit(learner if compiled is None else compiled, datamodule=data, ckpt_path=resume, weights_only=True)
     if not trainer.is_global_zero or settings.get("fast_dev_run"):
         return None
@@ -73,3 +84,9 @@ def train(
     if not checkpoints:
         run.learner = copy.deepcopy(learner)
     return run
+
+
+def _has_backbone(learner: Learner, data: ShotsDataModule) -> bool:
+    data.setup()
+    learner.build_for(data.all.dt, data.all.channels)
+    return hasattr(learner, "backbone")
