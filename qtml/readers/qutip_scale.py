@@ -9,12 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qtml.errors import QtmlError
+from qtml.readers.arrays import Block
 
-_REMEDY = "Run it again with the defaults, or pass the records as a dict of arrays, whose scale the fit learns."
+_REMEDY = "That changes the ratio of signal to noise, and so the efficiency. Run it again with the defaults."
+_UNCONFIRMED = (
+    "The solver's `m_ops` may not be the default ones, so the records do not count as calibrated. If they were "
+    "changed, a fit will be wrong. If not, `qutip.smesolve` gives the same records as calibrated ones."
+)
+_TOO_WEAK = "The signal looks weaker than the default `m_ops` would give. If you changed them, a fit will be wrong."
 
 
-def has_default_scale(result: Any, current: NDArray[Any], factor: float) -> bool:
-    """Raise if the scale is another than QuTiP's default; False if `m_ops` may have been replaced.
+def check_scale(result: Any, current: NDArray[Any], factor: float, block: Block) -> None:
+    """Raise if the scale is another than QuTiP's default, and enter any doubt in `block`.
 
     Args:
         current: The measurement, (shots, channels, bins).
@@ -23,7 +29,6 @@ def has_default_scale(result: Any, current: NDArray[Any], factor: float) -> bool
     runs = getattr(result, "trajectories", [result])
     wiener = np.reshape(result.dW, current.shape)
     noise = wiener / np.diff(result.times)
-    confirmed = True
     for channel in range(current.shape[1]):
         if runs:
             found, doubt = float(runs[0].dW_factor[channel]), 1e-9
@@ -33,12 +38,17 @@ def has_default_scale(result: Any, current: NDArray[Any], factor: float) -> bool
             raise QtmlError(f"it was made with `dW_factors` of {found:.3g}, not the default {factor:.3g}. {_REMEDY}")
         if runs:
             signal = np.real([run.m_expect[channel] for run in runs])
-            confirmed &= _is_default_operator(runs[0].m_ops[channel].op, signal, wiener[:, channel] / factor)
+            if not _is_default_operator(runs[0].m_ops[channel].op, signal, wiener[:, channel] / factor):
+                block.calibrated = False
+                block.notes.append(_UNCONFIRMED)
         elif (when := result.options["store_measurement"]) != "middle":
             signal = current[:, channel] - factor * noise[:, channel]
             kicks = wiener[:, channel, :-1] if when == "start" else wiener[:, channel, 1:]
-            _refuse_scaled_signal(signal, kicks / factor)
-    return confirmed
+            ratio = _signal_scale(signal, kicks / factor)
+            if ratio > 1:
+                raise _scaled(ratio)
+            if ratio < 1:  # While a qubit is mostly excited, its decay gives the same law with a ratio near ½.
+                block.notes.append(_TOO_WEAK)
 
 
 def _slope(x: NDArray[Any], y: NDArray[Any]) -> tuple[float, float]:
@@ -76,16 +86,20 @@ def _is_default_operator(operator: Any, signal: NDArray[Any], kicks: NDArray[Any
     return False
 
 
-def _refuse_scaled_signal(signal: NDArray[Any], kicks: NDArray[Any]) -> None:
-    """The same law with a unknown. It is trusted only if it holds closely, and s comes near ±a."""
-    before, change = signal[:, :-1].ravel(), np.diff(signal).ravel()
+def _signal_scale(signal: NDArray[Any], kicks: NDArray[Any]) -> float:
+    """The signal over the default, by the same law with a unknown; 1 unless it holds closely up to s near ±a."""
+    squared, change = signal[:, :-1] ** 2, np.diff(signal).ravel()
     if change.size < 200:
-        return
-    terms = np.stack([kicks.ravel(), -(before**2) * kicks.ravel()], axis=1)
+        return 1.0
+    terms = np.stack([kicks.ravel(), -(squared * kicks).ravel()], axis=1)
     constant, slope = np.linalg.lstsq(terms, change)[0]
-    holds = np.var(change - terms @ [constant, slope]) < 0.05 * np.var(change)
-    if holds and constant > 0 and 0.8 < (before**2).max() * slope / constant < 1.05 and abs(slope - 1) > 0.15:
-        raise _scaled(1 / slope)
+    residual = change - terms @ [constant, slope]
+    if not (constant > 0 and slope > 0 and np.var(residual) < 0.05 * np.var(change)):
+        return 1.0
+    error = np.sqrt(((np.linalg.pinv(terms)[1] * residual) ** 2).sum())
+    if 0.8 < squared.max() * slope / constant < 1.05 and abs(slope - 1) > 0.15 + 5 * error:
+        return float(1 / slope)
+    return 1.0
 
 
 def _scaled(ratio: float) -> QtmlError:

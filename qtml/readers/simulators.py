@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from qtml.errors import QtmlError
 from qtml.readers.arrays import Block, held
 from qtml.readers.mapping import ShotMapping
-from qtml.readers.qutip_scale import has_default_scale
+from qtml.readers.qutip_scale import check_scale
 from qtml.readers.timing import even_step
 
 
@@ -25,12 +25,7 @@ def read_qutip(result: Any, mapping: ShotMapping) -> Iterator[Block]:
     noise_factor = np.sqrt(2) if result.heterodyne else 1
     current = current.reshape(len(current), -1, current.shape[-1])
     block = _block("QuTiP", current / noise_factor, result.times, mapping)
-    if not has_default_scale(result, current, noise_factor):
-        block.calibrated = False
-        block.notes.append(
-            "The solver's `m_ops` may not be the default ones, so the records do not count as calibrated. They are "
-            "of use only if each is a multiple of the default. Results of `qutip.smesolve` count as calibrated."
-        )
+    check_scale(result, current, noise_factor, block)
     if mapping.rebin == 1:
         block.notes.append(
             "QuTiP samples the signal once a bin. Unless the bins are the solver's own steps, that biases a fit: "

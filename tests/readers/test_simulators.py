@@ -58,12 +58,12 @@ def test_dynamiqs_currents_become_increments_with_batches_end_to_end():
     assert_increments(shots[shots.preparation == "-z"], [-16, -8], 4 * DT)
 
 
-def driven(heterodyne, keep, store="start", jump=None, **changes):
+def driven(heterodyne, keep, store="start", **changes):
     """A result of the solver's class, whose `dW_factors` and `m_ops` can be set."""
     import qutip
 
     options = {"dt": 0.004, "store_measurement": store, "keep_runs_results": keep, "progress_bar": ""}
-    solver = qutip.SMESolver(qutip.sigmax(), [jump or 0.8 * qutip.sigmaz()], heterodyne, options=options)
+    solver = qutip.SMESolver(qutip.sigmax(), [0.8 * qutip.sigmaz()], heterodyne, options=options)
     for name, factor in changes.items():
         setattr(solver, name, [factor * default for default in getattr(solver, name)])
     return solver.run(qutip.fock_dm(2, 0), np.arange(501) * 0.004, ntraj=3, seeds=0)
@@ -73,15 +73,25 @@ def driven(heterodyne, keep, store="start", jump=None, **changes):
 @pytest.mark.parametrize(("keep", "store"), [(True, "start"), (False, "start"), (False, "end")])
 def test_only_qutips_default_scale_counts_as_calibrated(heterodyne, keep, store):
     assert load_shots(driven(heterodyne, keep, store), preparation="+z").calibrated
-    for name, factor in (("dW_factors", 0.7), ("m_ops", 0.625), ("m_ops", 2)):
+    for name, factor in (("dW_factors", 0.7), ("m_ops", 2), *[("m_ops", 0.625)] * keep):
         with pytest.raises(QtmlError, match=f"`{name}`"):
             load_shots(driven(heterodyne, keep, store, **{name: factor}), preparation="+z")
+
+
+def test_weaker_m_ops_get_a_warning_if_the_result_has_no_trajectories_to_prove_them():
+    assert "`m_ops`" in load_shots(driven(False, False, m_ops=0.625), preparation="+z").provenance["notes"][0]
 
 
 def test_a_measured_decay_is_not_taken_for_other_m_ops():
     import qutip
 
-    assert load_shots(driven(False, False, jump=qutip.sigmam()), preparation="+z").calibrated
+    options = {"dt": 0.002, "store_measurement": "start", "progress_bar": ""}
+    for bins in (300, 400, 1000):  # Over the first quarter of a Rabi cycle, it resembles a measurement of σy.
+        arguments = (qutip.sigmax(), qutip.fock_dm(2, 0), np.arange(bins) * 0.002)
+        result = qutip.smesolve(
+            *arguments, sc_ops=[0.3 * qutip.sigmam()], heterodyne=True, ntraj=3, seeds=0, options=options
+        )
+        assert load_shots(result, preparation="+z").calibrated
 
 
 def test_m_ops_that_the_data_do_not_bear_out_are_not_calibrated():
