@@ -4,8 +4,10 @@ import logging
 import warnings
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import yaml
+from jsonargparse import _typehints
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
@@ -35,6 +37,16 @@ LIMITS = ("limit_train_batches", "limit_val_batches", "limit_test_batches", "lim
 
 class _Parser(Parser, LightningArgumentParser):
     """Lightning's parser, with qtml's errors."""
+
+    def parse_args(self, *arguments: Any, **options: Any) -> Any:
+        # A bare `EarlyStopping` means Lightning's. Beside qtml's, jsonargparse would find that name ambiguous.
+        resolve = _typehints.resolve_class_path_by_name
+
+        def lightnings_first(kind: Any, name: str) -> str:
+            return f"lightning.pytorch.callbacks.{name}" if name == "EarlyStopping" else resolve(kind, name)
+
+        with patch.object(_typehints, "resolve_class_path_by_name", lightnings_first):
+            return super().parse_args(*arguments, **options)
 
 
 class _CLI(LightningCLI):

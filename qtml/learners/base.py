@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 import qtml
 from qtml.datamodules.base import mark_of
@@ -90,6 +91,8 @@ class Learner(LearnerInterface):
 
     def redraw_weights(self) -> None:
         """Draw again what the constructor drew, from the present seed. Weights that were changed since are kept."""
+        if not list(self.parameters()) or any(map(is_lazy, self.parameters())):
+            return
         with torch.random.fork_rng(devices=[]):
             torch.set_rng_state(self._random_state)
             as_made = type(self)(**arguments_of(self)).state_dict()

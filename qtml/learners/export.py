@@ -120,13 +120,17 @@ def _trace(module: _Program, example: Shots, bins: int | None) -> ExportedProgra
             stack.enter_context(patches.register_gru_while_loop_decomposition())
             stack.enter_context(patches.register_lstm_while_loop_decomposition())
         try:
-            return torch.export.export(module, _inputs(example), dynamic_shapes=shapes, strict=False)
+            program = torch.export.export(module, _inputs(example), dynamic_shapes=shapes, strict=False)
         except Exception as error:
             remedy = "" if bins else "Fix the number of bins with --bins. "
             raise QtmlError(
                 f"torch.export cannot trace {type(module.learner).__name__}.forward: {str(error).splitlines()[0]} "
                 f"{remedy}In `forward`, take sizes from `.shape` and not from `len`, and read no tensor's values."
             ) from error
+    graph = str(program.graph_module.print_readable(print_output=False))
+    for symbol in [symbol for symbol in program.range_constraints if str(symbol) not in graph]:
+        del program.range_constraints[symbol]  # A traced loop's counter, of which every load would warn.
+    return program
 
 
 def _inputs(shots: Shots) -> tuple[Tensor, Tensor]:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from qtml.learners.interface import LearnerInterface, evaluating
 from qtml.shots.batch import Batch
@@ -49,7 +50,8 @@ def find_leak(learner: LearnerInterface, shots: Shots) -> str | None:
 @contextmanager
 def shaken(learner: LearnerInterface) -> Iterator[None]:
     """Move all weights a little, for a while. A layer that starts at zero would hide what flows into it."""
-    kept = [(weights, weights.detach().clone()) for weights in learner.parameters() if weights.requires_grad]
+    trained = [weights for weights in learner.parameters() if weights.requires_grad and not is_lazy(weights)]
+    kept = [(weights, weights.detach().clone()) for weights in trained]
     generator = torch.Generator().manual_seed(0)
     for weights, _ in kept:
         weights.data.add_(0.05 * torch.randn(weights.shape, generator=generator, device="cpu").to(weights))

@@ -50,7 +50,7 @@ def config_of(learner: Learner, data: ShotsDataModule, settings: Mapping[str, An
     for callback in callbacks:
         if type(callback) is EarlyStopping:
             config["early_stopping"] = {"patience": callback.patience, "min_delta": abs(callback.min_delta)}
-    if learner.loaded_from and not learner.takes_whole_passes:
+    if learner.loaded_from:
         config["init_from"] = learner.loaded_from
     return config | {"notes": notes}
 

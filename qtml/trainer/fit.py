@@ -56,7 +56,9 @@ def fit(
     if not isinstance(learner, Learner):
         raise QtmlError(f"`model` is a {type(model).__name__}. Give an instance of a device model or of a learner.")
     seed_everything(seed, verbose=False)
-    if not learner.channels:
+    if isinstance(learner, SDELearner):
+        learner.loaded_from = None  # It finds its own start.
+    elif not learner.channels:
         learner.redraw_weights()
     settings = {"default_root_dir": os.fspath(root)} | trainer
     run = train(learner, data, settings, config=config_of(learner, data, settings, seed), compiled=given)

@@ -216,6 +216,14 @@ def test_validate_test_and_predict_heed_their_options(cli):
         assert written["index"].tolist() == list(range(360))
 
 
+def test_a_bare_early_stopping_is_lightnings(cli):
+    cli(f"{NETWORK} --trainer.callbacks+ EarlyStopping --trainer.callbacks.monitor train/loss --trainer.max_epochs 1")
+    assert "lightning.pytorch.callbacks.EarlyStopping" in Path("run/version_0/config.yaml").read_text(encoding="utf-8")
+    assert "`val/cross_entropy`" in cli(
+        f"{NETWORK} --trainer.callbacks+ EarlyStopping --trainer.callbacks.monitor val_loss", fails=True
+    )
+
+
 def test_a_new_fit_starts_from_a_runs_weights(cli, runs, tmp_path):
     shutil.copytree(runs["network"].folder, "theirs")
     qtml.save_shots(runs["shots"][:400], "other.h5")

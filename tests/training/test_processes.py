@@ -58,7 +58,8 @@ def test_a_signal_to_one_of_two_ranks_stops_both(cli, launch, tmp_path, number):
 
 SCRIPT = """
 import sys
-from lightning.pytorch import seed_everything
+from pathlib import Path
+from lightning.pytorch import Trainer, seed_everything
 import qtml
 from qtml.datamodules.modules import ExperimentalDataModule
 from qtml.trainer.train import train
@@ -79,6 +80,14 @@ for name, make in learners.items():
     learner = make()
     settings = {"default_root_dir": f"{ranks}/{name}", "max_epochs": 2, "accelerator": "cpu", "devices": ranks}
     run = train(learner, ExperimentalDataModule(shots, split=(0.7, 0.201, 0.099), batch_size=350), settings)
+
+seed_everything(0, verbose=False)
+learner, data = qtml.BBNN(), ExperimentalDataModule(qtml.simulate(device, 503, protocol), batch_size=100)
+stock = Trainer(max_epochs=2, accelerator="cpu", devices=ranks, callbacks=[qtml.EarlyStopping(), qtml.MultiDevice()])
+stock.fit(learner, data)
+(scores,) = stock.validate(learner, data)
+if stock.is_global_zero:
+    Path(f"stock-{ranks}.txt").write_text(str(scores["val/cross_entropy"]))
 """
 
 
@@ -90,6 +99,8 @@ def test_every_learner_gives_on_two_ranks_what_it_gives_on_one(launch, tmp_path,
     process = launch("script.py", 2)
     output = process.communicate(timeout=150)[0]
     assert process.returncode == 0, output
+    one, two = (float((tmp_path / f"stock-{ranks}.txt").read_text()) for ranks in (1, 2))
+    assert two == pytest.approx(one, abs=2e-5)
     for folder in (tmp_path / "1").iterdir():
         one, two = qtml.Run(folder).results, qtml.Run(tmp_path / "2" / folder.name).results
         assert two["cross_entropy"] == pytest.approx(one["cross_entropy"], abs=2e-4), folder.name
