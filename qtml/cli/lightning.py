@@ -20,7 +20,7 @@ from qtml.errors import QtmlError
 from qtml.learners.base import Learner
 from qtml.learners.hardware import weights_within_memory
 from qtml.learners.loading import import_own_classes, load_learner, start_from
-from qtml.runs.folder import LAST, checkpoint_of, find_run, is_run
+from qtml.runs.folder import checkpoint_of, find_run, is_run, resume_point
 from qtml.tables import text_table
 from qtml.trainer.config import as_config
 from qtml.trainer.optimizers import use_optimizers
@@ -134,8 +134,7 @@ class _CLI(LightningCLI):
         return given
 
     def _fit(self, settings: dict[str, Any]) -> None:
-        given, source = self._checkpoint(settings["default_root_dir"]), self.config["init_from"]
-        resume = None if not given else Path(given) if Path(given).suffix == ".ckpt" else find_run(given) / LAST
+        resume, source = resume_point(self._checkpoint(settings["default_root_dir"])), self.config["init_from"]
         self.config["ckpt_path"] = None
         config, learner = yaml.safe_load(self.parser.dump(self.config, skip_unset=False)), self.model
         if learner is None:

@@ -41,6 +41,13 @@ def checkpoint_of(run: str | os.PathLike[str]) -> Path:
     return folder / BEST if (folder / BEST).exists() else folder / LAST
 
 
+def resume_point(given: str | os.PathLike[str] | None) -> Path | None:
+    """The checkpoint that is given, or the last one of the run that is."""
+    if not given:
+        return None
+    return Path(given).expanduser() if Path(given).suffix == ".ckpt" else find_run(given) / LAST
+
+
 def claim_folder(root: Path) -> Path:
     """A new folder, even when several runs start at once."""
     try:

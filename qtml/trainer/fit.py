@@ -13,6 +13,7 @@ from qtml.learners.base import Learner
 from qtml.learners.sde import SDELearner
 from qtml.physics.model import DeviceModel
 from qtml.physics.models.rabi import RabiModel
+from qtml.runs.folder import resume_point
 from qtml.runs.run import Run
 from qtml.trainer.config import config_of
 from qtml.trainer.train import train
@@ -31,6 +32,7 @@ def fit(
     split: tuple[float, float, float] = EXPERIMENTAL_SPLIT,
     root: str | os.PathLike[str] = "runs",
     seed: int = 0,
+    ckpt_path: str | os.PathLike[str] | None = None,
     **trainer: Any,
 ) -> Run:
     """Fit a device model, or train a learner, as `lightning fit` does.
@@ -43,6 +45,7 @@ def fit(
         split: Shares of the training, validation and test sets.
         root: The run folder is made in this one.
         seed: Of the split, the batches and the initial weights.
+        ckpt_path: A checkpoint or a run to resume, of the same learner and shots.
         trainer: Arguments of Lightning's Trainer, such as `max_epochs`. A `fast_dev_run` writes and returns nothing.
     """
     if not isinstance(shots, ShotsDataModule):
@@ -61,7 +64,8 @@ def fit(
     elif not learner.channels:
         learner.redraw_weights()
     settings = {"default_root_dir": os.fspath(root)} | trainer
-    run = train(learner, data, settings, config=config_of(learner, data, settings, seed), compiled=given)
+    config = config_of(learner, data, settings, seed)
+    run = train(learner, data, settings, config=config, resume=resume_point(ckpt_path), compiled=given)
     if run is None and not learner.trainer.is_global_zero:  # Another rank of a distributed script, whose work is done.
         raise SystemExit(0)
     return cast(Run, run)

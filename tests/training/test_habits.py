@@ -108,6 +108,7 @@ def test_steps_after_the_last_validation_count(data, tmp_path):
     whole, more = (qtml.fit(data(), Linear(), root=tmp_path, max_steps=steps).results for steps in (6, 9))
     assert more["training"]["best_step"] == 9
     assert more["cross_entropy"]["val"] < whole["cross_entropy"]["val"]
+    assert qtml.fit(data(), Linear(), root=tmp_path, max_steps=9, ckpt_path=tmp_path / "version_0").results == more
 
 
 def test_the_seed_reaches_the_constructors_layers_but_not_weights_that_were_set(data, tmp_path):
