@@ -50,3 +50,8 @@ class SameRun(Callback):
         learner.loaded_from = run.get("started_from")
         if changed and trainer.is_global_zero:
             log.info("Going on with a learning rate of %g", learner.learning_rate)
+
+    def on_train_start(self, trainer: Trainer, learner: Any) -> None:
+        """Given `max_steps`, Lightning would run the finished epoch again with no batches, and skip one shuffle."""
+        if trainer.fit_loop.resumed_on_epoch_end:
+            trainer.fit_loop.epoch_loop.restarting = False

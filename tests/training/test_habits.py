@@ -108,7 +108,6 @@ def test_steps_after_the_last_validation_count(data, tmp_path):
     whole, more = (qtml.fit(data(), Linear(), root=tmp_path, max_steps=steps).results for steps in (6, 9))
     assert more["training"]["best_step"] == 9
     assert more["cross_entropy"]["val"] < whole["cross_entropy"]["val"]
-    assert qtml.fit(data(), Linear(), root=tmp_path, max_steps=9, ckpt_path=tmp_path / "version_0").results == more
 
 
 def test_the_seed_reaches_the_constructors_layers_but_not_weights_that_were_set(data, tmp_path):
@@ -144,13 +143,11 @@ def test_a_cycle_is_extended_and_its_rate_changed_from_the_checkpoint_alone(cli)
     assert (steps[0], qtml.Run("run/version_1").results["training"]["learning_rate"]) == (48, 0.003)
 
 
-@pytest.mark.parametrize("end", ["max_steps 18", "max_epochs 3"])
-def test_a_run_that_is_extended_ends_as_one_that_was_not(cli, end):
-    line = f"{NETWORK} --model.schedule constant --trainer.max_epochs 9"
-    cli(f"{line} --trainer.{end} --trainer.default_root_dir whole")
-    cli(f"{line} --trainer.max_steps 12")
-    cli(f"{line} --trainer.{end} --ckpt_path run")
-    assert qtml.Run("run/version_1").results == qtml.Run("whole").results
+@pytest.mark.parametrize("end", [{"max_steps": 16}, {"max_epochs": 3}])
+def test_a_run_that_is_extended_ends_as_one_that_was_not(data, tmp_path, end):
+    whole, begun = (qtml.fit(data(), Linear(0.01), root=tmp_path, **length) for length in (end, {"max_steps": 6}))
+    assert whole.results["training"]["best_step"] > 12
+    assert qtml.fit(data(), Linear(0.01), root=tmp_path, ckpt_path=begun, **end).results == whole.results
 
 
 @pytest.mark.parametrize("name", ["pinn", "sde"])
