@@ -53,5 +53,8 @@ class SameRun(Callback):
 
     def on_train_start(self, trainer: Trainer, learner: Any) -> None:
         """Given `max_steps`, Lightning would run the finished epoch again with no batches, and skip one shuffle."""
-        if trainer.fit_loop.resumed_on_epoch_end:
-            trainer.fit_loop.epoch_loop.restarting = False
+        loop = trainer.fit_loop
+        if loop.restarted_on_epoch_end:
+            loop.epoch_progress.increment_completed()
+            loop.reset_restart_stage()
+            loop.epoch_loop.restarting = False
