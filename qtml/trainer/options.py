@@ -49,7 +49,6 @@ _IRRELEVANT = (
     ".*Total length of `.*` across ranks is zero",
     ".*You have overridden `on_after_batch_transfer`",
     ".*It is recommended to use `self.log.'(val|test|parameters)/",  # One rank, after a run on several.
-    ".*You're resuming from a checkpoint that ended before the epoch ended",
 )
 _NOT_NEWS = ("💡 Tip", "GPU available", "TPU available", "Loading `train_dataloader`", "`weights_only` was not set")
 
