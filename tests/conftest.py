@@ -20,6 +20,12 @@ def _private_cache(tmp_path_factory):
     os.environ["QTML_CACHE"] = str(tmp_path_factory.mktemp("cache"))
 
 
+@pytest.fixture(autouse=True)
+def _no_figure_for_tensorboard(monkeypatch):
+    """It would take most of a small fit's time. The shared `runs` are made before this acts, and so have it."""
+    monkeypatch.setattr("qtml.callbacks.charts._draw", lambda trainer, samples: None)
+
+
 @pytest.fixture(scope="session")
 def root():
     return ROOT

@@ -19,9 +19,3 @@ def data(few):
         return module
 
     return make
-
-
-@pytest.fixture
-def undrawn(monkeypatch):
-    """Drawing the figure for TensorBoard would take most of a tiny fit's time."""
-    monkeypatch.setattr("qtml.callbacks.charts._draw", lambda trainer, samples: None)

@@ -20,8 +20,6 @@ from qtml.analysis.reporting import read_curves
 from qtml.cli.main import name_main_module
 from qtml.trainer.train import train
 
-pytestmark = pytest.mark.usefixtures("undrawn")
-
 FIXTURES = Path(__file__).parent / "fixtures"
 TINY = "--data.shots 360 --data.protocol.max_duration 0.4 --data.batch_size 40 --trainer.default_root_dir run"
 NETWORK = f"fit --config configs/bbnn.yaml {TINY} --model.units 4"

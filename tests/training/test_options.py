@@ -19,8 +19,6 @@ import qtml
 from qtml.analysis.reporting import read_curves
 from qtml.trainer.options import build_trainer
 
-pytestmark = pytest.mark.usefixtures("undrawn")
-
 
 class Watcher(Callback):
     """Notes what happens in a fit."""
