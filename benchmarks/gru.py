@@ -63,7 +63,9 @@ def epoch(kind, shots):
         learner, data = Timed(), qtml.ExperimentalDataModule(shots, split=(1, 0, 0), batch_size=SHOTS)
         settings = {"accelerator": "cpu", "max_epochs": 1, "limit_val_batches": 0, "enable_progress_bar": False}
         with patch.object(bbnn, "decoded_gru", function):
-            build_trainer(settings, [], []).fit(learner, datamodule=data)
+            build_trainer(settings | {"logger": False, "enable_checkpointing": False}, [], []).fit(
+                learner, datamodule=data
+            )
         return learner.took
 
     title, bins = f"{kind.__name__} epoch, durations 0 to 8 µs", shots.length.sum()

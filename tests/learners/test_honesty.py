@@ -92,6 +92,7 @@ def test_a_learner_adds_its_own_results(data, tmp_path):
 
 
 def test_an_exported_network_gives_the_trajectories_of_raw_shots(cli, root, runs):
+    pytest.importorskip("torch.export._patches", reason="this torch exports a GRU only for a fixed number of bins")
     fixtures = root / "tests" / "training" / "fixtures"
     shots, expected = qtml.load_shots(fixtures / "run_v1_shots.h5"), np.load(fixtures / "run_v1_trajectories.npz")
     shutil.copytree(fixtures / "run_v1_pinn", "run")

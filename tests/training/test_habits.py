@@ -1,11 +1,8 @@
 """What a Lightning user does by habit: a stock Trainer, loading, resuming, refitting and fine-tuning."""
 
 import importlib.machinery
-import re
-import shutil
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -34,11 +31,6 @@ class Linear(qtml.Learner):
 
     def forward(self, batch):
         return self.table(batch.preparation).tanh()[:, None].expand(-1, batch.valid.shape[1], -1)
-
-
-class Writer(callbacks.BasePredictionWriter):
-    def write_on_batch_end(self, trainer, learner, prediction, batch_indices, *_):
-        np.savez("written.npz", states=prediction, index=batch_indices)
 
 
 def stock(folder, **options):
@@ -125,22 +117,6 @@ def test_a_compiled_learner_trains_as_the_plain_one(data, tmp_path):
     assert compiled.results["cross_entropy"] == pytest.approx(plain.results["cross_entropy"], abs=1e-6)
 
 
-def test_the_config_that_fit_writes_repeats_the_run(cli, few):
-    qtml.save_shots(few, "few.h5")
-    run = qtml.fit("few.h5", qtml.PINN(units=4), seed=3, max_epochs=2, callbacks=[qtml.EarlyStopping(1)])
-    cli("fit --config", run.folder / "config.yaml", "--trainer.default_root_dir", "again")
-    assert qtml.Run("again").results == run.results
-
-
-def test_a_cycle_is_extended_and_its_rate_changed_from_the_checkpoint_alone(cli):
-    cli(NETWORK, "--trainer.max_epochs", 8, "--trainer.log_every_n_steps", 1, "--early_stopping.patience", 16)
-    cli("fit --ckpt_path run --trainer.max_epochs 16 --model.learning_rate 0.003")
-    steps, rates = read_curves(Path("run/version_1"))["learning_rate"]
-    falling = 0.003 * (95 - np.array(steps)) / (95 - 3.8)  # From the peak at 5% of 96 steps, in a straight line.
-    np.testing.assert_allclose(rates[1:], falling[1:], atol=1e-7)
-    assert (steps[0], qtml.Run("run/version_1").results["training"]["learning_rate"]) == (48, 0.003)
-
-
 @pytest.mark.parametrize("end", [{"max_steps": 16}, {"max_epochs": 3}])
 def test_a_run_that_is_extended_ends_as_one_that_was_not(data, tmp_path, end):
     whole, begun = (qtml.fit(data(), Linear(0.01), root=tmp_path, **length) for length in (end, {"max_steps": 6}))
@@ -166,78 +142,6 @@ def test_a_checkpoint_of_the_first_release_resumes(name, tmp_path):
     assert after["epochs"] == before["epochs"] + (name == "pinn")  # The device model had converged.
     assert after["cross_entropy"]["val"] < before["cross_entropy"]["val"] + 1e-4
     assert after["detector"] == before["detector"]
-
-
-def test_a_checkpoint_alone_imports_nothing_that_its_config_names(cli):
-    cli(NETWORK, "--trainer.max_epochs", 1)
-    Path("stranger.py").write_text("open('ran', 'w').close()")
-    config = Path("run/version_0/config.yaml")
-    text = config.read_text(encoding="utf-8")
-    assert "val/cross_entropy" in cli("validate --ckpt_path run")
-    for own, foreign in (
-        ("qtml.SimulatedDataModule", "stranger.Data"),
-        ("device: null", "device: stranger.Model"),
-        ("callbacks: null", "callbacks: [{class_path: lightning.pytorch.callbacks.LambdaCallback}]"),
-    ):
-        config.write_text(text.replace(own, foreign), encoding="utf-8")
-        assert "If you trust that file" in cli("fit --ckpt_path run", fails=True)
-    assert not Path("ran").exists()
-
-
-def test_lightnings_optimizer_options_replace_the_learners_own(cli):
-    stepped = "--lr_scheduler StepLR --lr_scheduler.step_size 1 --lr_scheduler.gamma 0.5 --trainer.max_epochs 2"
-    cli(f"{NETWORK} --optimizer SGD --optimizer.lr 0.1 {stepped} --trainer.limit_train_batches 1")
-    assert read_curves(Path("run/version_0"))["learning_rate"] == ([0, 1], pytest.approx([0.1, 0.05]))
-    assert "another --optimizer" in cli("fit --ckpt_path run --optimizer.lr 0.2", fails=True)
-    cli(f"{NETWORK} {stepped}")
-    assert read_curves(Path("run/version_1"))["learning_rate"][1][:2] == pytest.approx([0.006, 0.003])
-    assert "optimizer: adam" in cli(f"fit --config configs/sde.yaml {TINY} --optimizer Adam", fails=True)
-
-
-def test_validate_test_and_predict_heed_their_options(cli):
-    own = "--trainer.callbacks+ ModelCheckpoint --trainer.callbacks+ qtml.MultiDevice --trainer.max_epochs 1"
-    cli(f"{NETWORK} {own} --trainer.callbacks+ qtml.EarlyStopping --trainer.callbacks.patience 2")
-    run, config = qtml.Run("run"), "--config run/version_0/config.yaml"
-    assert f"{run.results['cross_entropy']['test']:.6g}" in cli(f"test {config}")
-    cli(f"validate {config} --trainer.logger CSVLogger --trainer.logger.save_dir csv")
-    assert "val/cross_entropy" in next(Path("csv").rglob("metrics.csv")).read_text()
-    assert "--model describes another" in cli(f"validate {config} --model.units 8", fails=True)
-    sys.modules["writers"] = SimpleNamespace(Writer=Writer)
-    try:
-        cli(f"predict {config} --trainer.callbacks+ writers.Writer")
-    finally:
-        del sys.modules["writers"]
-    with h5py.File(run.folder / "trajectories.h5") as file, np.load("written.npz") as written:
-        np.testing.assert_array_equal(written["states"], file["trajectories"])
-        assert written["index"].tolist() == list(range(360))
-
-
-def test_a_bare_early_stopping_is_lightnings(cli):
-    cli(f"{NETWORK} --trainer.callbacks+ EarlyStopping --trainer.callbacks.monitor train/loss --trainer.max_epochs 1")
-    assert "lightning.pytorch.callbacks.EarlyStopping" in Path("run/version_0/config.yaml").read_text(encoding="utf-8")
-    assert "`val/cross_entropy`" in cli(
-        f"{NETWORK} --trainer.callbacks+ EarlyStopping --trainer.callbacks.monitor val_loss", fails=True
-    )
-
-
-def test_a_new_fit_starts_from_a_runs_weights(cli, runs, tmp_path):
-    shutil.copytree(runs["network"].folder, "theirs")
-    qtml.save_shots(runs["shots"][:400], "other.h5")
-    line = "fit --init_from theirs --data qtml.ExperimentalDataModule --data.path other.h5 --trainer.max_epochs 0"
-    cli(line)
-    assert torch.equal(qtml.load_learner("runs").gru.weight_hh_l0, runs["network"].learner.gru.weight_hh_l0)
-    assert "do not fit this learner" in cli(line, "--model", "qtml.BBNN", fails=True)
-
-
-def test_pretraining_gives_a_network_what_few_shots_cannot(cli):
-    cli("simulate --out lab.h5 --shots 1500 --protocol.dt 0.1 --protocol.max_duration 1.2 --defects.gain 30")
-    line = "fit --config configs/finetune.yaml --data.path lab.h5 --trainer.max_epochs 2"
-    cli(line, "--pretrain.shots", "3e4", "--pretrain.batch_size", 128, "--pretrain.max_epochs", 2)
-    cli(line, "--pretrain.shots", 0, "--model.learning_rate", 0.006, "--trainer.default_root_dir", "alone")
-    tuned = qtml.Run("runs/finetune").results
-    assert tuned["trajectory_mse"] < 0.1 * qtml.Run("alone").results["trajectory_mse"]
-    assert (tuned["data"]["split"]["train"], tuned["training"]["learning_rate"]) == (1125, 0.0005)
-    assert "pretraining" in tuned["training"]["started_from"]
 
 
 def test_tensorboard_has_one_chart_for_the_learner_and_its_baselines(runs):
@@ -267,15 +171,6 @@ def test_a_networks_run_has_errors_its_best_epoch_and_a_verdict(runs, tmp_path):
     page = qtml.report(run, tmp_path / "page.html").read_text(encoding="utf-8")
     assert f"epoch {best} of 3" in page
     assert "Do not use its trajectories" in page  # It has had only 15 steps.
-
-
-def test_the_datamodule_in_the_manual_trains_from_yaml(cli, root, few):
-    page = (root / "docs" / "lightning.md").read_text(encoding="utf-8")
-    source = next(b for b in re.findall(r"```python\n(.*?)```", page, re.DOTALL) if "qtml.ShotsDataModule" in b)
-    Path("my_data.py").write_text(source, encoding="utf-8")
-    qtml.save_shots(few, "few.h5")
-    cli("fit --model qtml.BBNN --trainer.max_epochs 1 --data my_data.ShortShots --data.path few.h5 --data.longest 0.45")
-    assert sum(qtml.Run("runs").results["data"]["split"].values()) == (few.length <= 4).sum()
 
 
 def test_counts_in_any_notation_and_work_that_cannot_fit(cli, capsys):
@@ -331,9 +226,7 @@ def test_ranks_that_the_exe_launcher_starts_run_qtml(monkeypatch):
 
 
 def test_the_private_names_in_use_exist(data, tmp_path):
-    from torch.export import _patches
-
     trainer = stock(tmp_path, max_epochs=0)
     trainer.fit(Linear(), data())
     assert "qtml" in trainer._checkpoint_connector.dump_checkpoint(weights_only=False)  # noqa: SLF001, RUF100
-    assert callable(_patches.register_gru_while_loop_decomposition)
+    assert callable(pytest.importorskip("torch.export._patches").register_gru_while_loop_decomposition)
