@@ -11,8 +11,9 @@ from pathlib import Path
 
 import qtml
 from qtml.analysis.reporting import read_curves
+from qtml.shipped import CONFIGS
 
-CONFIG = Path(qtml.__file__).parent / "configs" / "lab.yaml"
+CONFIG = CONFIGS / "lab.yaml"
 
 
 def measured(*arguments):

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from importlib.resources import files
 
 import numpy as np
 import pytest
@@ -15,6 +14,7 @@ from qtml.learners.bbnn import BBNN
 from qtml.learners.network_losses import positivity_loss, prediction_loss, preparation_loss, record_loss
 from qtml.learners.pinn import PINN
 from qtml.learners.soap import Soap
+from qtml.shipped import CONFIGS
 from qtml.trainer.train import train
 
 DEVICE = {"omega_r": 1.395, "gamma_d": 1.176, "eta": 0.8}
@@ -153,7 +153,7 @@ def test_soap_begins_as_adam_in_the_units_of_each_row():
 
 @pytest.mark.parametrize("name", ["bbnn", "pinn"])
 def test_a_recipe_trains_on_one_channel_and_resumes_its_optimiser(name, tmp_path):
-    config = files("qtml") / "configs" / f"{name}.yaml"
+    config = CONFIGS / f"{name}.yaml"
     small = ["--data.shots=900", "--data.batch_size=24", f"--data.cache_dir={tmp_path}", "--trainer.max_epochs=1"]
     protocol = "--data.protocol={channels: 1, max_duration: 0.4}"
     main(["fit", f"--config={config}", *small, protocol, f"--trainer.default_root_dir={tmp_path / 'run'}"])
