@@ -40,6 +40,11 @@ class Job(NamedTuple):
     taps: Any  # (lags + 1, channels, channels)
     offset: Any
     skip: int
+    chain: Any  # Rows: each shot's own mixing (channels²) and shift (channels).
+    mean: Any  # (channels, bins, LANES). Tables over time are the same in all lanes, and fill whole tiles.
+    strength: Any  # (bins, LANES)
+    mean_shapes: Any  # (shapes, bins, LANES)
+    onset_shapes: Any  # (2 × shapes, bins, LANES): each shape as a change of ln a, and of a² − 1
     limit: float  # Of |v|², past which a bin is rejected.
     record_weight: float
     ends: Any  # Rows: the length, the initial state (D) and the effect (D).
@@ -55,10 +60,10 @@ class Scratch(NamedTuple):
     """One thread's working memory, in `Vec`s."""
 
     x: Any  # (channels, lags + bins): centred samples after a run of zeros
-    u: Any  # (channels + controls, bins): whitened samples, zero where not observed, then the drives
+    u: Any  # (variables, bins): whitened samples, zero where not observed, then the drives, then a² − 1
     observed: Any  # (bins,): 1 or 0
     used: Any  # (bins,): 1 where observed and not rejected
-    d_u: Any  # (channels, bins)
+    d_u: Any  # (channels, bins + lags), and with an onset two rows more: for ln a and for a² − 1
     v: Any  # (D, bins + 1)
     inverse: Any  # (bins,): 1/w₀, or 0 past the end
     features: Any  # (tiles, terms, STEPS)
@@ -110,6 +115,22 @@ def add_compensated(total: Vec, lost: Vec, term: Vec) -> tuple[Vec, Vec]:
 
 
 @device_function
+def _correct_chain(job: Job, s: Scratch, block: int, bins: int) -> None:
+    """x → mixing · x − shift, by way of `u`."""
+    channels, lags, blocks = job.samples.shape[1], len(job.taps) - 1, job.ends.shape[1]
+    for c in range(channels):
+        for t in range(bins):
+            store(s.u[c], t, -load(job.chain, (channels * channels + c) * blocks + block))
+        for d in range(channels):
+            factor = load(job.chain, (c * channels + d) * blocks + block)
+            for t in range(bins):
+                store(s.u[c], t, load(s.u[c], t) + factor * load(s.x[d], lags + t))
+    for c in range(channels):
+        for t in range(0, bins, STEPS):
+            store_tile(s.x[c], lags + t, load_tile(s.u[c], t))
+
+
+@device_function
 def begin_block(job: Job, s: Scratch, block: int) -> int:
     """Fill `x`, `u` and `observed`, and return the number of tiles. The count of glitches waits in the results."""
     channels, lags = job.samples.shape[1], len(job.taps) - 1
@@ -117,7 +138,7 @@ def begin_block(job: Job, s: Scratch, block: int) -> int:
     for lane in range(LANES):
         longest = max(longest, job.length[block * LANES + lane])
     bins = (longest + STEPS - 1) // STEPS * STEPS
-    for c in range(len(s.u)):
+    for c in range(channels + job.waveforms.shape[2]):
         row = s.x[c, lags:] if c < channels else s.u[c]
         for t in range(0, bins, STEPS):
             store_tile(row, t, 0.0)
@@ -127,6 +148,14 @@ def begin_block(job: Job, s: Scratch, block: int) -> int:
             column, shift = (c, job.offset[c]) if c < channels else (c - channels, job.offset[0] - job.offset[0])
             for t in range(job.length[shot]):
                 row[t, lane] = source[t, column] - shift
+    if len(job.chain):
+        _correct_chain(job, s, block, bins)
+    for c in range(len(job.mean)):
+        for t in range(0, min(bins, job.mean.shape[1]), STEPS):
+            store_tile(s.x[c], lags + t, load_tile(s.x[c], lags + t) - load_tile(job.mean[c], t))
+    for t in range(0, bins if len(job.strength) else 0, STEPS):
+        a = load_tile(job.strength, t) if t < len(job.strength) else splat_tile(1.0)
+        store_tile(s.u[len(s.u) - 1], t, a * a - 1.0)
     length = load(job.ends, block)
     for t in range(bins):
         store(s.observed, t, select(length > t, 1.0 if t >= job.skip else 0.0, 0.0))
@@ -162,14 +191,19 @@ def noise_term(job: Job, s: Scratch, t: int) -> Vec:
 
 
 @device_function
-def make_features(recurrence: Any, s: Scratch, tile: int) -> None:
-    """`Expansion.features` of one tile."""
+def make_features(job: Job, recurrence: Any, s: Scratch, tile: int) -> None:
+    """`Expansion.features` of one tile, each times the strength to its degree."""
     features = s.features[tile]
     store_tile(features, 0, 1.0)
     for term in range(1, len(features)):
         row = recurrence[term - 1]
         x, lower = load_tile(s.u, row[0] * s.u.shape[1] + tile * STEPS), load_tile(features, row[1] * STEPS)
         store_tile(features, term * STEPS, x * lower - row[2] * load_tile(features, row[3] * STEPS))
+    for term in range(1, len(features) if tile * STEPS < len(job.strength) else 0):
+        for _ in range(recurrence[term - 1, 4]):
+            store_tile(
+                features, term * STEPS, load_tile(features, term * STEPS) * load_tile(job.strength, tile * STEPS)
+            )
 
 
 @device_function
@@ -223,14 +257,57 @@ def end_backward(job: Job, s: Scratch, block: int, tiles: int, adjoint: Quad) ->
 
 
 @device_function
+def _overlap(shape: Any, row: Any, bins: int) -> Vec:
+    total = splat(0.0)
+    for t in range(0, min(bins, len(shape)), STEPS):
+        total += dot_steps(load_tile(shape, t), load_tile(row, t))
+    return total
+
+
+@device_function
+def _whiten_backward(job: Job, s: Scratch, bins: int) -> None:
+    """Leave the gradient of the centred samples in `u`, as far as the mean record reaches."""
+    channels, lags = job.samples.shape[1], len(job.taps) - 1
+    for c in range(channels):
+        for t in range(bins, bins + lags):
+            store(s.d_u[c], t, 0.0)
+    for d in range(channels):
+        for t in range(0, min(bins, job.mean_shapes.shape[1]), STEPS):
+            total = splat_tile(0.0)
+            for lag in range(lags + 1):
+                for c in range(channels):
+                    total += job.taps[lag, c, d] * load_tile(s.d_u[c], t + lag)
+            store_tile(s.u[d], t, total)
+
+
+@device_function
+def _write_shape_gradients(job: Job, s: Scratch, block: int, bins: int) -> None:
+    blocks, channels = job.ends.shape[1], job.samples.shape[1]
+    row = job.taps.size + channels
+    if len(job.mean_shapes):
+        _whiten_backward(job, s, bins)
+    for k in range(len(job.mean_shapes)):
+        for c in range(channels):
+            store(job.d_whitening, row * blocks + block, -_overlap(job.mean_shapes[k], s.u[c], bins))
+            row += 1
+    for k in range(0, len(job.onset_shapes), 2):
+        through_record = _overlap(job.onset_shapes[k], s.d_u[channels], bins)
+        through_dephasing = _overlap(job.onset_shapes[k + 1], s.d_u[channels + 1], bins)
+        store(job.d_whitening, row * blocks + block, through_record + through_dephasing)
+        row += 1
+
+
+@device_function
 def write_whitening_gradient(job: Job, s: Scratch, block: int, tiles: int) -> None:
-    """If it is wanted. On entry `d_u` lacks the noise term's share."""
+    """If it is wanted. On entry `d_u` lacks the factor a and the noise term's share."""
     blocks, channels, lags, bins = job.ends.shape[1], job.samples.shape[1], len(job.taps) - 1, tiles * STEPS
     if len(job.d_whitening) == 0:
         return
     first_offset = job.taps.size
     for c in range(channels):
         d_u, tail = s.d_u[c], splat(0.0)
+        for t in range(0, min(bins, len(job.strength)), STEPS):
+            store_tile(d_u, t, load_tile(d_u, t) * load_tile(job.strength, t))
         for t in range(0, bins, STEPS):
             tile = load_tile(d_u, t) * load_tile(s.used, t) - job.record_weight * load_tile(s.u[c], t)
             store_tile(d_u, t, tile)
@@ -244,3 +321,4 @@ def write_whitening_gradient(job: Job, s: Scratch, block: int, tiles: int) -> No
                 at = (first_offset + d) * blocks + block
                 store(job.d_whitening, at, load(job.d_whitening, at) - pick(job.taps, entry) * tail)
             tail -= load(d_u, lag)
+    _write_shape_gradients(job, s, block, bins)

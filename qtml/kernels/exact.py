@@ -42,16 +42,16 @@ from qtml.physics.filters import GREATEST_WEIGHT, LEAST_WEIGHT
 
 
 class Series(NamedTuple):
-    """The maps, and their derivative for each channel, as sparse sums of features.
+    """The maps, and their derivative for each row of `d_u`, as sparse sums of features.
 
-    Entry e of matrix m (0 for the maps, 1 + q for the derivative in channel q) is the sum over n from
+    Entry e of matrix m (0 for the maps, 1 + q for the derivative for row q) is the sum over n from
     `bounds[16 m + e]` to the next bound of `values[n]` × feature `terms[n]`.
     """
 
     bounds: Any
     terms: Any
     values: Any
-    recurrence: Any  # `Expansion.recurrence`
+    recurrence: Any  # `Expansion.recurrence`, and each term's degree
     unobserved: int
 
 
@@ -81,7 +81,7 @@ def _forward(job: Job, series: Series, s: Scratch, block: int, tiles: int) -> tu
     store4(s.v, 0, stride, v)
     for tile in range(tiles):
         features, m = s.features[tile], s.matrices[tile]
-        make_features(series.recurrence, s, tile)
+        make_features(job, series.recurrence, s, tile)
         store_tile(s.used, tile * STEPS, load_tile(s.observed, tile * STEPS))
         product, step, redone = splat(1.0), 0, -1
         while step < STEPS:  # Once, unless some bin must be taken as not observed after all.
@@ -137,7 +137,7 @@ def _backward(job: Job, series: Series, s: Scratch, block: int, tiles: int, adjo
             for n in range(series.bounds[entry], series.bounds[entry + 1]):
                 store(s.d_maps, n, load(s.d_maps, n) + dot_steps(outer, load_tile(features, series.terms[n] * STEPS)))
         if len(job.d_whitening):
-            for c in range(len(s.d_u)):
+            for c in range(len(s.d_u) if first < len(job.strength) else job.samples.shape[1]):
                 store_tile(s.d_u[c], first, 0.0)
                 for entry in range(16):
                     if series.bounds[16 * c + entry + 16] < series.bounds[16 * c + entry + 17]:

@@ -42,8 +42,8 @@ class Products(NamedTuple):
     maps: Segments
     transposed: Segments
     places: Any  # (segments × STEPS,): each entry's place in the support, or −1
-    recurrence: Any  # `Expansion.recurrence`
-    slopes: Any  # Rows (q, f, n, i): the derivative of feature f in channel q is n × feature i.
+    recurrence: Any  # `Expansion.recurrence`, and each term's degree
+    slopes: Any  # `Expansion.slopes`
     unobserved: int
     directions: Any = None  # `Objective.directions`, (directions, entries); of shape (0, 0) if there are none.
 
@@ -106,7 +106,7 @@ def _forward(job: Job, p: Products, s: Scratch, block: int, tiles: int) -> tuple
         store(s.v, i * stride, load(job.ends, (1 + i) * blocks + block))
     for tile in range(tiles):
         features, product = s.features[tile], splat(1.0)
-        make_features(p.recurrence, s, tile)
+        make_features(job, p.recurrence, s, tile)
         for t in range(tile * STEPS, (tile + 1) * STEPS):
             running, observed = length > t, load(s.observed, t) > 0.0
             for attempt in range(2):  # Once, unless some bin must be taken as not observed after all.

@@ -27,7 +27,7 @@ def products_of(expansion: Expansion, maps: NDArray[np.float32], support: NDArra
 
 
 def _recurrence(expansion: Expansion) -> NDArray[np.int64]:
-    return np.array(expansion.recurrence, np.int64).reshape(-1, 4)
+    return np.column_stack([np.reshape(expansion.recurrence, (-1, 4)), expansion.degrees[1:]]).astype(np.int64)
 
 
 @lru_cache(16)
@@ -35,9 +35,9 @@ def _sparse_sums(expansion: Expansion, support: bytes) -> tuple[Series, Any, Any
     """The sparse sums; for each of their values, its place in the maps and its factor; and the order of `d_maps`."""
     mask = np.frombuffer(support, bool).reshape(-1, 16)
     rows: list[list[Any]] = [[(f, 16 * f + e, 1) for f in np.flatnonzero(mask[:, e])] for e in range(16)]
-    for q in range(expansion.channels):  # He′ₙ = n Heₙ₋₁
-        for row in rows[:16]:
-            rows.append([(expansion.lowered[f][q], at, n) for f, at, _ in row if (n := expansion.powers[f][q])])
+    for variable in range(expansion.channels + 2 * expansion.onset):
+        slopes = [(f, n, i) for q, f, n, i in expansion.slopes if q == variable]
+        rows += [[(i, 16 * f + e, n) for f, n, i in slopes if mask[f, e]] for e in range(16)]
     terms, sources, factors = np.array([item for row in rows for item in row], np.int64).T.copy()
     bounds = np.cumsum([0, *map(len, rows)]).astype(np.uint32)
     series = Series(bounds, terms, None, _recurrence(expansion), expansion.unobserved)
@@ -56,7 +56,6 @@ def _segmented(expansion: Expansion, support: bytes, side: int) -> Products:
         kept = (runs >= 0).any(-1)
         return Segments(np.append(0, kept.sum(-1).cumsum()), np.nonzero(kept)[2].copy(), runs[kept])
 
-    forward, channels = segments(places), range(expansion.channels)
-    slopes = [(q, f, p[q], expansion.lowered[f][q]) for f, p in enumerate(expansion.powers) for q in channels if p[q]]
-    others = (_recurrence(expansion), np.array(slopes, np.int64).reshape(-1, 4), expansion.unobserved)
+    forward = segments(places)
+    others = (_recurrence(expansion), np.array(expansion.slopes, np.int64).reshape(-1, 4), expansion.unobserved)
     return Products(forward, segments(places.transpose(0, 2, 1)), forward.values.ravel(), *others)

@@ -16,7 +16,7 @@ from qtml.kernels.milstein import milstein_sweep
 from qtml.kernels.simd import LANES, STEPS
 from qtml.kernels.threads import run_threads, thread_count
 from qtml.physics.filters import PURITY_LIMIT
-from qtml.physics.sweep import Filter, Objective, Records, Sweep, sweep_torch
+from qtml.physics.sweep import Filter, Objective, Records, Sweep, resized, sweep_torch
 
 _local = threading.local()
 
@@ -76,9 +76,24 @@ def _floats(tensor: Tensor) -> NDArray[np.float32]:
     return np.ascontiguousarray(tensor.detach().numpy(), np.float32)
 
 
+def _over_time(table: Tensor | None, absent: tuple[int, ...], fill: float = 0.0) -> NDArray[np.float32]:
+    """A table with time last, filled up to whole tiles and repeated in all lanes. None has the shape `absent`."""
+    if table is None:
+        return np.empty((*absent, LANES), np.float32)
+    filled = resized(table, -(-table.shape[-1] // STEPS) * STEPS, fill)
+    return np.repeat(_floats(filled)[..., None], LANES, axis=-1)
+
+
+def _chain(records: Records, blocks: int) -> NDArray[np.float32]:
+    if records.mixing is None or records.shift is None:
+        return np.empty((0, 0, 0), np.float32)
+    rows = torch.cat([records.mixing.flatten(1), records.shift], dim=1).T
+    return _floats(resized(rows, blocks * LANES)).reshape(len(rows), blocks, LANES)
+
+
 def _job(filter: Filter, records: Records, initial: Tensor, objective: Objective | None, keep_states: bool) -> Job:
     (shots, side), blocks = initial.shape, -(-len(records) // LANES)
-    taps, offset, skip = filter.whitening
+    taps, offset, skip, mean = filter.whitening
     columns, ends = np.zeros((3, blocks * LANES), np.int64), np.zeros((1 + 2 * side, blocks * LANES), np.float32)
     columns[0, :shots], columns[1, :shots] = records.start.numpy(), records.length.numpy()
     ends[0], ends[1], ends[1 : 1 + side, :shots] = columns[1], 1, initial.detach().numpy().T
@@ -88,7 +103,15 @@ def _job(filter: Filter, records: Records, initial: Tensor, objective: Objective
     if objective is not None:
         ends[1 + side :, :shots] = objective.effect.detach().numpy().T
         cotangent = nothing if objective.cotangent is None else _floats(objective.cotangent)
-    whitening_rows = taps.numel() + len(offset) if objective is not None and objective.detector else 0
+    whitening_rows, mean_shapes, onset_shapes = 0, None, None
+    if objective is not None and objective.detector:
+        whitening_rows, mean_shapes = taps.numel() + len(offset), objective.mean_shapes
+        if mean_shapes is not None:
+            whitening_rows += len(mean_shapes) * len(offset)
+        if objective.onset_shapes is not None and filter.strength is not None:
+            shapes, a = objective.onset_shapes, filter.strength
+            onset_shapes = torch.stack([shapes / a, 2 * a * shapes], dim=1).flatten(0, 1)
+            whitening_rows += len(shapes)
     return Job(
         samples=_floats(records.samples),
         start=columns[0],
@@ -98,6 +121,11 @@ def _job(filter: Filter, records: Records, initial: Tensor, objective: Objective
         taps=_floats(taps),
         offset=_floats(offset),
         skip=int(skip),
+        chain=_chain(records, blocks),
+        mean=_over_time(None if mean is None else mean.T, (0, 0)),
+        strength=_over_time(filter.strength, (0,), fill=1.0),
+        mean_shapes=_over_time(mean_shapes, (0, 0)),
+        onset_shapes=_over_time(onset_shapes, (0, 0)),
         limit=side**0.5 * PURITY_LIMIT[filter.scheme],
         record_weight=0.0 if objective is None else float(objective.record_weight),
         ends=ends.reshape(len(ends), blocks, LANES),
@@ -113,11 +141,12 @@ def _job(filter: Filter, records: Records, initial: Tensor, objective: Objective
 def _scratch(job: Job, bins: int, terms: int, sums: int, threads: int) -> list[Scratch]:
     """Each thread's working memory, kept from call to call since fresh pages cost more than filtering."""
     channels, controls, lags = len(job.offset), job.waveforms.shape[-1], len(job.taps) - 1
-    side = len(job.results) - 2
-    key = (channels, controls, lags, terms, side, sums)
+    side, onset = len(job.results) - 2, int(len(job.strength) > 0)
+    key = (channels, controls, onset, lags, terms, side, sums)
     if getattr(_local, "key", None) != key or not bins <= _local.bins <= 4 * bins + 1024:
         room = bins + STEPS
-        shapes = [(channels, lags + room), (channels + controls, room), (room,), (room,), (channels, room)]
+        shapes = [(channels, lags + room), (channels + controls + onset, room), (room,), (room,)]
+        shapes.append((channels + 2 * onset, room + lags))
         rows, matrices, tile = side, (room // STEPS, 16, STEPS), (20, STEPS)
         if side != 4:
             rows = side + -side % STEPS

@@ -6,6 +6,9 @@ Given only a bin's sums, u = ΔM/√Δt, the best estimate of the state after it
 
 where A_ab is the coefficient of sᵃtᵇ in exp(GΔt + √Δt (s C_I + t C_Q)). A sampled drive is one more variable of the
 same series, with plain powers in place of the Hermite polynomials.
+
+While the measurement is at the fraction a of its full amplitude, a term of degree n in the record takes the factor aⁿ,
+and its dephasing changes by a² − 1, which is the last variable of the series.
 """
 
 import math
@@ -23,6 +26,7 @@ RECORD_TOLERANCE = 1.5e-3  # The first term left out, against the first-order on
 DRIVE_TOLERANCE = 1e-5  # Tighter, since an error in the drive adds up coherently from bin to bin.
 LEAST_ORDER = 3  # A lower one is converged for narrow bins, but is easily biased by noise that is not quite Gaussian.
 LARGEST_ORDER = 12
+ONSET_ORDER = 2  # Terms of higher degree in the record ignore that the dephasing changes during the onset.
 LARGEST_SERIES = 4096  # terms × D: the side of the block matrix.
 
 
@@ -33,15 +37,22 @@ class Expansion:
     Attributes:
         powers: For each term, its power of each channel and then of each control. Terms with no channel come first.
         channels: How many of the variables are channels.
+        onset: Whether the last variable is a² − 1.
     """
 
     powers: tuple[tuple[int, ...], ...]
     channels: int
+    onset: bool = False
 
     @property
     def order(self) -> int:
         """The highest degree in the record."""
-        return max(sum(power[: self.channels]) for power in self.powers)
+        return max(self.degrees)
+
+    @cached_property
+    def degrees(self) -> list[int]:
+        """Each term's degree in the record."""
+        return [sum(power[: self.channels]) for power in self.powers]
 
     @cached_property
     def unobserved(self) -> int:
@@ -65,6 +76,19 @@ class Expansion:
         return steps
 
     @cached_property
+    def slopes(self) -> list[tuple[int, int, int, int]]:
+        """(q, f, n, i): the derivative of feature f is n × feature i, in each channel q, then in ln a and a² − 1.
+
+        That in a channel lacks a factor a.
+        """
+        slopes = []
+        for f, (power, lowered) in enumerate(zip(self.powers, self.lowered, strict=True)):
+            slopes += [(q, f, power[q], lowered[q]) for q in range(self.channels)]
+            if self.onset:
+                slopes += [(self.channels, f, self.degrees[f], f), (self.channels + 1, f, power[-1], lowered[-1])]
+        return [slope for slope in slopes if slope[2]]
+
+    @cached_property
     def placement(self) -> list[list[int]]:
         """What each block of the block matrix holds: 0 for zeros, 1 for the generator and 2 + q for coupling q."""
         terms = range(len(self.powers))
@@ -84,12 +108,13 @@ def _powers(variables: int, degree: int) -> list[tuple[int, ...]]:
 
 
 def choose_expansion(
-    system: System, dt: float, drive_swing: Tensor | None = None, least_order: int = LEAST_ORDER
+    system: System, dt: float, drive_swing: Tensor | None = None, least_order: int = LEAST_ORDER, onset: bool = False
 ) -> Expansion:
     """Keep the terms that matter, judging by the size of (√Δt C)ⁿ on the states that the device passes through.
 
     Args:
         drive_swing: How far each control strays from its centre, (controls,).
+        onset: Whether the measurement's strength changes with time.
     """
     channels = len(system.measurement)
     settled = system.initial @ torch.linalg.matrix_exp(system.lindbladian * (25 * dt)).T
@@ -113,12 +138,15 @@ def choose_expansion(
         for record in _powers(channels, n)
         for drive in _powers(controls, k)
     ]
+    if onset:
+        changed = [(*power, 1) for power in powers if sum(power) <= ONSET_ORDER and not any(power[channels:])]
+        powers = sorted([(*power, 0) for power in powers] + changed, key=lambda power: sum(power[:channels]))
     if len(powers) * system.initial.shape[-1] > LARGEST_SERIES:
         raise QtmlError(
             f"The filter needs {len(powers)} matrices of side {system.initial.shape[-1]}, and their product may be "
             f"{LARGEST_SERIES} at the most. Use narrower bins, fewer channels or a smaller Hilbert space."
         )
-    return Expansion(tuple(powers), channels)
+    return Expansion(tuple(powers), channels, onset)
 
 
 def exact_maps(expansion: Expansion, generator: Tensor, couplings: Tensor) -> Tensor:
@@ -129,7 +157,7 @@ def exact_maps(expansion: Expansion, generator: Tensor, couplings: Tensor) -> Te
 
     Args:
         generator: GΔt, (…, D, D).
-        couplings: √Δt C_q for each channel, then Δt ∂G/∂ε for each control, (…, variables, D, D).
+        couplings: √Δt C_q for each channel, then Δt ∂G/∂ε for each other variable, (…, variables, D, D).
     """
     terms, side = len(expansion.powers), generator.shape[-1]
     placement = torch.tensor(expansion.placement, device=generator.device).flatten()

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import conv1d, pad
 
 from qtml.physics.expansion import Expansion
 from qtml.physics.filters import GLITCH, PURITY_LIMIT, exact_step, milstein_step, run_filter
@@ -25,6 +25,8 @@ class Records:
         length: Its number of bins, (shots,).
         waveforms: The sampled drives, (waveforms, bins, controls), if there are any.
         waveform: Each shot's index into them, (shots,).
+        mixing: Each shot's own correction of gain and angle, (shots, channels, channels), if there is any.
+        shift: Each shot's own offset, (shots, channels). It comes with `mixing`: see `centred`.
     """
 
     samples: Tensor
@@ -32,13 +34,15 @@ class Records:
     length: Tensor
     waveforms: Tensor | None = None
     waveform: Tensor | None = None
+    mixing: Tensor | None = None
+    shift: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.length)
 
     def __getitem__(self, which: slice | Tensor) -> Self:
-        waveform = None if self.waveform is None else self.waveform[which]
-        return replace(self, start=self.start[which], length=self.length[which], waveform=waveform)
+        columns = {name: getattr(self, name) for name in ("start", "length", "waveform", "mixing", "shift")}
+        return replace(self, **{name: column[which] for name, column in columns.items() if column is not None})
 
     @property
     def longest(self) -> int:
@@ -58,27 +62,40 @@ class Records:
         windows.masked_fill_(place >= (self.length[:, None] * channels).int(), 0)
         return windows.view(len(self), bins, channels), torch.arange(bins, device=device) < self.length[:, None]
 
+    def centred(self, padded: Tensor, whitening: "Whitening") -> Tensor:
+        """mixing · (x − offset) − shift − mean, for the samples that `padded` gives."""
+        x = padded - whitening.offset.to(padded)
+        if self.mixing is not None and self.shift is not None:
+            x = x @ self.mixing.to(x).mT - self.shift.to(x).unsqueeze(1)
+        return x if whitening.mean is None else x - resized(whitening.mean.T, x.shape[1]).T.to(x)
+
 
 class Whitening(NamedTuple):
-    """From recorded samples x to unit white noise: uₜ = Σₖ tapsₖ (xₜ₋ₖ − offset).
+    """From recorded samples x to unit white noise: uₜ = Σₖ tapsₖ (x − offset − mean)ₜ₋ₖ.
 
     Attributes:
         taps: (lags + 1, channels, channels).
         offset: (channels,).
         skip: How many leading bins only fill the filter's memory, and are otherwise not observed.
+        mean: The mean record that all shots share, (bins, channels). Past its end it is zero.
     """
 
     taps: Tensor
     offset: Tensor
     skip: int = 0
+    mean: Tensor | None = None
+
+
+def resized(series: Tensor, bins: int, fill: float = 0.0) -> Tensor:
+    """Cut or filled up to `bins` along the last axis."""
+    return pad(series[..., :bins], (0, max(bins - series.shape[-1], 0)), value=fill)
 
 
 def whiten(centred: Tensor, taps: Tensor) -> Tensor:
     """Σₖ tapsₖ xₜ₋ₖ for x of shape (shots, bins, channels), with zeros before the start."""
-    u = centred @ taps[0].mT
-    for lag in range(1, min(len(taps), centred.shape[1])):
-        u = u + pad(centred[:, :-lag] @ taps[lag].mT, (0, 0, lag, 0))
-    return u
+    if len(taps) == 1 or not centred.numel():
+        return centred @ taps[0].mT
+    return conv1d(pad(centred.mT, (len(taps) - 1, 0)), taps.flip(0).permute(1, 2, 0)).mT.contiguous()
 
 
 @dataclass(frozen=True)
@@ -89,6 +106,7 @@ class Filter:
         maps: For `exact`, A for each term of `expansion`; for `milstein`, GΔt and each √Δt C_q. (terms, D, D).
         support: Which entries of `maps` can be other than zero. Gradients are given for these alone.
         drive_centre: The value of each control about which the series is taken.
+        strength: The measurement's amplitude a in the first bins, (bins,), if the expansion has an onset. Then it is 1.
     """
 
     scheme: Scheme
@@ -97,6 +115,7 @@ class Filter:
     support: Tensor
     whitening: Whitening
     drive_centre: Tensor | None = None
+    strength: Tensor | None = None
 
 
 class Objective(NamedTuple):
@@ -107,6 +126,8 @@ class Objective(NamedTuple):
         cotangent: (shots, longest + 1, D).
         detector: Whether the gradient with respect to the whitening is wanted.
         directions: If given, `Sweep.d_maps` comes multiplied by this, (entries, directions).
+        mean_shapes: Changes of the mean record for which the gradient is wanted with `detector`, (shapes, bins).
+        onset_shapes: The same for the strength, (shapes, as many bins as `Filter.strength`).
     """
 
     record_weight: float
@@ -114,6 +135,8 @@ class Objective(NamedTuple):
     cotangent: Tensor | None = None
     detector: bool = False
     directions: Tensor | None = None
+    mean_shapes: Tensor | None = None
+    onset_shapes: Tensor | None = None
 
 
 class Sweep(NamedTuple):
@@ -126,7 +149,7 @@ class Sweep(NamedTuple):
         states: (shots, longest + 1, D), if asked for. Past a shot's end its state is held.
         d_maps: The objective's gradient for the entries in `support`, (shots, entries).
         d_initial: (shots, D).
-        d_whitening: For the taps and then the offset, flattened, (shots, taps + channels).
+        d_whitening: For the taps, the shift, each mean shape in each channel, and each onset shape, (shots, all these).
     """
 
     record: Tensor
@@ -155,21 +178,30 @@ def whitened(filter: Filter, records: Records, like: Tensor) -> tuple[Tensor, Te
     u is zero in a bin that is not observed: one of the skipped ones, or a glitch.
     """
     x, running = records.padded(max(records.longest, 1))
-    centred = x.to(like) - filter.whitening.offset.to(like)
+    centred = records.centred(x.to(like), filter.whitening)
     u = whiten(centred, filter.whitening.taps.to(like))
     observed = running & (torch.arange(x.shape[1], device=x.device) >= filter.whitening.skip)
     observed &= u.square().sum(-1) <= GLITCH
     return centred, torch.where(observed.unsqueeze(-1), u, 0), observed, running
 
 
-def step_inputs(filter: Filter, records: Records, u: Tensor) -> Tensor:
+def strength_of(filter: Filter, u: Tensor) -> Tensor | None:
+    """The measurement's amplitude in each bin of each shot, (shots, bins), unless it is constant."""
+    return None if filter.strength is None else resized(filter.strength, u.shape[1], 1.0).to(u).repeat(len(u), 1)
+
+
+def step_inputs(filter: Filter, records: Records, u: Tensor, strength: Tensor | None) -> Tensor:
     """What the filter's step takes, with time first."""
-    variables = u
+    if filter.scheme == "milstein":
+        return u.transpose(0, 1)
+    variables = [u]
     if records.waveforms is not None and filter.drive_centre is not None:
-        drive = records.waveforms[records.waveform, : u.shape[1]].to(u) - filter.drive_centre.to(u)
-        variables = torch.cat([variables, drive], dim=-1)
-    variables = variables.transpose(0, 1)
-    return filter.expansion.features(variables) if filter.scheme == "exact" else variables
+        variables.append(records.waveforms[records.waveform, : u.shape[1]].to(u) - filter.drive_centre.to(u))
+    if strength is None:
+        return filter.expansion.features(torch.cat(variables, dim=-1).transpose(0, 1))
+    variables.append(strength.square().unsqueeze(-1) - 1)
+    features = filter.expansion.features(torch.cat(variables, dim=-1).transpose(0, 1))
+    return features * strength.T.unsqueeze(-1) ** u.new_tensor(filter.expansion.degrees)
 
 
 def features_used(expansion: Expansion, features: Tensor, used: Tensor) -> Tensor:
@@ -189,7 +221,13 @@ def sweep_torch(
         centred, u, observed, running = whitened(filter, records, initial)
         maps, taps = (t.detach().to(initial, copy=True) for t in (filter.maps, filter.whitening.taps))
         initial = initial.detach().clone().requires_grad_(wanted)
-        inputs = step_inputs(filter, records, u.requires_grad_(objective is not None and objective.detector))
+        strength = strength_of(filter, u)
+        detected = [u] if strength is None else [u, strength]
+        if objective is None or not objective.detector:
+            detected = []
+        for tensor in detected:
+            tensor.requires_grad_()
+        inputs = step_inputs(filter, records, u, strength)
         probe = None
         if filter.scheme == "milstein":
             source = maps.expand(shots, -1, -1, -1).clone().requires_grad_(wanted)
@@ -213,7 +251,7 @@ def sweep_torch(
         if objective.cotangent is not None:
             exists = pad(running[:, :longest], (1, 0), value=True).unsqueeze(-1)
             total = total + (objective.cotangent * exists * states).sum()
-        d_maps, d_initial, *d_u = torch.autograd.grad(total, [source, initial, u][: 2 + objective.detector])
+        d_maps, d_initial, *d_detected = torch.autograd.grad(total, [source, initial, *detected])
 
     if probe is not None:  # So far this is the gradient of each w. That of A is its sum with feature ⊗ v.
         weighted = (features_used(expansion, inputs.detach(), found.used).unsqueeze(-1) * d_maps.unsqueeze(-2)).flatten(
@@ -222,8 +260,17 @@ def sweep_torch(
         d_maps = weighted.permute(1, 2, 0) @ found.states[:-1].detach().transpose(0, 1)
     d_maps = d_maps.flatten(1).index_select(1, filter.support.flatten().nonzero()[:, 0].to(initial.device))
     d_maps = d_maps if objective.directions is None else d_maps @ objective.directions
-    d_whitening = _whitening_gradient(d_u[0] * observed.unsqueeze(-1), centred, taps) if d_u else None
-    return result._replace(d_maps=d_maps, d_initial=d_initial, d_whitening=d_whitening)
+    result = result._replace(d_maps=d_maps, d_initial=d_initial)
+    if not objective.detector:
+        return result
+    d_u = d_detected[0] * observed.unsqueeze(-1)
+    parts = [_whitening_gradient(d_u, centred, taps)]
+    if objective.mean_shapes is not None:
+        d_centred = whiten(d_u.flip(1), taps.mT).flip(1)
+        parts.append(-(resized(objective.mean_shapes, d_u.shape[1]).to(d_u) @ d_centred).flatten(1))
+    if objective.onset_shapes is not None:
+        parts.append(d_detected[1] @ resized(objective.onset_shapes, d_u.shape[1]).T.to(d_u))
+    return result._replace(d_whitening=torch.cat(parts, dim=1))
 
 
 def _whitening_gradient(d_u: Tensor, centred: Tensor, taps: Tensor) -> Tensor:

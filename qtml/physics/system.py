@@ -20,6 +20,8 @@ class System(NamedTuple):
         control: ∂G/∂εₖ, (controls, D, D).
         initial: The state of each preparation, (preparations, D).
         effects: For each axis and outcome, the e whose e·v is its probability, (readouts, D).
+        dephasing: The part of G that the measurement causes, (D, D).
+        relaxation: The part of G that the unmonitored operators cause, (D, D).
     """
 
     lindbladian: Tensor
@@ -27,6 +29,8 @@ class System(NamedTuple):
     control: Tensor
     initial: Tensor
     effects: Tensor
+    dephasing: Tensor
+    relaxation: Tensor
 
     def member(self, index: Any) -> "System":
         """The system with each field indexed."""
@@ -113,19 +117,23 @@ def _build(model: DeviceModel, channels: int, values: Tensor, ends: bool) -> Sys
     actions = symmetric_action(torch.cat([channel_operators(terms, channels), coherent]))
     decays = [(1.0, m[0]) for m in terms.measured] + list(terms.unmonitored)
     rates = torch.stack([torch.as_tensor(rate, dtype=torch.float64) for rate, _ in decays])
-    decay = (rates[:, None, None] * dissipator(torch.stack([operator(c) for _, c in decays]))).sum(0)
+    dissipators = rates[:, None, None] * dissipator(torch.stack([operator(c) for _, c in decays]))
+    dephasing, relaxation = dissipators[: len(terms.measured)].sum(0), dissipators[len(terms.measured) :].sum(0)
     coupling, drift, control = actions.split([channels, 1, len(terms.controls)])
+    lindbladian = drift[0] + dephasing + relaxation
     if not ends:
-        return System(drift[0] + decay, coupling, control, *[values.new_empty(0)] * 2)
+        return System(lindbladian, coupling, control, values.new_empty(0), values.new_empty(0), dephasing, relaxation)
     states = [density_matrix(state) for state in model.preparations(p).values()]
     effects = [operator(effect) for outcomes in model.readouts(p).values() for effect in outcomes.values()]
     vectors = to_vector(torch.stack(states + effects))
     return System(
-        lindbladian=drift[0] + decay,
+        lindbladian=lindbladian,
         measurement=coupling,
         control=control,
         initial=vectors[: len(states)],
         effects=vectors[len(states) :] / coherent.shape[-1],
+        dephasing=dephasing,
+        relaxation=relaxation,
     )
 
 

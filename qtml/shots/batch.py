@@ -37,6 +37,7 @@ class Batch(Records):
     shots: Shots = field(repr=False)
     index: NDArray[np.int64] = field(repr=False)  # Each shot's place in the data set that it was sliced from.
     whitening: Whitening | None = None
+    remainder: Tensor | None = None  # After rebinning: the samples between each shot's last bin and its readout.
 
     @classmethod
     def of(cls, shots: Shots, index: NDArray[np.int64] | None = None) -> "Batch":
@@ -64,7 +65,7 @@ class Batch(Records):
 
     @property
     def records(self) -> Records:
-        return Records(self.samples, self.start, self.length, self.waveforms, self.waveform)
+        return Records(self.samples, self.start, self.length, self.waveforms, self.waveform, self.mixing, self.shift)
 
     @cached_property
     def record(self) -> Tensor:
@@ -72,8 +73,8 @@ class Batch(Records):
         x, running = self.padded(self.longest)
         if self.whitening is None:
             return x
-        taps, offset, _ = self.whitening
-        return whiten(x - offset.to(x), taps.to(x) * self.dt**0.5) * running.unsqueeze(-1)
+        u = whiten(self.centred(x, self.whitening), self.whitening.taps.to(x))
+        return u * (running.unsqueeze(-1) * self.dt**0.5)
 
     @cached_property
     def valid(self) -> Tensor:
