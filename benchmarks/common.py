@@ -6,7 +6,9 @@ from scipy.optimize import brentq
 import qtml
 from qtml.detector.defects import SUBDIVISIONS
 from qtml.inference.assessment import assess
-from qtml.inference.start import maximize
+from qtml.inference.fitting import maximize
+from qtml.inference.plan import Plan
+from qtml.runs.results import as_json
 
 NAMES = ("omega_r", "gamma_d", "eta")
 
@@ -38,8 +40,8 @@ def fit(shots, model=None, detector=None):
     """The results of a fit from the default start, with its errors and checks."""
     detector = detector or (None if shots.calibrated else qtml.Detector())
     model = model or qtml.RabiModel(free=[] if shots.calibrated else ["spam"])  # As in sde.yaml and lab.yaml.
-    hypothesis = maximize(model, shots, detector)
-    return assess(hypothesis, shots, "joint", detector) | {"detector": hypothesis.calibration}
+    hypothesis = maximize(model, shots, Plan(detector))
+    return as_json(assess(hypothesis, shots, Plan(detector))) | {"detector": hypothesis.calibration}
 
 
 def column(results, key):

@@ -68,9 +68,10 @@ def sgemm_rate():
 
 
 def eager_milstein_seconds(batch, likelihood):
-    preparation, readout = likelihood.rows(batch)
+    preparation, readout = likelihood.sweeper.rows(batch)
     ends = (
-        to_matrix(v).to(torch.complex64) for v in (likelihood.initial[preparation], 2 * likelihood.effects[readout])
+        to_matrix(v).to(torch.complex64)
+        for v in (likelihood.sweeper.initial[preparation], 2 * likelihood.sweeper.effects[readout])
     )
     return seconds(peers.eager_milstein(batch.record, *ends), 2)
 
@@ -80,15 +81,15 @@ def gradient():
     batch = Batch.of(qtml.simulate(DEVICE, 1024, EIGHT_US))
     hypothesis, bins = Hypothesis(DEVICE, Calibration.identity(2), 0.04), 1024 * 200
     likelihood, losses = Likelihood(hypothesis, DEVICE.free), Differentiable(hypothesis, DEVICE.free)
-    preparation, readout = likelihood.rows(batch)
-    initial, effect = likelihood.initial[preparation].float(), likelihood.effects[readout].float()
+    preparation, readout = likelihood.sweeper.rows(batch)
+    initial, effect = likelihood.sweeper.initial[preparation].float(), likelihood.sweeper.effects[readout].float()
     values = torch.tensor(hypothesis.vector(DEVICE.free))[None].requires_grad_()
 
     def whole():
         return torch.autograd.grad(-losses.log_likelihood(values, batch, "joint").sum(), values)[0][0].numpy()
 
     def loop():
-        return sweep(likelihood.filter, batch.records, initial, Objective(1.0, effect)).d_maps.sum(0)
+        return sweep(likelihood.sweeper.filter, batch.records, initial, Objective(1.0, effect)).d_maps.sum(0)
 
     ours = {"from parameters": seconds(whole, 200), "from the matrices": seconds(loop, 200)}
     eager, peak = eager_milstein_seconds(batch, likelihood), fma_peak()
@@ -109,7 +110,7 @@ def gradient():
             f"{bins / own / 1e6:.0f} against {bins / other / 1e6:.1f} M bins/s",
         )
     # For each bin: the features, each entry of the support forward and backward, and three 4 × 4 products.
-    work = 9 + 2 * int(likelihood.filter.support.sum()) + 3 * 16
+    work = 9 + 2 * int(likelihood.sweeper.filter.support.sum()) + 3 * 16
     share = work * bins / ours["from the matrices"] / peak
     print(f"  {work} multiply-adds a bin: {share:.0%} of the peak, {2 * peak / 1e9:.0f} GFLOPS")
 
@@ -139,7 +140,10 @@ def general():
     for model in (qtml.QutritModel(1.4, 1.2, 0.15), qtml.CavityModel(fock_states=3), qtml.CavityModel(fock_states=4)):
         likelihood = Likelihood(Hypothesis(model, Calibration.identity(2), 0.04), model.free)
         rate = 2048 * 50 / seconds(lambda likelihood=likelihood: likelihood.scores(Batch.of(shots), "joint"), 3)
-        dimension, share = likelihood.hypothesis.labels.dimension, 3 * likelihood.filter.maps.numel() * rate / peak
+        dimension, share = (
+            likelihood.hypothesis.labels.dimension,
+            3 * likelihood.sweeper.filter.maps.numel() * rate / peak,
+        )
         show(
             f"Scores at Hilbert dimension {dimension}",
             f"sgemm, {2 * peak / 1e9:.0f} GFLOPS",

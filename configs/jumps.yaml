@@ -12,6 +12,7 @@ model:
         fixed: [omega_r]
         free: [relaxation]
     objective: record
+    extend: true
 data:
   class_path: qtml.ExperimentalDataModule
   init_args:

@@ -6,8 +6,10 @@ model:
     device_model:
       class_path: qtml.RabiModel
       init_args:
-        free: [spam] # No real preparation or readout is perfect. The checks say if `operators` or `relaxation` is needed.
+        free: [spam] # No real preparation or readout is perfect.
     objective: joint
+    extend: true # Adds what the data ask for, such as a ring-up, a detuning or a T1.
+    # known: {t1: [20, 1], t2: [24, 1]} # Measured elsewhere, in µs, with their errors.
 data:
   class_path: qtml.ExperimentalDataModule
 trainer:

@@ -43,6 +43,7 @@ def detector_table(state: dict[str, Any]) -> Table:
         ["skew (rad)", numbers("skew")],
         ["mirrored", ", ".join("yes" if flag else "no" for flag in state["mirrored"])],
         ["delay (µs)", numbers("delay")],
+        ["samples in a bin", str(state["rebin"]) if state.get("rebin", 1) > 1 else ""],
         ["whitening order", str(len(state["whitening"]))],
         ["leading bins skipped", str(state["skip"])],
     ]
@@ -77,10 +78,11 @@ def parameter_csv(run: Run) -> str:
                 *in_mhz,
                 entry.get("true"),
                 "".join(status) if known else "not determined",
+                entry.get("systematic"),
             ]
         )
     header = ["name", "value", "stderr", "low_95", "high_95", "unit", "value_mhz", "stderr_mhz", "true", "status"]
-    return csv_text(header, rows)
+    return csv_text([*header, "systematic"], rows)
 
 
 def parameter_latex(run: Run) -> str:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from numpy.typing import NDArray
 
-from qtml.inference.checks.records import self_consistency
+from qtml.inference.checks.predictions import self_consistency
 from qtml.runs.evaluation import HeldOut
 from qtml.runs.plots import BLUE, GREY, ORANGE, Samples, new_figure, plain
 
@@ -29,6 +29,7 @@ def _grid(count: int, **options: Any) -> tuple[Figure, list[Any]]:
 
 def training_figure(curves: Curves, parameters: Mapping[str, Any], step: str, best: int | None = None) -> Figure | None:
     """The losses, the validation scores with their baselines, and each parameter. `best` is the result's step."""
+    curves = {tag: curve for tag, curve in curves.items() if len(curve[0]) > 1}
     panels = {
         "training loss (nats)": [tag for tag in curves if tag.startswith("train/")],
         "validation cross entropy (nats)": [tag for tag in curves if tag.startswith("val/cross_entropy")],
@@ -72,13 +73,15 @@ def bloch_figure(samples: Samples) -> Figure | None:
             panel.plot(*np.roll([0 * turn, np.cos(turn), np.sin(turn)], axis, 0), color="0.8", linewidth=0.7)
             panel.plot(*np.outer(np.eye(3)[axis], (-1, 1)), color="0.6", linewidth=0.7)
             panel.text(*1.2 * np.eye(3)[axis], plain(name), ha="center", va="center")
-        panel.plot(*true[:, :3].T, color=ORANGE, linewidth=2.5)
-        panel.plot(*learned[:, :3].T, color=BLUE, linewidth=1, marker="o", markevery=[0])
+        panel.plot(*true[:, :3].T, color=ORANGE, linewidth=2.5, label="true (simulated)")
+        panel.plot(*learned[:, :3].T, color=BLUE, linewidth=1, marker="o", markevery=[0], label="learned, from the dot")
         panel.set(xlim=(-1, 1), ylim=(-1, 1), zlim=(-1, 1))
         panel.set_title(f"prepared in {plain(samples.preparations[i])}", fontsize="medium", y=1.08)
         panel.set_box_aspect((1, 1, 1), zoom=1.35)
         panel.view_init(15, 25)
         panel.set_axis_off()
+    handles = panel.get_legend_handles_labels()[0][0 if np.isfinite(samples.true).any() else 1 :]
+    figure.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 

@@ -1,6 +1,5 @@
 """What `qtml inspect` finds in a data set, and what looks wrong with it."""
 
-import copy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,15 +8,20 @@ import torch
 from qtml.analysis.exports import detector_table
 from qtml.detector.known import Detector
 from qtml.detector.noise import autocorrelation
+from qtml.detector.spectrum import advised_rebin, colour_of
 from qtml.errors import QtmlError
+from qtml.inference.checks.basics import LEAST_SIGNAL, signal_strength
+from qtml.inference.fitting import prepare
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
-from qtml.inference.start import find_start, initial_hypothesis
+from qtml.inference.looking import carrier_advice, carrier_of, rebin_advice
+from qtml.inference.plan import Plan
+from qtml.inference.sweeper import Sweeper
 from qtml.labels import AXES, PREPARATIONS
 from qtml.learners.readout import tomography
 from qtml.physics.models.rabi import RabiModel
 from qtml.shots.batch import batches
-from qtml.shots.shots import Shots
+from qtml.shots.shots import Shots, channel_names
 from qtml.tables import Table, with_error
 
 QUICK_BINS = 2_000_000
@@ -51,17 +55,24 @@ def inspect(shots: Shots) -> Inspection:
             [name, *(f"{x:+.3f}" for x in column)] for name, column in zip(channel_names(shots), lags.T, strict=True)
         ]
         found.tables.append((["noise autocorrelation", *(f"lag {k + 1}" for k in range(len(lags)))], rows))
+    carrier = _look_at_spectrum(shots, found) if sample.length.sum() >= 100 else None
     if is_qubit:
         try:
-            _calibrate(shots, sample, found)
+            if carrier is None:
+                _calibrate(shots, sample, found)
         except QtmlError as error:
             found.warnings.append(f"No calibration could be made. {error}")
         _show_spam(shots, found)
     return found
 
 
-def channel_names(shots: Shots) -> list[str]:
-    return list("IQ"[: shots.channels]) if shots.channels <= 2 else [f"channel {c + 1}" for c in range(shots.channels)]
+def _look_at_spectrum(shots: Shots, found: Inspection) -> float | None:
+    """As a fit does. Returns the frequency of a carrier."""
+    if (carrier := carrier_of(RabiModel(), shots)) is not None:
+        found.warnings.append(f"{carrier_advice(carrier)} in a fit, or --demodulate {carrier:g} here.")
+    elif (colour := colour_of(shots)) and colour.is_hard and (factor := advised_rebin(shots)) > 1:
+        found.warnings.append(f"{rebin_advice(shots, factor)}. A fit of a device model does so by itself.")
+    return carrier
 
 
 def _count_settings(shots: Shots, found: Inspection) -> None:
@@ -106,15 +117,21 @@ def _calibrate(shots: Shots, sample: Shots, found: Inspection) -> None:
     def blind(some: Shots) -> Shots:
         return replace(some, axis_index=np.full_like(some.axis_index, -1), outcome=np.zeros_like(some.outcome))
 
-    detector, model = Detector(), RabiModel(free=["relaxation"])
-    fitted = find_start(initial_hypothesis(model, blind(sample), detector, "exact"), blind(sample), detector)
+    fitted = prepare(RabiModel(free=["relaxation"]), blind(sample), Plan(Detector()))
+    signal = signal_strength(fitted, list(batches(sample)), len(sample))
+    if signal is not None and signal < LEAST_SIGNAL:
+        found.warnings.append(
+            f"No qubit signal is seen in {len(sample):,} shots. Check that these are the right channels, that they are "
+            "demodulated, and that each record lies beside its own labels."
+        )
+        return
     header, rows = detector_table(fitted.calibration.state())
     found.tables.append(([f"{header[0]} (rough)", ""], rows))
     _find_flipped_groups(fitted, shots, blind(sample_of(shots, GROUP_BINS)), found)
 
     likelihood, overlap, power = Likelihood(fitted), np.zeros(3), np.zeros(3)
     for batch in batches(sample[np.abs(sample.outcome) == 1]):
-        bloch = likelihood.observables(likelihood.evaluate(batch).final)
+        bloch = likelihood.observables(likelihood.evaluate(batch).final.float())
         predicted = bloch[torch.arange(len(batch)), batch.axis]
         overlap += np.bincount(batch.axis, predicted * batch.outcome, 3)
         power += np.bincount(batch.axis, predicted.square(), 3)
@@ -129,15 +146,14 @@ def _find_flipped_groups(fitted: Hypothesis, shots: Shots, sample: Shots, found:
     """Groups of one setting and duration that are far more likely with the other sign of I, about 0 or its offset."""
     axis = sample_of(shots, GROUP_BINS).axis_index.astype(int)
     keys, group = np.unique(np.stack([sample.preparation_index, axis, sample.length], 1), axis=0, return_inverse=True)
-    likelihood, evidence = Likelihood(fitted), np.zeros((3, len(keys)))
-    likelihood.unscored = 0  # The first bins show the sign best, and no filter is being fitted.
-    taps, offset, skip = whitening = likelihood.filter.whitening
-    sign = torch.tensor([-1.0, 1.0])[: sample.channels]
-    for k, variant in enumerate([whitening, *(type(whitening)(taps * sign, o, skip) for o in (offset, offset * sign))]):
-        tried = copy.copy(likelihood)
-        tried.filter = replace(likelihood.filter, whitening=variant)
-        for batch in batches(sample):
-            evidence[k] += np.bincount(group.ravel()[batch.index], tried.evaluate(batch).record, len(keys))
+    # A bare sweep also scores the first bins, which show the sign best.
+    sweeper, evidence = Sweeper(fitted), np.zeros((3, len(keys)))
+    plain, sign = sweeper.filter.whitening, torch.tensor([-1.0, 1.0])[: sample.channels]
+    flipped = plain._replace(taps=plain.taps * sign)
+    for k, whitening in enumerate([plain, flipped, flipped._replace(offset=plain.offset * sign)]):
+        sweeper.filter = replace(sweeper.filter, whitening=whitening)
+        for batch in map(fitted.prepared, batches(sample)):
+            evidence[k] += np.bincount(group.ravel()[batch.index], sweeper.run(batch, "record", False).log, len(keys))
     gain = evidence[1:].max(0) - evidence[0]
     setting = keys[:, 0] * 4 + keys[:, 1] + 1
     dissent = np.bincount(setting, gain < -FLIP_EVIDENCE / 2)

@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from qtml.analysis.inspection import QUICK_BINS, channel_names, sample_of
+from qtml.analysis.inspection import QUICK_BINS, sample_of
 from qtml.runs.plots import COLOURS, new_figure, plain
-from qtml.shots.shots import Shots, packed_start
+from qtml.shots.shots import Shots, channel_names, packed_start
 
 
 def inspection_figure(shots: Shots) -> Figure:

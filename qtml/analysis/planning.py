@@ -5,8 +5,10 @@ from typing import Any
 
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
-from qtml.inference.likelihood import Likelihood, Target, require_readout
-from qtml.inference.start import detector_names, device_names, initial_hypothesis
+from qtml.inference.likelihood import Likelihood, require_readout
+from qtml.inference.plan import Plan
+from qtml.inference.start import initial_hypothesis
+from qtml.inference.sweeper import Target
 from qtml.inference.uncertainty import UNDETERMINED, invert
 from qtml.physics.model import DeviceModel
 from qtml.physics.system import Labels
@@ -31,11 +33,10 @@ def expected_errors(
     count = min(max(2 * bins // (sum(protocol.bin_range) + 1), 2000), 100_000)
     shots = simulate(device, count, protocol, step=min(0.002, protocol.dt), trajectories=0)
     require_readout(objective, shots.has_readout)
-    hypothesis, detector = initial_hypothesis(device, shots, None, "exact"), Detector() if calibrate else None
-    own = device_names(device, detector)
-    names = own + (detector_names(hypothesis, detector) if objective != "outcome" else [])
+    hypothesis, plan = initial_hypothesis(device, shots, Plan()), Plan(Detector() if calibrate else None, objective)
+    own, names = plan.device_names(device), plan.moved(hypothesis)
     size = hypothesis.limits(names)[2]
-    stderr = invert(Likelihood(hypothesis, names).totals(batches(shots), objective).outer, size).diagonal() ** 0.5
+    stderr = invert(Likelihood(hypothesis, names).totals(batches(shots), objective).information, size).diagonal() ** 0.5
     return {
         n: float(stderr[i]) * count**0.5 if stderr[i] < 5 * UNDETERMINED * size[i] else None for i, n in enumerate(own)
     }

@@ -9,7 +9,7 @@ from pathlib import Path
 import jinja2
 from matplotlib.figure import Figure
 
-from qtml.analysis import figures
+from qtml.analysis import figures, first_look
 from qtml.analysis.exports import detector_table, parameter_csv, parameter_latex
 from qtml.atomic import atomic_path, write_text
 from qtml.errors import QtmlError
@@ -41,7 +41,12 @@ def _figures(run: Run) -> dict[str, Figure]:
     by_epoch = last_step <= results["epochs"] + 1
     best_step = results.get("training", {}).get("best_step")
     consistency, blocks = figures.consistency_of(held_out), results.get("checks", {}).get("no drift", {}).get("blocks")
+    means, budget = results.get("curves", {}), wording.budget_table(results)
     found = {
+        "mean_record": first_look.curves_figure(means.get("mean_record"), "mean {} (ΔM/Δt, 1/√µs)"),
+        "tomography": first_look.curves_figure(means.get("tomography"), "first outcome's frequency, on {}"),
+        "spectrum": "spectrum" in means and first_look.spectrum_figure(means["spectrum"], list(means["mean_record"])),
+        "budget": budget[1] and first_look.budget_figure(budget, wording.quantities(results)),
         "training": figures.training_figure(curves, parameters, "pass" if by_epoch else "step", best_step),
         "trajectories": trajectory_figure(samples),
         "bloch_sphere": figures.bloch_figure(samples),
@@ -79,6 +84,8 @@ def _page(run: Run, drawn: dict[str, Figure]) -> str:
             notes=wording.notes(results),
             conclusions=wording.conclusions(results),
             parameters=wording.parameter_table(results, every=True),
+            added=wording.added_table(results),
+            budget=wording.budget_table(results),
             scores=[wording.score_table(results), wording.own_table(results)],
             checks=wording.check_table(results),
             correlation=correlation,

@@ -29,15 +29,15 @@ def likelihood_kind(results: Results) -> Any:
     fit = results.get("fit")
     if fit is None or not results["checks"]["converged"]["passed"]:
         return None
-    return fit["objective"], fit["shots"], bins_left_out(results) if fit["objective"] != "outcome" else None
+    return fit["objective"], fit["shots"], fit.get("known"), fit["objective"] != "outcome" and bins_left_out(results)
 
 
-def bins_left_out(results: Results) -> tuple[int, int]:
-    """How many leading bins a run's record likelihood skips, and how many it takes as given."""
+def bins_left_out(results: Results) -> tuple[int, int, int]:
+    """How many leading bins a run's record likelihood skips, how many it takes as given, and their width."""
     if "detector" not in results:
-        return 0, 0
+        return 0, 0, 1
     calibration = Calibration.from_state(results["detector"])
-    return calibration.skip, calibration.unscored
+    return calibration.skip, calibration.unscored, calibration.rebin
 
 
 def size(results: Results) -> int:

@@ -25,6 +25,7 @@ class Calibration:
 
     The fields are those of `Detector`, as arrays: `whitening` is Φ, (lags, channels, channels), `angle` and `skew`
     have one entry for each IQ pair (none for homodyne channels), and `mirrored` one for each pair or lone channel.
+    Each x is the sum of `rebin` recorded samples.
     """
 
     offset: NDArray[np.float64]
@@ -36,6 +37,7 @@ class Calibration:
     whitening: NDArray[np.float64]
     skip: int = 0
     dead_time: float = 0.0
+    rebin: int = 1
 
     @classmethod
     def identity(cls, channels: int, pairs: int = 0) -> "Calibration":
@@ -87,6 +89,10 @@ class Calibration:
         orientation[..., q if len(q) else slice(None), :] *= np.where(self.mirrored, -1, 1)[:, None]
         after, before = orientation @ np.linalg.inv(lags.sum(-3)), np.linalg.inv(self.mixing())
         return after[..., None, :, :] @ lags @ before[..., None, :, :] / math.sqrt(dt)
+
+    def response(self, dt: float) -> NDArray[np.float64]:
+        """From a constant u to the constant x − offset that gives it, (channels, channels)."""
+        return np.linalg.inv(self.taps(dt).sum(0))
 
     def as_whitening(self, dt: float) -> Whitening:
         return Whitening(torch.from_numpy(self.taps(dt)), torch.from_numpy(self.offset), self.skip)
@@ -151,4 +157,5 @@ class Calibration:
         arrays: dict[str, Any] = {quantity: np.array(state[quantity], float) for quantity in _CONTINUOUS}
         arrays["whitening"] = arrays["whitening"].reshape(-1, len(state["offset"]), len(state["offset"]))
         mirrored = np.array(state["mirrored"], bool)
-        return cls(mirrored=mirrored, skip=int(state["skip"]), dead_time=float(state["dead_time"]), **arrays)
+        counts: dict[str, Any] = {"skip": int(state["skip"]), "rebin": int(state.get("rebin", 1))}
+        return cls(mirrored=mirrored, dead_time=float(state["dead_time"]), **counts, **arrays)

@@ -1,4 +1,4 @@
-"""What a real amplifier and digitiser do to a record, for the simulator."""
+"""The flaws of a simulated experiment, and what a real amplifier and digitiser do to its record."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,9 @@ FULL_SCALE = 5.0  # Of the digitiser, in standard deviations of a bin's noise.
 
 @dataclass
 class Defects:
-    """Flaws of a simulated detection chain, applied in this order. A number stands for all channels.
+    """Flaws of a simulated experiment. A number stands for all channels, and a signal is in units of ΔM/Δt.
+
+    The detection chain applies those up to `bits` in their order. The others act before it.
 
     Args:
         delay: How far the record lags the qubit, in µs. It is rounded to an eighth of a bin.
@@ -26,6 +28,19 @@ class Defects:
         gain: Recorded units for each unit of ΔM.
         offset: In recorded units.
         bits: Resolution of the digitiser, whose range is ±5 standard deviations of the noise.
+        lead: Unrecorded evolution before the record, in µs.
+        tail: The same after it.
+        start_turn: A turn about z before the record, in radians.
+        end_turn: The same before the readout.
+        start_loss: λ, where the coherence shrinks by exp(−λ) before the record.
+        end_loss: The same before the readout.
+        onset: τ in µs, where the measurement's amplitude rises as 1 − exp(−t/τ).
+        mean_signal: A signal that all shots share, which rises as 1 − exp(−t/`ring_up`).
+        ring_up: In µs.
+        shot_offset: The r.m.s. of a constant signal that each shot draws anew.
+        offset_drift: How far a constant signal moves, evenly, from the first shot to the last.
+        gain_drift: The same for the gain, as a fraction.
+        angle_drift: The same for the angle, in radians.
     """
 
     delay: float = 0.0
@@ -36,15 +51,67 @@ class Defects:
     gain: float | list[float] = 1.0
     offset: float | list[float] = 0.0
     bits: int | None = None
+    lead: float = 0.0
+    tail: float = 0.0
+    start_turn: float = 0.0
+    end_turn: float = 0.0
+    start_loss: float = 0.0
+    end_loss: float = 0.0
+    onset: float = 0.0
+    mean_signal: float | list[float] = 0.0
+    ring_up: float = 0.2
+    shot_offset: float | list[float] = 0.0
+    offset_drift: float | list[float] = 0.0
+    gain_drift: float = 0.0
+    angle_drift: float = 0.0
 
     def __post_init__(self) -> None:
         positive = (self.bandwidth is None or self.bandwidth > 0) and (self.bits is None or self.bits > 0)
         if not (positive and self.delay >= 0 and np.all(np.asarray(self.gain) > 0)):
             raise QtmlError("`bandwidth`, `bits` and `gain` must be above zero, and `delay` must not be negative.")
+        for name in ("lead", "tail", "start_loss", "end_loss", "onset", "ring_up", "shot_offset"):
+            if not np.all(np.asarray(getattr(self, name)) >= 0):
+                raise QtmlError(f"The defect `{name}` is {getattr(self, name)}. It must not be negative.")
 
     @property
     def subdivisions(self) -> int:
         return SUBDIVISIONS if self.bandwidth or self.delay else 1
+
+
+def _by_channel(defects: Defects, name: str, channels: int) -> NDArray[np.float64]:
+    if np.size(given := getattr(defects, name)) not in (1, channels):
+        raise QtmlError(f"Give `{name}` as one number, or as {channels}: one for each channel.")
+    return np.resize(np.asarray(given, float), channels)
+
+
+def add_wander(
+    defects: Defects,
+    fine: NDArray[np.float32],
+    length: NDArray[np.int64],
+    step: float,
+    position: NDArray[np.float64],
+    keys: NDArray[np.uint32],
+) -> NDArray[np.float32]:
+    """Increments over `step` µs with the shared mean, each shot's own offset, and the drifts.
+
+    Args:
+        length: Each shot's rows.
+        position: Each shot's place in the acquisition, from −½ to ½.
+    """
+    channels = fine.shape[1]
+    mean, own, moving = (_by_channel(defects, n, channels) for n in ("mean_signal", "shot_offset", "offset_drift"))
+    if not (mean.any() or own.any() or moving.any() or defects.gain_drift or defects.angle_drift):
+        return fine
+    if defects.angle_drift and channels % 2:
+        raise QtmlError("`angle_drift` needs I and Q. Leave it out for homodyne detection.")
+    time = (ragged_rows(np.zeros_like(length), length) + 0.5) * step
+    risen = -np.expm1(-time / defects.ring_up) if defects.ring_up else np.ones_like(time)
+    offset = own * normal(keys, channels) + np.outer(position, moving)
+    samples = fine + step * (np.outer(risen, mean) + np.repeat(offset, length, axis=0))
+    position = np.repeat(position, length)[:, None]
+    if defects.angle_drift:
+        samples = (samples.view(complex) * np.exp(1j * defects.angle_drift * position)).view(float)
+    return (samples * (1 + defects.gain_drift * position)).astype(np.float32)
 
 
 def apply_defects(
@@ -69,9 +136,8 @@ def apply_defects(
         half = 2 ** (defects.bits - 1)
         level = FULL_SCALE * np.sqrt(variance) / half
         samples = np.clip(np.rint(samples / level), -half, half - 1) * level
-    if not {np.size(defects.gain), np.size(defects.offset)} <= {1, channels}:
-        raise QtmlError(f"Give `gain` and `offset` as one number, or as {channels}: one for each channel.")
-    return (samples.reshape(-1, channels) * defects.gain + defects.offset).astype(np.float32)
+    gain, offset = (_by_channel(defects, name, channels) for name in ("gain", "offset"))
+    return (samples.reshape(-1, channels) * gain + offset).astype(np.float32)
 
 
 def _amplify(

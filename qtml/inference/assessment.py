@@ -1,82 +1,133 @@
-"""All that is said of a device model after its fit: errors and checks."""
+"""The last steps of a device model's fit: estimate the errors, and check."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 
-from qtml.detector.known import Detector
-from qtml.inference.checks.records import Check, check_innovations, check_predictions
-from qtml.inference.checks.scores import check_scores
+from qtml.detector.apparatus import OF_THE_DETECTOR, PREFIX, kind_of
+from qtml.inference.budget import budget
+from qtml.inference.checks.base import Case, Check
+from qtml.inference.checks.basics import (
+    LEAST_SIGNAL,
+    check_convergence,
+    check_count,
+    check_signal,
+    efficiencies,
+    signal_strength,
+)
+from qtml.inference.checks.consistency import check_consistency
+from qtml.inference.checks.innovations import check_innovations
+from qtml.inference.checks.omitted import check_omitted_terms
+from qtml.inference.checks.predictions import check_predictions
+from qtml.inference.curves import curves_of
+from qtml.inference.findings import Findings, Fit
+from qtml.inference.fitting import numerical_failures
 from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import Likelihood, Target
-from qtml.inference.start import ORDER_SHOTS, SHOTS_FOR_A_NUMBER, detector_names, device_names, subset
+from qtml.inference.likelihood import Likelihood
+from qtml.inference.plan import REFINE_SHOTS, Passes, Plan, subset
+from qtml.inference.remarks import added_terms, remarks
 from qtml.inference.summary import summarize
-from qtml.inference.uncertainty import Estimate, estimate, invert
-from qtml.shots.batch import Batch, IndexBatches
+from qtml.inference.survey import Survey
+from qtml.inference.terms import UNSEEN, Term, apparatus_terms, model_terms, optional_parameters, whitening_term
+from qtml.inference.uncertainty import Estimate, invert, sandwiched, with_held
+from qtml.physics.model import structure_of
+from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
 
-INNOVATION_SHOTS = (40_000, 8000)
-LEAST_SHOTS = 30
-
-
-class Passes:
-    """The shots as batches that can be gone through many times, and are made only when needed."""
-
-    def __init__(self, shots: Shots, device: torch.device | str = "cpu") -> None:
-        self.shots, self.device, self.indices = shots, device, list(IndexBatches(shots))
-
-    def __len__(self) -> int:
-        return len(self.indices)
-
-    def __getitem__(self, i: int) -> Batch:
-        return Batch.of(self.shots, self.indices[i]).to(self.device)
+CHECK_SHOTS = (40_000, 8000)  # For the Hessian, the innovations and the report's curves.
 
 
 def assess(
     hypothesis: Hypothesis,
     shots: Shots,
-    target: Target,
-    detector: Detector | None,
+    plan: Plan,
     detector_was_fitted: bool = True,
     device: torch.device | str = "cpu",
-) -> dict[str, Any]:
-    """The entries of `results.json` for a hypothesis that was fitted to `shots`.
+) -> Findings:
+    """All that is said of a hypothesis that was fitted to `shots`.
 
     Args:
         detector_was_fitted: Whether the calibration was fitted together with the device, and not before it.
     """
-    batches: Any = Passes(shots, device)
-    own, electronic = device_names(hypothesis.model, detector), detector_names(hypothesis, detector)
-    if detector_was_fitted or not electronic:
-        found = estimate(hypothesis, own + electronic, batches, target)
-    else:
-        totals = Likelihood(hypothesis, own + electronic).totals(subset(hypothesis, shots, ORDER_SHOTS), "joint")
-        covariance = invert(totals.information, hypothesis.limits(own + electronic)[2])[len(own) :, len(own) :]
-        found = estimate(hypothesis, own, batches, target, electronic, covariance)
+    with numerical_failures():
+        batches: Any = Passes(shots, device)
+        sample, free = subset(hypothesis, shots, CHECK_SHOTS), plan.moved(hypothesis)
+        survey = Survey.of(hypothesis, free, _terms(hypothesis, plan, len(shots)), batches, plan.target)
+        signal = signal_strength(hypothesis, sample, len(shots))
+        blind = efficiencies(hypothesis, free) if signal is not None and signal < LEAST_SIGNAL else ()
+        joint = replace(Estimate.of(hypothesis, free, survey.totals.of(range(len(free)))), blind=blind)
+        estimate = replace(_errors(joint, survey, shots, sample, plan, detector_was_fitted), blind=blind)
 
-    likelihood = Likelihood(hypothesis)
-    checks = [_converged(found), *check_innovations(likelihood, subset(hypothesis, shots, INNOVATION_SHOTS))]
-    checks += check_predictions(likelihood, batches) + check_scores(found, batches, target)
-    checks += _too_few(len(shots), len(found.names))
-    summary = summarize(found, shots.truth.parameters if shots.truth else {})
-    summary["fit"] = {
-        "shots": len(shots),
-        "log_likelihood": found.totals.log_likelihood,
-        "order": hypothesis.expansion.order,
-    }
-    summary["fit"] |= {"free": own, "detector_numbers": len(electronic), "values": hypothesis.model.values}
-    summary["fit"]["bounds"] = {n: [p.low, p.high] for n, p in hypothesis.model.parameters.items()}
-    return summary | {"checks": {check.name: check.entry() for check in checks}}
-
-
-def _too_few(shots: int, numbers: int) -> list[Check]:
-    """The errors come from the scatter between shots, however long each one is."""
-    least = LEAST_SHOTS + SHOTS_FOR_A_NUMBER * numbers
-    advice = f"The errors and the other checks need at least {least} training shots. Give more, or fit fewer numbers."
-    return [Check("enough shots", False, f"{shots} shots for {numbers} numbers", advice)] if shots < least else []
+        given = set(hypothesis.model.parameters) - set(optional_parameters(hypothesis, plan))
+        shares = {term: effect.covariance for term, effect in budget(joint, survey, given).items()}
+        findings = summarize(estimate, shares, shots.truth.parameters if shots.truth else {})
+        checks = _checks(Case(plan, joint, survey, batches, sample), estimate, signal)
+        return replace(
+            findings,
+            added=added_terms(survey, joint) or None,
+            apparatus={name.removeprefix(PREFIX): x for name, x in hypothesis.apparatus.numbers.items()} or None,
+            remarks=remarks(hypothesis, findings) or None,
+            fit=_fit(hypothesis, plan, survey),
+            checks={check.name: check.entry() for check in checks},
+            curves=curves_of(hypothesis, sample),
+        )
 
 
-def _converged(found: Estimate) -> Check:
-    finding = f"{found.distance:.2f} σ from the optimum" if found.is_maximum else "not at a maximum of the likelihood"
-    advice = "The errors hold only at the optimum. Raise `trainer.max_epochs`, or use `optimizer: fisher` and `search`."
-    return Check("converged", found.is_maximum and found.distance < 1, finding, advice, {"distance": found.distance})
+def _terms(hypothesis: Hypothesis, plan: Plan, shots: int) -> list[Term]:
+    """All that the fit has added or held."""
+    model, calibration = hypothesis.model, hypothesis.calibration
+    hidden = (UNSEEN, model.iq_phase if plan.learns("angle") else None)
+    held = [n for n in model.parameters if (n not in model.free or n in hypothesis.added) and n not in hidden]
+    terms = apparatus_terms(hypothesis, plan, shots) + model_terms(held)
+    if plan.target == "outcome":  # That objective holds the apparatus, and the outcomes say nothing of the detector.
+        firsts = ((term, term.levels[0][0]) for term in terms)
+        return [
+            t for t, name in firsts if kind_of(name) not in OF_THE_DETECTOR and name not in hypothesis.apparatus.numbers
+        ]
+    # A first lag would change which bins are scored, if some are skipped.
+    if plan.detector is not None and plan.detector.whitening is None and (calibration.order or not calibration.skip):
+        terms.append(whitening_term(hypothesis, shots, further=1))
+    return terms
+
+
+def _errors(
+    joint: Estimate, survey: Survey, shots: Shots, sample: list[Batch], plan: Plan, detector_was_fitted: bool
+) -> Estimate:
+    """The statistical covariance, with that of a calibration which was learned before the fit and then held."""
+    hypothesis, totals = joint.hypothesis, survey.totals.of(range(len(joint.names)))
+    own, held = plan.device_names(hypothesis.model), plan.detector_names(hypothesis)
+    if detector_was_fitted or not held:
+        return sandwiched(joint, totals, sample, plan.target)
+    totals = survey.totals.of(range(len(own)))
+    estimate = sandwiched(Estimate.of(hypothesis, own, totals), totals, sample, plan.target)
+    likelihood, calibrating = Likelihood(hypothesis, own + held), subset(hypothesis, shots, REFINE_SHOTS)
+    earlier = likelihood.totals(calibrating, plan.calibrating).with_known(hypothesis, own + held)
+    covariance = invert(earlier.information, hypothesis.limits(own + held)[2])[len(own) :, len(own) :]
+    coupled = likelihood.totals(calibrating, plan.target)
+    coupling = coupled.information[: len(own), len(own) :] * totals.shots / coupled.shots
+    return with_held(estimate, held, covariance, coupling)
+
+
+def _checks(case: Case, estimate: Estimate, signal: float | None) -> list[Check]:
+    checks = [check_convergence(estimate)] + ([] if signal is None else [check_signal(signal)])
+    consistency, disagreement = check_consistency(case)
+    checks += check_innovations(case) + check_predictions(case, disagreement) + check_omitted_terms(case)
+    return checks + consistency + check_count(case, len(estimate.names))
+
+
+def _fit(hypothesis: Hypothesis, plan: Plan, survey: Survey) -> Fit:
+    model = hypothesis.model
+    return Fit(
+        shots=round(survey.totals.shots),
+        log_likelihood=survey.totals.log_likelihood,
+        order=hypothesis.expansion.order,
+        free=plan.device_names(model),
+        detector_numbers=len(plan.detector_names(hypothesis)),
+        values=model.values,
+        bounds={name: [p.low, p.high] for name, p in model.parameters.items()},
+        objective=plan.target,
+        scheme=plan.scheme,
+        structure=structure_of(model),
+        known={known.name: [known.value, known.stderr] for known in hypothesis.known} or None,
+    )

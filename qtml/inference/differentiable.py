@@ -7,14 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qtml.inference.hypothesis import Hypothesis, Ingredients
-from qtml.inference.likelihood import Likelihood, Target, groups, join_states
+from qtml.inference.hypothesis import Hypothesis
+from qtml.inference.ingredients import Ingredients, filter_maps, ingredients
+from qtml.inference.states import join_states
+from qtml.inference.sweeper import Sweeper, Target, groups
 from qtml.kernels.sweep import sweep
 from qtml.labels import AXES
 from qtml.physics.model import vector_of
 from qtml.physics.sweep import Filter, Objective, Records, Sweep, effect_gradient, outcome_probability
 from qtml.physics.system import build_system, require_autograd
 from qtml.shots.batch import Batch
+
+
+def _like(tensor: Tensor, other: Tensor) -> Tensor:
+    """In two moves: on MPS, one that changes both device and dtype gives an error or no gradient."""
+    return tensor.to(other.dtype).to(other.device)
 
 
 def _summed_d_maps(filter: Filter, found: Sweep) -> Tensor:
@@ -69,7 +76,7 @@ class Differentiable:
         point, (low, high, size) = hypothesis.vector(free), hypothesis.limits(free)
         inward = torch.linspace(0.011, 0.019, len(free)).numpy() * size * (1 - 2 * (high - point < point - low))
         self.hypothesis = hypothesis.with_vector(free, point + inward)
-        self._generic = Likelihood(self.hypothesis, free)
+        self._generic = Sweeper(self.hypothesis, free)
         self._filter = self._generic.filter
 
     def _members(self, values: Tensor, channels: int) -> Iterator[Ingredients]:
@@ -78,21 +85,21 @@ class Differentiable:
             self._generic,
         )
         if generic.ends_vary:
-            return map(Ingredients._make, zip(*(f.unbind() for f in self.hypothesis.ingredients(points)), strict=True))
+            return map(Ingredients._make, zip(*(f.unbind() for f in ingredients(self.hypothesis, points)), strict=True))
         # Building the ends would cost more than the sweep of a small batch.
-        maps = self.hypothesis.maps(build_system(self.hypothesis.model, channels, points, ends=False))
-        return (Ingredients(member, generic.initial, generic.effects, generic.advance) for member in maps.unbind())
+        maps = filter_maps(self.hypothesis, build_system(self.hypothesis.model, channels, points, ends=False))
+        ends = generic.initial, generic.effects, generic.advance, generic.substeps
+        return (Ingredients(member, *ends) for member in maps.unbind())
 
     def log_likelihood(self, values: Tensor, batch: Batch, target: Target) -> Tensor:
         """Each member's log-likelihood of the batch, up to a constant, (members,)."""
         totals: list[Any] = []
+        batch = self.hypothesis.prepared(batch)
         records, weight = batch.records, float(target != "outcome")
-        preparation, readout = self._generic.rows(batch)
-        if target == "record":
-            readout = torch.full_like(readout, len(self._generic.effects) - 1)
-        for maps, states, effects, _ in self._members(values, batch.samples.shape[1]):
-            initial = states.to(batch.samples).index_select(0, preparation)
-            effect = effects.to(batch.samples).index_select(0, readout)
+        preparation, readout = self._generic.rows(batch, target)
+        for maps, states, effects, *_ in self._members(values, batch.samples.shape[1]):
+            initial = _like(states, batch.samples).index_select(0, preparation)
+            effect = _like(effects, batch.samples).index_select(0, readout)
             parts = groups(self._filter, batch, initial)
             totals.append(
                 sum(_LogLikelihood.apply(maps, initial[g], effect[g], self._filter, records[g], weight) for g in parts)
@@ -105,12 +112,13 @@ class Differentiable:
         Args:
             as_read: Give the mean outcome of a readout on x, y and z instead, its errors included.
         """
+        batch = self.hypothesis.prepared(batch)
         found, labels, preparation = [], self.hypothesis.labels, self._generic.rows(batch)[0]
         signs = [[(axis == a) * (1.0 if outcome == 1 else -1.0) for axis, outcome in labels.readouts] for a in AXES]
-        for maps, prepared, effects, advance in self._members(values, batch.samples.shape[1]):
-            initial = prepared.to(batch.samples).index_select(0, preparation)
+        for maps, prepared, effects, advance, _ in self._members(values, batch.samples.shape[1]):
+            initial = _like(prepared, batch.samples).index_select(0, preparation)
             parts = groups(self._filter, batch, initial)
             states = join_states([_States.apply(maps, initial[g], self._filter, batch.records[g]) for g in parts])
             read = effects.new_tensor(signs) @ effects[:-1] if as_read else labels.expectation @ advance
-            found.append(states @ read.T.to(states))
+            found.append(states @ _like(read.T, states))
         return torch.stack(found)

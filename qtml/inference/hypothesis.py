@@ -1,7 +1,7 @@
-"""`Hypothesis`: a device model and a calibration, which together give every shot a likelihood."""
+"""`Hypothesis`: a device model, a calibration and an apparatus, which together give every shot a likelihood."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,40 +10,42 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from qtml.detector.apparatus import OF_THE_DETECTOR, Apparatus, kind_of, number
 from qtml.detector.calibration import Calibration
+from qtml.detector.drift import without_drift
+from qtml.detector.rebinning import coarse_batch
 from qtml.errors import QtmlError
-from qtml.physics.expansion import LEAST_ORDER, Expansion, choose_expansion, exact_maps
-from qtml.physics.model import DeviceModel
-from qtml.physics.sweep import Scheme
-from qtml.physics.system import Labels, System, build_system, require_controls
+from qtml.inference.known import Known
+from qtml.physics.expansion import LEAST_ORDER, Expansion, choose_expansion
+from qtml.physics.model import DeviceModel, typical_size, with_free
+from qtml.physics.sweep import Scheme, Whitening
+from qtml.physics.system import Labels, build_system, require_controls
+from qtml.shots.batch import Batch
+from qtml.shots.shots import Shots
 
 DELAY = "detector.delay.0"
+LONGEST_SCALE = 1000  # Bins. A longer record says nothing more about how fast a device is.
 
 
-class Ingredients(NamedTuple):
-    """What a sweep needs of the device, with a leading dimension for the values tried.
+class Timing(NamedTuple):
+    """In µs: the unrecorded evolution before the record, how far the record lags, and the evolution after it."""
 
-    The record lags the qubit by the delay δ, so the filter's state is that of δ earlier: it starts from exp(−Gδ)v,
-    and what is read from it goes through exp(Gδ).
-
-    Attributes:
-        maps: (points, terms, D, D).
-        initial: (points, preparations, D).
-        effects: (points, readouts + 1, D). The last is the trace, for shots with no readout.
-        advance: exp(Gδ), (points, D, D).
-    """
-
-    maps: Tensor
-    initial: Tensor
-    effects: Tensor
-    advance: Tensor
+    lead: float
+    delay: float
+    tail: float
 
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
-    """A device model and a calibration, for shots with this bin width and these drives.
+    """All that the likelihood depends on, for shots with these drives.
 
-    Its numbers go by name: the model's own, and the calibration's, which start with `detector.`.
+    Its numbers go by name: the model's own, the calibration's (`detector.…`) and the apparatus's (`apparatus.…`).
+
+    Attributes:
+        dt: The width of the filter's bins, each of which holds `calibration.rebin` samples.
+        least_order: Near its end a fit never lowers the series' order, lest its likelihood jump to and fro.
+        known: What was measured elsewhere.
+        added: The model's parameters that are free because the data asked for them.
     """
 
     model: DeviceModel
@@ -51,7 +53,10 @@ class Hypothesis:
     dt: float
     scheme: Scheme = "exact"
     waveforms: NDArray[np.float32] | None = None
-    least_order: int = LEAST_ORDER  # Near its end a fit never lowers the order, lest its likelihood jump to and fro.
+    least_order: int = LEAST_ORDER
+    apparatus: Apparatus = field(default_factory=Apparatus)
+    known: tuple[Known, ...] = ()
+    added: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.scheme not in ("exact", "milstein"):
@@ -79,51 +84,95 @@ class Hypothesis:
     def expansion(self) -> Expansion:
         system = build_system(self.model, self.calibration.channels)
         require_controls(system, self.waveforms)
-        return choose_expansion(system, self.dt, self.drive_range and self.drive_range[1], self.least_order)
+        swing, onset = self.drive_range and self.drive_range[1], bool(self.apparatus.names("onset"))
+        return choose_expansion(system, self.dt, swing, self.least_order, onset)
 
-    def maps(self, system: System) -> Tensor:
-        """The filter's matrices for a system with one leading dimension, (points, terms, D, D). Differentiable."""
-        generator, couplings = system.lindbladian * self.dt, system.measurement * self.dt**0.5
-        if self.drive_range is not None:
-            generator = generator + ((self.drive_range[0] - 1)[:, None, None] * system.control).sum(1) * self.dt
-            couplings = torch.cat([couplings, system.control * self.dt], dim=1)
-        if self.scheme == "exact":
-            return exact_maps(self.expansion, generator, couplings)
-        return torch.cat([generator.unsqueeze(1), couplings], dim=1)
+    @cached_property
+    def whitening(self) -> Whitening:
+        mean = self.apparatus.mean(self.calibration.channels)
+        return self.calibration.as_whitening(self.dt)._replace(mean=None if mean is None else torch.from_numpy(mean))
 
-    def ingredients(self, values: Tensor, delay: Tensor | None = None) -> Ingredients:
-        """At the model's parameters `values`, (points, parameters), and the delays, (points,). Differentiable."""
-        system, calibration = build_system(self.model, self.calibration.channels, values), self.calibration
-        advance = torch.eye(system.initial.shape[-1], dtype=values.dtype).expand_as(system.lindbladian)
-        initial, effects = system.initial, torch.cat([system.effects, advance[:, :1]], dim=1)
-        if delay is not None or calibration.delay.any() or calibration.dead_time:
-            delay = (torch.from_numpy(calibration.delay) if delay is None else delay)[:, None, None]
-            advance = torch.linalg.matrix_exp((system.lindbladian * delay).contiguous())
-            lead = torch.linalg.matrix_exp((system.lindbladian * (calibration.dead_time - delay)).contiguous())
-            initial, effects = initial @ lead.mT, effects @ advance
-        return Ingredients(self.maps(system), initial, effects, advance)
+    @property
+    def rate(self) -> float:
+        """The size of a typical rate: one that acts a few times in a shot. It keeps a fit free of the unit of time."""
+        return 4 / (min(self.apparatus.bins, LONGEST_SCALE) * self.dt)
+
+    @property
+    def timing(self) -> Timing:
+        """The delay and the unrecorded times at both ends are three times of which the data fix two.
+
+        So a fit that learns the delay learns only a `tail`, and what is left of a negative delay is the lead.
+        """
+        lead, tail = (self.apparatus.numbers.get(number(end), 0.0) for end in ("lead", "tail"))
+        delay = float(self.calibration.delay[0])
+        early = min(max(-delay, 0.0), tail)
+        return Timing(lead + early, delay + early, tail - early)
+
+    def prepared(self, batch: Batch) -> Batch:
+        """The batch as the filter takes it: rebinned, with its drift undone, and with a calibrated `record`."""
+        batch = without_drift(coarse_batch(batch, self.calibration.rebin), self.apparatus, self.calibration)
+        return replace(batch, whitening=self.whitening)
+
+    def corrected(self, batch: Batch) -> Batch:
+        """The same for a learner, which keeps the samples' own times. If they must be rebinned, only the filter can."""
+        return batch if self.calibration.rebin > 1 else self.prepared(batch)
+
+    def for_shots(self, shots: Shots) -> "Hypothesis":
+        """For shots that need not be those of the fit. Increments that never met the detector skip all its terms."""
+        hypothesis = self
+        if shots.calibrated:
+            apparatus = self.apparatus.without(self.apparatus.names(*OF_THE_DETECTOR))
+            hypothesis = replace(self, calibration=Calibration.identity(shots.channels), apparatus=apparatus)
+        return replace(hypothesis, dt=shots.dt * hypothesis.calibration.rebin, waveforms=shots.waveforms)
+
+    def with_calibration(self, **changes: Any) -> "Hypothesis":
+        return replace(self, calibration=replace(self.calibration, **changes))
+
+    def with_added(self, added: Sequence[str]) -> "Hypothesis":
+        """With these optional parameters free. Those that were added before and are not among them go back to 0."""
+        dropped = [name for name in self.added if name not in added]
+        model = with_free(self.model.with_values(**dict.fromkeys(dropped, 0.0)), dropped, False)
+        return replace(self, model=with_free(model, added), added=tuple(added))
 
     def vector(self, names: Sequence[str]) -> NDArray[np.float64]:
-        values = self.model.values | self.calibration.values()
+        values = {**self.model.values, **self.calibration.values(), **self.apparatus.numbers}
         return np.array([values[name] for name in names], float)
 
     def with_vector(self, names: Sequence[str], vector: Any) -> "Hypothesis":
         values = dict(zip(names, map(float, vector), strict=True))
-        own = {name: values.pop(name) for name in names if name in self.model.parameters}
+        model = self.model.with_values(**{name: values.pop(name) for name in names if name in self.model.parameters})
+        apparatus = self.apparatus.with_numbers({name: values.pop(name) for name in list(values) if kind_of(name)})
         calibration = self.calibration.with_values(list(values), np.array(list(values.values())))
-        return replace(self, model=self.model.with_values(**own), calibration=calibration)
+        return replace(self, model=model, calibration=calibration, apparatus=apparatus)
 
     def limits(self, names: Sequence[str]) -> NDArray[np.float64]:
         """Rows: each number's least value, its greatest, and its typical size."""
-        own = {
-            n: (p.low, p.high, max(abs(p.value), min(p.high - p.low, 1.0))) for n, p in self.model.parameters.items()
-        }
-        return np.array([own.get(name) or self.calibration.limits(name, self.dt) for name in names]).reshape(-1, 3).T
+        return np.array([self._limits(name) for name in names]).reshape(-1, 3).T
+
+    def _limits(self, name: str) -> tuple[float, float, float]:
+        if name in self.model.parameters:
+            parameter = self.model.parameters[name]
+            return parameter.low, parameter.high, typical_size(parameter, self.rate)
+        if kind_of(name):
+            return self.apparatus.limits(name, self.rate, float(self.calibration.gain.mean()) * self.dt**0.5)
+        low, high, size = self.calibration.limits(name, self.dt)
+        if name == DELAY and number("tail") in self.apparatus.numbers:  # Below zero, it stands for a `lead`.
+            low = -self._limits(number("lead"))[1]
+        return low, high, size
 
     def state(self) -> dict[str, Any]:
-        """The numbers, as JSON values."""
-        return {"values": self.model.values, "calibration": self.calibration.state()}
+        """What was learned, as JSON values."""
+        state = {"values": self.model.values, "calibration": self.calibration.state()}
+        return state | {"apparatus": self.apparatus.state(), "added": list(self.added)}
 
     def with_state(self, state: Mapping[str, Any]) -> "Hypothesis":
-        model = self.model.with_values(**state["values"])
-        return replace(self, model=model, calibration=Calibration.from_state(state["calibration"]))
+        """The inverse of `state`. Checkpoints of format 1 have no apparatus and no added terms."""
+        calibration = Calibration.from_state(state["calibration"])
+        hypothesis = self.with_added(state.get("added", ()))
+        return replace(
+            hypothesis,
+            model=hypothesis.model.with_values(**state["values"]),
+            calibration=calibration,
+            dt=self.dt / self.calibration.rebin * calibration.rebin,
+            apparatus=Apparatus.from_state(state["apparatus"]) if "apparatus" in state else Apparatus(),
+        )

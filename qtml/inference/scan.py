@@ -5,6 +5,7 @@ frequencies, whatever the number of shots, and they also show the IQ angle and t
 """
 
 from dataclasses import replace
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from qtml.detector.known import Detector
+from qtml.detector.rebinning import coarse_shots
 from qtml.inference.hypothesis import Hypothesis
 from qtml.physics.model import vector_of
 from qtml.physics.sweep import whiten
@@ -24,6 +26,8 @@ MEAN_BINS = 6_000_000
 MOST_WAVEFORMS = 4
 LONGEST_DELAY = 16  # Bins.
 DELAY_PRICE = 8.0  # In log-likelihood: a delay of whole bins must be plain to see.
+OPTIONAL_PRICE = 10.0  # The same for a term that the model holds at zero.
+TURNS = 24  # Directions tried in the plane of two frequencies.
 HOPELESS = 0.6  # A peak with less than this share of the best one's evidence is not tried.
 
 
@@ -37,7 +41,7 @@ class _Means(NamedTuple):
 
 
 def _means(hypothesis: Hypothesis, shots: Shots, drive: Tensor | None, bins: int) -> _Means:
-    labels, (taps, offset, skip) = hypothesis.labels, hypothesis.calibration.as_whitening(hypothesis.dt)
+    labels, (taps, offset, skip, _) = hypothesis.labels, hypothesis.calibration.as_whitening(hypothesis.dt)
     counts = torch.zeros(len(labels.preparations), bins)
     sums = torch.zeros(len(labels.preparations), bins, shots.channels)
     outcomes = torch.zeros(bins + 1, len(labels.preparations), len(labels.readouts) + 1)
@@ -60,10 +64,11 @@ class Scan:
 
     Args:
         detector: What is known of the detection chain; None for records that are increments already.
+        shared_mean: Whether all shots may share any mean record, so that only the preparations' differences count.
     """
 
-    def __init__(self, hypothesis: Hypothesis, shots: Shots, detector: Detector | None) -> None:
-        self.hypothesis, self.bins = hypothesis, min(max(shots.longest, 1), HORIZON)
+    def __init__(self, hypothesis: Hypothesis, shots: Shots, detector: Detector | None, shared_mean: bool) -> None:
+        self.hypothesis, self.bins = hypothesis, min(max(shots.longest // hypothesis.calibration.rebin, 1), HORIZON)
         self.pairs = len(hypothesis.calibration.angle)
         self.turns = detector is not None and detector.learns("angle" if self.pairs else "mirrored")
         self.shifts = (
@@ -72,7 +77,10 @@ class Scan:
         if detector is not None and detector.learns("delay") and shots.waveforms is None:
             self.shifts = list(range(min(LONGEST_DELAY, self.bins // 4) + 1))
         self.centred = detector is not None and detector.learns("offset")
-        shots = shots.spread(max(2000, MEAN_BINS // self.bins))
+        self.shared_mean = shared_mean
+        self._optional: list[int] = []
+        shots = shots.spread(max(2000, MEAN_BINS // self.bins // hypothesis.calibration.rebin))
+        shots = coarse_shots(shots, hypothesis.calibration.rebin)
         if shots.waveforms is None or shots.waveform is None:
             self.means = [_means(hypothesis, shots, None, self.bins)]
         else:
@@ -80,27 +88,58 @@ class Scan:
             drives = torch.from_numpy(shots.waveforms).double()
             self.means = [_means(hypothesis, shots[shots.waveform == w], drives[w], self.bins) for w in common]
 
-    def candidates(self, free: list[str], count: int = 3) -> list[Hypothesis]:
-        """The most promising starts, best first. Each scanned parameter is varied in turn, twice over."""
+    def candidates(self, free: list[str], optional: list[str], count: int = 3) -> list[Hypothesis]:
+        """The most promising starts, best first. Each scanned parameter is varied in turn, twice over.
+
+        Args:
+            optional: Parameters at zero that may leave it, at a price.
+        """
         model = self.hypothesis.model
-        scanned = [(i, p) for i, (name, p) in enumerate(model.parameters.items()) if name in free and p.scan]
+        names = list(model.parameters)
+        scanned = [i for i, name in enumerate(names) if name in free + optional and model.parameters[name].scan]
+        frequencies = [i for i in scanned if model.parameters[names[i]].scan == "frequency"]
+        self._optional = [names.index(name) for name in optional]
         best = vector_of(model)
         peaks = best[None]
         for round_ in range(2):
-            for rank, (i, parameter) in enumerate(scanned):
-                grid = torch.tensor([*self._grid(parameter.scan), float(best[i])], dtype=torch.float64).unique()
-                grid = grid[(grid >= parameter.low) & (grid <= parameter.high)]
-                points = best.repeat(len(grid), 1)
-                points[:, i] = grid
-                evidence = torch.cat([self._evidence(part)[0] for part in points.split(self._part_size())])
-                evidence -= (grid < 0) + (grid != best[i]) * 1.0  # A tie goes to the positive sign, and to the start.
+            for rank, i in enumerate(scanned):
+                points, evidence = self._line(best, i)
                 if round_ and not rank:
                     padded = torch.nn.functional.pad(evidence, (1, 1), value=-torch.inf)
                     is_peak = (evidence >= padded[:-2]) & (evidence > padded[2:])
                     is_peak &= evidence >= min(HOPELESS * evidence.max(), evidence.max() - 10)
                     peaks = points[is_peak][evidence[is_peak].argsort(descending=True)[:count]]
                 best = points[evidence.argmax()]
+                if not rank:  # The first frequency has found the right size, though perhaps about the wrong axis.
+                    for pair in combinations(frequencies, 2):
+                        best = self._best_turn(best, pair)
         return [self._oriented(point) for point in (best, *peaks[1:])]
+
+    def _scored(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of the points that are physical, and the evidence for each."""
+        low, high, _ = torch.from_numpy(self.hypothesis.limits(list(self.hypothesis.model.parameters)))
+        points = points[((points >= low) & (points <= high)).all(1)]
+        evidence = torch.cat([self._evidence(part)[0] for part in points.split(self._part_size())])
+        return points, evidence - OPTIONAL_PRICE * (points[:, self._optional] != 0).sum(1)
+
+    def _line(self, through: Tensor, i: int) -> tuple[Tensor, Tensor]:
+        kind = list(self.hypothesis.model.parameters.values())[i].scan
+        values = [*self._grid(kind), float(through[i]), *([0.0] if i in self._optional else [])]
+        grid = torch.tensor(values, dtype=torch.float64).unique()
+        points = through.repeat(len(grid), 1)
+        points[:, i] = grid
+        points, evidence = self._scored(points)
+        # A tie goes to the positive sign, and to the start.
+        return points, evidence - (points[:, i] < 0) * 1.0 - (points[:, i] != through[i]) * 1.0
+
+    def _best_turn(self, through: Tensor, pair: tuple[int, int]) -> Tensor:
+        """The best way to share the size of two frequencies between them."""
+        angles = torch.arange(TURNS, dtype=torch.float64) * (2 * torch.pi / TURNS)
+        points = through.repeat(TURNS + 1, 1)
+        points[1:, pair] = through[list(pair)].norm() * torch.stack([angles.cos(), angles.sin()], 1).round(decimals=9)
+        points, evidence = self._scored(points)
+        evidence[0] += 1
+        return points[evidence.argmax()]
 
     def _part_size(self) -> int:
         labels = self.hypothesis.labels
@@ -146,7 +185,14 @@ class Scan:
         weights, total = early(counts), counts.sum().clamp(min=1)
         overlap = torch.einsum("nic,sic->nsc", signal.conj(), early(sums))
         power = torch.einsum("nic,si->nsc", signal.abs().square(), weights)
-        if self.centred:
+        if self.shared_mean:
+            by_time = weights.unflatten(1, counts.shape).to(signal.dtype)
+            mean = torch.einsum("ngtpc,sgtp->nstc", signal.unflatten(1, counts.shape), by_time)
+            number = by_time.real.sum((1, 3)).clamp(min=1)
+            data = early(sums).unflatten(1, counts.shape).sum((1, 3))
+            overlap = overlap - (mean.conj() * data / number[..., None]).sum(2)
+            power = (power - (mean.abs().square() / number[..., None]).sum(2)).maximum(1e-3 * power)
+        elif self.centred:
             mean = torch.einsum("nic,si->nsc", signal, weights.to(signal.dtype)) / total
             overlap = overlap - mean.conj() * sums.sum((0, 1, 2))
             power = (power - total * mean.abs().square()).maximum(1e-3 * power)

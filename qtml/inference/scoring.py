@@ -10,13 +10,15 @@ from scipy.optimize import lsq_linear
 
 from qtml.errors import QtmlError
 from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import Likelihood, Target, Totals
+from qtml.inference.likelihood import Likelihood, Totals
+from qtml.inference.sweeper import Target
 from qtml.shots.batch import Batch
 
 Vector = NDArray[np.float64]
 
 CONVERGED = 0.05  # A step this short, in standard errors, is the last.
-SLACK = 0.05  # A step may lose this much log-likelihood, which float32 cannot resolve over 10⁸ bins.
+SLACK = 0.05  # A step may lose this much log-likelihood.
+UNRESOLVED = 2.0  # A smaller change of the log-likelihood may be float32's or a quadrature's. The scores judge that.
 BLIND = 1e-3  # Information about a change of typical size.
 QUADRATIC_RANGE = 10.0  # In standard errors: how long a past step may be and still say something of the curvature here.
 
@@ -24,10 +26,20 @@ QUADRATIC_RANGE = 10.0  # In standard errors: how long a past step may be and st
 def bounded_step(score: Vector, curvature: Vector, low: Vector, high: Vector) -> Vector:
     """The δ in low ≤ δ ≤ high that maximizes score·δ − δ·curvature·δ/2."""
     scale = np.sqrt(curvature.diagonal())
-    values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
-    roots = np.sqrt(values.clip(1e-10))
-    bounds = (low * scale, np.maximum(high * scale, low * scale + 1e-12))
-    return lsq_linear((vectors * roots).T, (score / scale) @ vectors / roots, bounds, method="bvls").x / scale
+    score, low, high = score / scale, low * scale, np.maximum(high * scale, low * scale + 1e-12)
+    curvature = curvature / np.outer(scale, scale) + 1e-10 * np.eye(len(scale))
+    covariance = np.linalg.inv(curvature)
+    unbounded = covariance @ score
+    # Few numbers ever meet a bound. The bounded problem is solved for those alone, and the others follow them.
+    step, met = unbounded, np.zeros(len(score), bool)
+    while (outside := ~met & ((step < low) | (step > high))).any():
+        met |= outside
+        values, vectors = np.linalg.eigh(covariance[np.ix_(met, met)])
+        root = (vectors / np.sqrt(values.clip(1e-10))).T
+        inside = lsq_linear(root, root @ unbounded[met], (low[met], high[met]), method="bvls").x
+        step = unbounded + covariance[:, met] @ (root.T @ (root @ (inside - unbounded[met])))
+        step[met] = inside
+    return step / scale
 
 
 @dataclass
@@ -47,10 +59,10 @@ class FisherScoring:
 
     def step(self, point: Vector, totals: Totals, limits: Vector) -> Vector:
         """The next point, given the totals at `point` and the rows of `Hypothesis.limits`."""
-        finite = np.isfinite(totals.log_likelihood) and np.isfinite(totals.outer).all()
+        finite = np.isfinite(totals.log_likelihood) and np.isfinite(totals.information).all()
         if self.best is None and not finite:
             raise QtmlError("The fit diverged: the likelihood is not finite. Check the records' units and the start.")
-        if self.best is not None and not (finite and totals.log_likelihood > self.best["log_likelihood"] - SLACK):
+        if self.best is not None and not (finite and self._gain(point, totals) > -SLACK):
             self.shrink *= 0.3
         else:
             if self.best is not None:
@@ -60,6 +72,14 @@ class FisherScoring:
             self.best = {"point": point.tolist(), "log_likelihood": totals.log_likelihood}
             self.best |= {"score": totals.score.tolist(), "information": totals.information.tolist()}
         return self._propose(limits)
+
+    def _gain(self, point: Vector, totals: Totals) -> float:
+        """Of log-likelihood, from the best point so far to this one."""
+        assert self.best is not None
+        gain = totals.log_likelihood - self.best["log_likelihood"]
+        if abs(gain) > UNRESOLVED:
+            return float(gain)
+        return float((totals.score + self.best["score"]) @ (point - self.best["point"]) / 2)
 
     def _propose(self, limits: Vector) -> Vector:
         assert self.best is not None
@@ -114,10 +134,10 @@ def climb(
 
 
 def advance(scoring: FisherScoring, hypothesis: Hypothesis, free: Sequence[str], totals: Totals) -> Hypothesis:
-    """The hypothesis to try next."""
+    """The hypothesis to try next, given the shots' totals at this one."""
     if not free:
         scoring.converged = True
         return hypothesis
-    following = scoring.step(hypothesis.vector(free), totals, hypothesis.limits(free))
+    following = scoring.step(hypothesis.vector(free), totals.with_known(hypothesis, free), hypothesis.limits(free))
     order = hypothesis.expansion.order if scoring.distance < QUADRATIC_RANGE else hypothesis.least_order
     return replace(hypothesis.with_vector(free, following), least_order=order)

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from qtml.errors import QtmlError
-from qtml.inference.likelihood import Likelihood, groups, join_states
+from qtml.inference.likelihood import Likelihood
+from qtml.inference.states import filter_inputs, join_states, within_bins
+from qtml.inference.sweeper import groups
 from qtml.physics.filters import PURITY_LIMIT, exact_step, run_filter
 from qtml.physics.operators import basis, to_matrix, to_vector
-from qtml.physics.sweep import LEAST_PROBABILITY, Filter, Records, features_used, step_inputs, whitened
+from qtml.physics.sweep import LEAST_PROBABILITY, Filter, Records, features_used, step_inputs, strength_of, whitened
 from qtml.shots.batch import Batch
 
 
@@ -19,7 +21,7 @@ def _forward_and_backward(filter: Filter, records: Records, initial: Tensor, eff
     """The states and the effects, each (shots, bins + 1, D)."""
     maps, unobserved = filter.maps.to(initial), filter.expansion.unobserved
     _, u, observed, running = whitened(filter, records, initial)
-    features = step_inputs(filter, records, u)
+    features = step_inputs(filter, records, u, strength_of(filter, u))
     found = run_filter(exact_step(maps, unobserved), PURITY_LIMIT["exact"], features, initial, observed.T, running.T)
     step_back, effects = exact_step(maps.mT, unobserved), [effect]
     for x, is_running in zip(
@@ -45,15 +47,18 @@ def _retrodict(observable: Tensor, states: Tensor, effects: Tensor) -> Tensor:
 
 
 def smoothed(likelihood: Likelihood, batch: Batch) -> Tensor:
-    """Each observable's expected result at each time, given the whole shot, (shots, bins + 1, observables)."""
-    filter, labels = likelihood.filter, likelihood.hypothesis.labels
-    if filter.scheme != "exact":
+    """Each observable's expected result at each time, given the whole shot, (shots, samples + 1, observables)."""
+    sweeper, labels = likelihood.sweeper, likelihood.hypothesis.labels
+    if sweeper.filter.scheme != "exact":
         raise QtmlError("Smoothing needs a linear filter. Use `scheme: exact`.")
-    initial, effect = likelihood.ends(batch)
-    parts = []
-    for group in groups(filter, batch, initial):
-        states, effects = _forward_and_backward(filter, batch.records[group], initial[group], effect[group])
-        states, effects = states @ likelihood.advance.T.to(states), effects @ likelihood.advance.inverse().to(states)
-        observables = to_matrix(labels.expectation * labels.dimension)
+    prepared = likelihood.hypothesis.prepared(batch)
+    (filter, records), (initial, effect) = filter_inputs(sweeper, prepared), sweeper.ends(prepared)
+    forward = sweeper.advance @ sweeper.substeps  # To the qubit's own time, and to each sample of a bin.
+    observables, parts = to_matrix(labels.expectation * labels.dimension), []
+    for group in groups(filter, records, initial):
+        states, effects = _forward_and_backward(filter, records[group], initial[group], effect[group])
+        states = within_bins(states @ sweeper.advance.T.to(states), sweeper.substeps, batch.longest)
+        effects = torch.einsum("sti,nij->stnj", effects, forward.inverse().to(effects)).flatten(1, 2)
+        effects = effects[:, : states.shape[1]]
         parts.append(torch.stack([_retrodict(observable, states, effects) for observable in observables], dim=-1))
     return join_states(parts)

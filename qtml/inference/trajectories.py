@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from qtml.detector.calibration import Calibration
+from qtml.detector.rebinning import coarse_batch
 from qtml.errors import QtmlError
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
@@ -49,12 +50,12 @@ def collect(
 
 def warn_of_units(shots: Shots, calibration: Calibration) -> None:
     """Say so if the records' noise is plainly not of the size that the calibration expects."""
-    batch = Batch.of(shots.spread(64))
-    batch = replace(batch, length=batch.length.clamp(max=256), whitening=calibration.as_whitening(shots.dt))
+    batch = coarse_batch(Batch.of(shots.spread(64)), calibration.rebin)
+    batch = replace(batch, length=batch.length.clamp(max=256), whitening=calibration.as_whitening(batch.dt))
     increments = batch.record[batch.valid[:, 1:]]
     if (
         increments.numel() >= 200
-        and not 0.6 < (size := float(increments.abs().median()) / 0.6745 / shots.dt**0.5) < 1.7
+        and not 0.6 < (size := float(increments.abs().median()) / 0.6745 / batch.dt**0.5) < 1.7
     ):
         log.warning(
             "The records' noise is %.3g times what is expected, so these trajectories cannot be trusted. Give a "

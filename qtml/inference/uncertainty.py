@@ -1,21 +1,24 @@
 """The covariance of a fit: robust to a wrong model, and honest about bounds and about what the data cannot tell."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import Likelihood, Target, Totals
+from qtml.inference.likelihood import Likelihood, Totals
 from qtml.inference.scoring import bounded_step
+from qtml.inference.sweeper import Target
 from qtml.shots.batch import Batch
 
 Array = NDArray[np.float64]
 
 VAGUE = 100.0  # A prior this many typical sizes wide makes the information invertible, and is too weak to matter.
 UNDETERMINED = 2.0  # A standard error of this many typical sizes says nothing.
+ENTANGLED = 0.95  # A correlation with an undetermined number that leaves little of a vague one.
 PROBE = 0.5  # The step for the Hessian, in standard errors.
+SPAM = "spam"
 
 
 def invert(information: Array, size: Array) -> Array:
@@ -34,16 +37,31 @@ class Estimate:
         names: The numbers that the covariance is of, the device's first.
         pull: For a number at a bound, how fast the log-likelihood falls on leaving it; else 0.
         distance: From here to the true optimum, in standard errors.
-        is_maximum: Whether the likelihood curves downward in every direction that the data determine.
+        is_maximum: Whether the likelihood curves downward along the parameters that are `watched`.
+        blind: Parameters that are not determined, whatever the covariance says.
     """
 
     hypothesis: Hypothesis
     names: list[str]
     covariance: Array
     pull: Array
-    totals: Totals
     distance: float
-    is_maximum: bool
+    is_maximum: bool = True
+    blind: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, hypothesis: Hypothesis, names: Sequence[str], totals: Totals) -> "Estimate":
+        """From the information alone."""
+        point, (low, high, size) = hypothesis.vector(names), hypothesis.limits(names)
+        step = bounded_step(totals.score, totals.information + np.diag(size**-2.0), low - point, high - point)
+        # A number that ends at a bound on a ridge feels no pull once the others have moved to their optimum.
+        inside = (low < point) & (point < high)
+        settled = invert(totals.information[np.ix_(inside, inside)], size[inside]) @ totals.score[inside]
+        slope = totals.score - totals.information[:, inside] @ settled
+        pull = np.where(point <= low, -slope, np.where(point >= high, slope, 0)).clip(0)
+        # Pressed against a bound, a number is spread like exp(−pull × gap), however small the information about it.
+        covariance = invert(totals.information + np.diag(pull**2), size)
+        return cls(hypothesis, list(names), covariance, pull, float(np.sqrt(max(float(totals.score @ step), 0))))
 
     @property
     def stderr(self) -> Array:
@@ -51,76 +69,68 @@ class Estimate:
 
     @property
     def determined(self) -> NDArray[np.bool_]:
-        return self.stderr < UNDETERMINED * self.hypothesis.limits(self.names)[2]
+        """False where the error is as large as all that is plausible, or large and tied to such a one."""
+        point, (low, high, size) = self.hypothesis.vector(self.names), self.hypothesis.limits(self.names)
+        lost = (self.stderr > np.minimum(UNDETERMINED * size, (high - low) / 2)) | np.isin(self.names, self.blind)
+        tied = (np.abs(self.covariance) > ENTANGLED * np.outer(self.stderr, self.stderr))[:, lost].any(1)
+        return ~(lost | (tied & (self.stderr > np.abs(point) / 3)))
+
+    @property
+    def regular(self) -> NDArray[np.bool_]:
+        """Which numbers are well determined and clear of their bounds, so that their estimates are Gaussian."""
+        point, (low, high, size) = self.hypothesis.vector(self.names), self.hypothesis.limits(self.names)
+        return self.determined & (np.minimum(point - low, high - point) > 2 * self.stderr) & (self.stderr < size / 2)
+
+    @property
+    def watched(self) -> list[int]:
+        """The numbers that the fit is for: the model's, apart from SPAM, that are determined."""
+        model = self.hypothesis.model
+        own = [name in model.parameters and name not in model.groups.get(SPAM, ()) for name in self.names]
+        return np.flatnonzero(self.determined & own).tolist()
 
 
-def estimate(
-    hypothesis: Hypothesis,
-    free: Sequence[str],
-    batches: Sequence[Batch],
-    target: Target,
-    held: Sequence[str] = (),
-    held_covariance: Array | None = None,
-) -> Estimate:
-    """The sandwich covariance H⁻¹JH⁻¹ of the numbers in `free`, where J is the scatter of the shots' scores.
+def with_held(estimate: Estimate, held: Sequence[str], held_covariance: Array, coupling: Array) -> Estimate:
+    """Carry over the uncertainty of numbers that an earlier fit learned and this one held, such as the calibration.
 
     Args:
-        held: Numbers that an earlier fit learned and this one held, such as the calibration.
-        held_covariance: Their covariance, which is carried over to the free ones.
+        coupling: The information between the estimate's numbers and those.
     """
-    free, n = list(free), len(free)
-    both = Likelihood(hypothesis, [*free, *held]).totals(batches, target)
-    totals = Totals(both.shots, both.log_likelihood, both.score[:n], both.outer[:n, :n])
-    point, (low, high, size) = hypothesis.vector(free), hypothesis.limits(free)
-    pull = np.where(point <= low, -totals.score, np.where(point >= high, totals.score, 0)).clip(0)
-    # Pressed against a bound, a number is spread like exp(−pull × gap), however small the information about it.
-    covariance = invert(totals.information + np.diag(pull**2), size)
-    distance, is_maximum = 0.0, True
-    if free:
-        step = bounded_step(totals.score, totals.information + np.diag(size**-2.0), low - point, high - point)
-        distance = float(np.sqrt(max(float(totals.score @ step), 0)))
-        correction = _sandwich_correction(hypothesis, free, batches, target, totals, covariance)
-        is_maximum = correction is not None
-        response = -covariance @ both.information[:n, n:]
-        covariance = covariance + (0 if correction is None else correction)
-    if held and held_covariance is not None:
-        carried = np.vstack([response if free else np.zeros((0, len(held))), np.eye(len(held))])
-        covariance = np.pad(covariance, (0, len(held))) + carried @ held_covariance @ carried.T
-        free, pull = [*free, *held], np.pad(pull, (0, len(held)))
-    return Estimate(hypothesis, free, covariance, pull, totals, distance, is_maximum)
+    carried = np.vstack([-estimate.covariance @ coupling, np.eye(len(held))])
+    covariance = np.pad(estimate.covariance, (0, len(held))) + carried @ held_covariance @ carried.T
+    names, pull = [*estimate.names, *held], np.pad(estimate.pull, (0, len(held)))
+    return replace(estimate, names=names, covariance=covariance, pull=pull)
 
 
-def _sandwich_correction(
-    hypothesis: Hypothesis, free: list[str], batches: Sequence[Batch], target: Target, totals: Totals, covariance: Array
-) -> Array | None:
-    """What the Hessian adds to J⁻¹, or None if it is not that of a maximum.
+def sandwiched(estimate: Estimate, totals: Totals, sample: Sequence[Batch], target: Target) -> Estimate:
+    """With the covariance H⁻¹JH⁻¹ in place of J⁻¹, where J is the scatter of the shots' scores and H the Hessian.
 
-    It takes one pass for each direction, so it is measured only along the device's parameters, with the calibration
-    following its own optimum. Directions that are undetermined or would leave the bounds keep J⁻¹.
+    The Hessian takes one pass for each direction. So it is measured on a sample, against that sample's own J, and only
+    along the watched parameters, with the other numbers following their own optimum.
     """
-    point, (low, high, size) = hypothesis.vector(free), hypothesis.limits(free)
-    stderr = np.sqrt(covariance.diagonal())
-    room = np.minimum(point - low, high - point)
-    regular = np.flatnonzero((room > PROBE * stderr) & (stderr < size / 2))
-    own = [k for k, i in enumerate(regular) if free[i] in hypothesis.model.parameters]
+    hypothesis, names, stderr, information = estimate.hypothesis, estimate.names, estimate.stderr, totals.information
+    point, (low, high, size) = hypothesis.vector(names), hypothesis.limits(names)
+    room, vague = np.minimum(point - low, high - point), stderr >= size / 2
+    own = [i for i in estimate.watched if room[i] > PROBE * stderr[i] and not vague[i]]
     if not own:
-        return np.zeros_like(covariance)
-    # Undetermined numbers follow too, in the combination that the data do fix.
-    moving = np.flatnonzero((room > PROBE * stderr) | (stderr >= size / 2))
-    conditional = np.zeros_like(covariance)
-    damped = totals.information + np.diag(np.where(stderr >= size / 2, (0.2 * size) ** -2.0, 0))
+        return estimate
+    # Undetermined numbers follow too, in the combination that the data do fix, but not far along a flat direction.
+    moving = np.flatnonzero((room > PROBE * stderr) | (vague & (room > 0)))
+    damped = information + np.diag(np.where(np.isin(np.arange(len(names)), own), 0, (0.2 * size) ** -2.0))
+    conditional = np.zeros_like(information)
     conditional[np.ix_(moving, moving)] = invert(damped[np.ix_(moving, moving)], size[moving])
-    columns = conditional[:, regular[own]]
-    directions = columns @ np.linalg.inv(np.linalg.cholesky(columns[regular[own]])).T
+    directions = conditional[:, own] @ np.linalg.inv(np.linalg.cholesky(conditional[np.ix_(own, own)])).T
+
+    centre = Likelihood(hypothesis, names).totals(sample, target)
     slopes = []
     for direction in directions.T:
-        moved = np.clip(point + PROBE * direction, low, high)
-        score = Likelihood(hypothesis.with_vector(free, moved), free).totals(batches, target).score
-        slopes.append((totals.score - score) / PROBE)
-    hessian = directions.T @ np.array(slopes).T
-    hessian = (hessian + hessian.T) / 2
+        moved = hypothesis.with_vector(names, np.clip(point + PROBE * direction, low, high))
+        slopes.append((centre.score - Likelihood(moved, names).totals(sample, target).score) / PROBE)
+    measured = directions.T @ np.array(slopes).T
+    excess = (measured + measured.T) / 2 - directions.T @ centre.information @ directions
+    scatter = directions.T @ information @ directions
+    hessian = scatter + excess * totals.shots / centre.shots
     if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian)[0] <= 0:
-        return None
+        return replace(estimate, is_maximum=False)
     inverse = np.linalg.inv(hessian)
-    sandwich = inverse @ (directions.T @ totals.information @ directions) @ inverse
-    return directions @ (sandwich - np.eye(len(own))) @ directions.T
+    correction = inverse @ scatter @ inverse - np.linalg.inv(scatter)
+    return replace(estimate, covariance=estimate.covariance + directions @ correction @ directions.T)

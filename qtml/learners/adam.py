@@ -19,6 +19,7 @@ class AdamEnsemble(Ensemble):
     """The free numbers are the rows of the learner's parameter `values`; `members` holds all the rest."""
 
     by_gradients = True
+    extends = "apparatus"  # The model's free parameters are weights, whose number is set.
 
     def _values(self) -> Tensor:
         return self.learner.get_parameter("values")[:, : len(self.free)]

@@ -1,13 +1,11 @@
 """`DistilledLearner`: the paper's RNN + SDE, which reads a device model out of a trained network."""
 
-from dataclasses import replace
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from qtml.datamodules.base import ShotsDataModule
 from qtml.detector.known import Detector
+from qtml.inference.findings import Findings
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.summary import summarize_values
 from qtml.learners.adam import AdamEnsemble
@@ -40,6 +38,7 @@ class DistilledLearner(SDELearner):
     """
 
     fitter: AdamEnsemble
+    rebins = False
 
     def __init__(
         self,
@@ -67,7 +66,7 @@ class DistilledLearner(SDELearner):
     def training_losses(self, batch: Batch) -> dict[str, Tensor]:
         teacher = self._teacher()
         with torch.no_grad():
-            target = teacher.prediction_of(teacher.calibrate_batch(replace(batch, whitening=None))).states
+            target = teacher.prediction_of(teacher.calibrate_batch(batch)).states
         assert target is not None
         # A network learns the state as the readout sees it, so the model's readout errors must act too.
         as_read = not isinstance(teacher, SDELearner)
@@ -75,5 +74,5 @@ class DistilledLearner(SDELearner):
         own = differentiable.trajectories(values, batch, as_read)[0]
         return {"trajectory": trajectory_loss(own, target, batch.valid)}
 
-    def assess_fit(self, hypothesis: Hypothesis, data: ShotsDataModule) -> dict[str, Any]:
+    def assess_fit(self, hypothesis: Hypothesis, data: ShotsDataModule) -> Findings:
         return summarize_values(hypothesis.model, data.train.truth.parameters if data.train.truth else {})

@@ -3,14 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
 
-from qtml.detector.calibration import Calibration
 from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import Likelihood, Target
+from qtml.inference.likelihood import Likelihood
+from qtml.inference.sweeper import Target
 from qtml.learners.base import Learner
 from qtml.learners.interface import data_of
 from qtml.learners.ranks import summed
@@ -27,6 +27,7 @@ class Ensemble(ABC):
     """
 
     by_gradients: ClassVar[bool]  # Whether Lightning takes the steps, from a loss for each batch.
+    extends: ClassVar[Literal["apparatus", "everything"]]  # Which terms `extend` may add before its steps.
 
     def __init__(self, learner: Learner, size: int, objective: Target) -> None:
         self.learner, self.size, self.objective = learner, size, objective
@@ -49,8 +50,7 @@ class Ensemble(ABC):
 
     def hypothesis_for(self, shots: Shots, member: int) -> Hypothesis:
         """The same for shots that need not be those of the fit."""
-        hypothesis = replace(self.hypothesis(member), dt=shots.dt, waveforms=shots.waveforms)
-        return replace(hypothesis, calibration=Calibration.identity(shots.channels)) if shots.calibrated else hypothesis
+        return self.hypothesis(member).for_shots(shots)
 
     def likelihood(self, shots: Shots, member: int, with_scores: bool = False) -> Likelihood:
         """It is kept while the parameters stay the same."""

@@ -49,18 +49,20 @@ class _Program(nn.Module):
     """From records as recorded, with NaN past each end, and preparations, to what `trajectories` gives."""
 
     taps: Tensor
-    offset: Tensor
+    offset: Tensor  # With the mean record, (bins + 1, channels). The last row holds for all later bins.
 
     def __init__(self, learner: Learner, whitening: Whitening) -> None:
         super().__init__()
         self.learner = learner
         self.register_buffer("taps", (whitening.taps * learner.dt**0.5).float())
-        self.register_buffer("offset", whitening.offset.float())
+        mean = torch.zeros(0, learner.channels) if whitening.mean is None else whitening.mean
+        self.register_buffer("offset", (whitening.offset + pad(mean, (0, 0, 0, 1))).float())
 
     def forward(self, record: Tensor, preparation: Tensor) -> Tensor:
         running = ~record.isnan().any(-1, keepdim=True)
         lags = len(self.taps)
-        centred = pad((record - self.offset).where(running, 0), (0, 0, lags, 0))
+        offset = self.offset[torch.arange(record.shape[1]).clamp(max=len(self.offset) - 1)]
+        centred = pad((record - offset).where(running, 0), (0, 0, lags, 0))
         increments = whiten(centred, self.taps)[:, lags:].where(running, 0)
         valid, none = pad(running[..., 0], (1, 0), value=True), torch.zeros_like(preparation)
         batch = _Batch(increments, valid, running.sum((1, 2)), preparation, none - 1, none, self.learner.dt)
@@ -96,7 +98,7 @@ def export(
     if fitted is None or (bins is not None and bins < 2):
         raise QtmlError("Give a network that has been trained, and at least 2 `bins` if any.")
     with atomic_path(Path(out).expanduser(), overwrite=overwrite) as staged:
-        program = _trace(_Program(learner, fitted.calibration.as_whitening(learner.dt)), _noise(learner, 5, bins), bins)
+        program = _trace(_Program(learner, fitted.whitening), _noise(learner, 5, bins), bins)
         about = {"format": FORMAT, "qtml": qtml.__version__, "dt": learner.dt, "preparations": PREPARATIONS}
         buffer = io.BytesIO()
         torch.export.save(program, buffer, extra_files={"qtml.json": json.dumps(about)})

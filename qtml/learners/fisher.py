@@ -26,6 +26,7 @@ class FisherEnsemble(Ensemble):
     """Members that climb by Fisher scoring, in float64, and stop at their optimum."""
 
     by_gradients = False
+    extends = "everything"
 
     @property
     def learns_detector(self) -> bool:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from qtml.datamodules.base import ShotsDataModule
 from qtml.detector.calibration import Calibration
 from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import Likelihood, master_equation_probability
+from qtml.inference.likelihood import master_equation_probability
 from qtml.learners.base import Learner
 from qtml.learners.interface import evaluating
 from qtml.learners.metrics import has_true_states, state_errors, surprise
@@ -68,13 +68,12 @@ def baselines(learner: Learner, data: ShotsDataModule, shots: Shots) -> dict[str
     if not len(shots):
         return {}
     probabilities, fitted = {}, learner.fitted_hypothesis()
-    if model := data.device or (fitted and fitted.model):
-        dead_time = learner.calibration_for(shots).dead_time
-        calibration = replace(Calibration.identity(shots.channels), dead_time=dead_time)
-        likelihood = Likelihood(Hypothesis(model, calibration, shots.dt, "exact", shots.waveforms))
-        probabilities["master_equation"] = column = np.empty(len(shots))
-        for batch in batches(shots):
-            column[batch.index] = master_equation_probability(likelihood, batch).numpy()
+    if data.device:
+        calibration = replace(Calibration.identity(shots.channels), dead_time=learner.calibration_for(shots).dead_time)
+        true = Hypothesis(data.device, calibration, shots.dt, "exact", shots.waveforms)
+        probabilities["master_equation"] = master_equation_probability(true, shots)
+    elif fitted:
+        probabilities["master_equation"] = master_equation_probability(fitted.for_shots(shots), shots)
     if shots.truth:
         probabilities["true_states"] = shots.truth.probability.astype(float)
     return {name: surprise(torch.from_numpy(column)).numpy() for name, column in probabilities.items()}

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
+from qtml.inference.states import predicted_signal
 from qtml.inference.trajectories import collect, warn_of_units
 from qtml.labels import AXES, CARDINAL_STATES, PREPARATIONS
 from qtml.learners.hardware import full_precision, weights_within_memory
@@ -80,12 +80,10 @@ class LearnerInterface(Rebuildable, LightningModule):
         if (fitted := self.fitted_hypothesis()) is None:
             raise QtmlError("`physics` needs a fitted model. Call it from `forward` or `losses`, and not before a fit.")
         if (kind := batch.shots.calibrated) not in self._physics:
-            self._physics[kind] = Likelihood(replace(fitted, calibration=self.calibration_for(batch.shots)))
+            self._physics[kind] = Likelihood(fitted.for_shots(batch.shots))
         likelihood = self._physics[kind]
-        states = likelihood.evaluate(batch, keep_states=True).states
-        assert states is not None
-        mean = likelihood.filter.maps[1 : 1 + self.channels, 0].to(states) * batch.dt**0.5
-        return likelihood.observables(states), states[:, :-1] @ mean.T
+        states = likelihood.states(batch)
+        return likelihood.observables(states), predicted_signal(likelihood.sweeper.filter, states) * batch.dt**0.5
 
     @property
     def device_model(self) -> DeviceModel | None:
@@ -171,9 +169,8 @@ class LearnerInterface(Rebuildable, LightningModule):
 
     def calibrate_batch(self, batch: Batch) -> Batch:
         """The batch, with increments as its `record`."""
-        if batch.shots.calibrated:
-            return batch
-        return replace(batch, whitening=self.calibration_for(batch.shots).as_whitening(batch.dt))
+        fitted = self.fitted_hypothesis()
+        return batch if batch.shots.calibrated or fitted is None else fitted.corrected(batch)
 
     def collect_states(self, shots: Shots, predict: Callable[[Batch], Any], width: int = 0) -> NDArray[np.float32]:
         """What `predict` gives for each batch in evaluation mode, as one padded array."""

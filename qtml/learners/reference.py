@@ -1,9 +1,12 @@
 """The device model and the calibration that go with a network."""
 
+from dataclasses import replace
+
 from qtml.detector.calibration import Calibration
 from qtml.detector.known import Detector
+from qtml.inference.fitting import maximize, prepare
 from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.start import find_start, initial_hypothesis, maximize
+from qtml.inference.plan import Plan
 from qtml.physics.model import DeviceModel
 from qtml.physics.models.rabi import RabiModel
 from qtml.shots.shots import Shots
@@ -18,9 +21,10 @@ def fit_reference(
     model: DeviceModel | None, shots: Shots, detector: Detector | None, truth_is_known: bool = False
 ) -> Hypothesis:
     """A learner's own model is fitted in full. Without one, a rough fit gives the calibration and the baseline."""
+    plan = Plan(detector, extend="nothing" if detector is None else "apparatus", rebin=False)
     if model is not None:
-        return maximize(model, shots, detector)
+        return maximize(model, shots, plan)
     blank = blank_reference(None, shots.channels, shots.dt)
-    if detector is None and truth_is_known:
-        return blank
-    return find_start(initial_hypothesis(blank.model, shots, detector, "exact"), shots, detector)
+    if detector is None:
+        return blank if truth_is_known else prepare(blank.model, shots, plan)
+    return prepare(blank.model, shots, replace(plan, extend="everything", all_shots=False))

@@ -14,10 +14,15 @@ from qtml.detector.calibration import Calibration
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.inference.assessment import assess
+from qtml.inference.findings import Findings
+from qtml.inference.fitting import prepare
 from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import Likelihood, Target, require_readout
+from qtml.inference.known import freed_by, parse_known
+from qtml.inference.likelihood import Likelihood, require_readout
+from qtml.inference.plan import Plan
 from qtml.inference.smoothing import smoothed
-from qtml.inference.start import detector_names, device_names, find_start, initial_hypothesis, random_starts
+from qtml.inference.start import random_starts
+from qtml.inference.sweeper import Target
 from qtml.learners.adam import AdamEnsemble
 from qtml.learners.base import Learner, Schedule
 from qtml.learners.ensemble import Ensemble
@@ -25,7 +30,7 @@ from qtml.learners.fisher import FisherEnsemble
 from qtml.learners.interface import LearnerInterface, data_of, require_sampling
 from qtml.learners.metrics import Prediction
 from qtml.learners.requirements import require_whole_passes
-from qtml.physics.model import DeviceModel, structure_of
+from qtml.physics.model import DeviceModel, with_free
 from qtml.physics.models.rabi import RabiModel
 from qtml.physics.sweep import Scheme
 from qtml.physics.system import Labels
@@ -53,9 +58,12 @@ class SDELearner(Learner):
             search, and the best on the validation set is the result.
         learning_rate: Of Adam.
         schedule: Of Adam: `constant` or `one_cycle`.
+        extend: Add the terms that the data ask for: the apparatus's, and with `fisher` the model's optional ones.
+        known: Values measured elsewhere, each as [value, standard error]: of parameters, or of `t1` and `t2` in µs.
     """
 
     given_device_model: DeviceModel
+    rebins = True  # Whether it may widen the bins of oversampled records by itself.
 
     def __init__(
         self,
@@ -67,6 +75,8 @@ class SDELearner(Learner):
         ensemble: int = 1,
         learning_rate: float = 1e-3,
         schedule: Schedule = "constant",
+        extend: bool = False,
+        known: dict[str, list[float]] | None = None,
     ) -> None:
         super().__init__(learning_rate, schedule, device_model or RabiModel())
         if optimizer not in ("fisher", "adam") or ensemble < 1:
@@ -76,6 +86,9 @@ class SDELearner(Learner):
             raise QtmlError(
                 "All of the model's parameters are fixed, so Adam has nothing to do. Use `optimizer: fisher`."
             )
+        if known and optimizer == "adam":
+            raise QtmlError("Adam cannot heed `known`. Use `optimizer: fisher`, or give the values in the model.")
+        self.extend, self._known = extend, parse_known(known, self.given_device_model)
         self.objective, self.scheme, self.search = objective, scheme, search and ensemble == 1
         memory_room("Give a smaller `ensemble`.").claim(ensemble * MEMBER_BYTES, f"An ensemble of {ensemble:,} models")
         # Adam's weights. Fisher scoring keeps its own in float64.
@@ -127,9 +140,11 @@ class SDELearner(Learner):
             raise QtmlError(
                 f"This {type(self).__name__} has not been trained. Fit it, or load a run with `qtml.load_learner`."
             )
-        calibration = self.fitter.members[0].calibration
+        fitted = self.fitter.members[0]
+        calibration = fitted.calibration
         plain = calibration.values() == Calibration.identity(self.channels, len(calibration.angle)).values()
-        require_sampling(self, shots, any_dt=shots.calibrated or plain)  # Only a calibration is tied to its bin width.
+        # Only a calibration and an onset are tied to their bin width.
+        require_sampling(self, shots, any_dt=(shots.calibrated or plain) and not fitted.apparatus.names("onset"))
 
     def probe_for_leak(self, shots: Shots) -> None:
         """A filter is causal, and knows no outcome, by construction."""
@@ -143,22 +158,31 @@ class SDELearner(Learner):
             )
         self.given_device_model = self.given_device_model.with_values(**{name: fitted[name] for name in shared})
 
+    def _plan(self, detector: Detector | None) -> Plan:
+        plan = Plan(detector, self.objective, self.scheme, self.search, rebin=self.rebins)
+        return replace(plan, extend=self.fitter.extends) if self.extend else plan
+
     def prepare_fit(self, shots: Shots, detector: Detector | None) -> None:
         require_readout(self.objective, shots.has_readout)
-        model, size = self.given_device_model, self.fitter.size
-        given = initial_hypothesis(model, shots, detector, self.scheme)
-        found = find_start(given, shots, detector, search=self.search or detector is not None)
-        start, free = found if self.search else replace(found, model=model), device_names(model, detector)
-        members = [start] if size == 1 else random_starts(start, free, size)
-        self.fitter.begin(members, free + (detector_names(start, detector) if self.fitter.learns_detector else []))
+        model, plan = self.given_device_model, self._plan(detector)
+        # A calibration needs a device that fits, even where the climb is to begin from the values given.
+        start = prepare(model, shots, replace(plan, search=self.search or detector is not None), self._known)
+        if not self.search:
+            start = start.with_vector(model.free, [model.values[name] for name in model.free])
+        own, size = plan.device_names(start.model), self.fitter.size
+        members = [start] if size == 1 else random_starts(start, own, size)
+        self.fitter.begin(members, plan.free(start) if self.fitter.learns_detector else own)
 
     def fitted_state(self) -> dict[str, Any]:
         return super().fitted_state() | self.fitter.state()
 
     def load_fitted_state(self, state: dict[str, Any]) -> None:
         super().load_fitted_state(state)
-        blank = Hypothesis(self.given_device_model, Calibration.identity(self.channels), self.dt, self.scheme)
-        self.fitter.load_state(state, blank)
+        model, calibration = (
+            with_free(self.given_device_model, freed_by(self._known)),
+            Calibration.identity(self.channels),
+        )
+        self.fitter.load_state(state, Hypothesis(model, calibration, self.dt, self.scheme, known=self._known))
 
     def has_converged(self) -> bool:
         return self.fitter.converged
@@ -171,18 +195,13 @@ class SDELearner(Learner):
             model=class_name(type(hypothesis.model)),
             ensemble=Spread.of(models, fitter.chosen, fitter.losses) if fitter.size > 1 else None,
             operators=operators_of(hypothesis.model, data.device),
-            **self.assess_fit(hypothesis, data),
+            **vars(self.assess_fit(hypothesis, data)),
         )
 
-    def assess_fit(self, hypothesis: Hypothesis, data: ShotsDataModule) -> dict[str, Any]:
+    def assess_fit(self, hypothesis: Hypothesis, data: ShotsDataModule) -> Findings:
         """The parameters with their errors, and the checks."""
         log.info("Estimating the errors and checking the fit")
-        entries = assess(
-            hypothesis, data.train, self.objective, data.detector, self.fitter.learns_detector, self.device
-        )
-        entries["fit"] |= {"objective": self.objective, "scheme": self.scheme}
-        entries["fit"]["structure"] = structure_of(hypothesis.model)
-        return entries
+        return assess(hypothesis, data.train, self._plan(data.detector), self.fitter.learns_detector, self.device)
 
     def setup(self, stage: str) -> None:
         super().setup(stage)

@@ -26,9 +26,11 @@ from qtml.datamodules.base import ShotsDataModule
 from qtml.datamodules.modules import ExperimentalDataModule, SimulatedDataModule
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
+from qtml.inference.fitting import maximize
 from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import Likelihood, Target
-from qtml.inference.start import detector_names, device_names, maximize
+from qtml.inference.likelihood import Likelihood
+from qtml.inference.plan import Plan
+from qtml.inference.sweeper import Target
 from qtml.inference.uncertainty import invert
 from qtml.learners.base import Learner
 from qtml.physics.model import DeviceModel
@@ -189,7 +191,7 @@ class Bench:
 
         def compute() -> dict[str, Any]:
             shots, detector = source.train(train_shots), source.data.detector
-            found = maximize(model, shots, detector, target, scheme)
+            found = maximize(model, shots, Plan(detector, target, scheme))
             about = {"values": found.model.values, "stderr": standard_errors(found, shots, target, detector)}
             return about | {"state": found.state()} | score(predictions(found, source.data.test))
 
@@ -211,14 +213,17 @@ class Bench:
 
 def standard_errors(found: Hypothesis, shots: Shots, target: Target, detector: Detector | None) -> dict[str, float]:
     """From Fisher's information alone, which takes one pass."""
-    own = device_names(found.model, detector)
-    names = own + (detector_names(found, detector) if target != "outcome" else [])
+    plan = Plan(detector, target)
+    own, names = plan.device_names(found.model), plan.moved(found)
     covariance = invert(Likelihood(found, names).totals(batches(shots), target).information, found.limits(names)[2])
     return dict(zip(own, np.sqrt(covariance.diagonal()).tolist(), strict=False))
 
 
 def predictions(hypothesis: Hypothesis, shots: Shots) -> HeldOut:
-    likelihood, found = Likelihood(replace(hypothesis, dt=shots.dt)), np.empty((2, len(shots)))
+    likelihood, found = (
+        Likelihood(replace(hypothesis, dt=shots.dt * hypothesis.calibration.rebin)),
+        np.empty((2, len(shots))),
+    )
     for batch in batches(shots):
         found[:, batch.index] = torch.stack(likelihood.evaluate(batch)[1:3]).numpy()
     return HeldOut(shots.outcome, *found)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from qtml.detector.known import Detector
-from qtml.inference.start import maximize
+from qtml.inference.fitting import maximize
+from qtml.inference.plan import Plan
 from qtml.paper.bench import NAMES, Bench, predictions, score, standard_errors, true_cross_entropy
 from qtml.physics.models.rabi import RabiModel, paper_device
 from qtml.physics.sweep import Scheme
@@ -46,9 +47,9 @@ def _point(load: Callable[[], Shots], factor: int) -> dict[str, Any]:
     shots = _rebinned(load(), factor)
     held_out, detector = np.arange(len(shots)) % 3 == 2, None if shots.calibrated else Detector()
     train, val, found = shots[~held_out], shots[held_out], {}
-    start = maximize(RabiModel(free=[] if shots.truth else ["spam"]), train.spread(5000), detector).model
+    start = maximize(RabiModel(free=[] if shots.truth else ["spam"]), train.spread(5000), Plan(detector)).model
     for scheme in SCHEMES:
-        fit = maximize(start, train, detector, "outcome", scheme, search=False)
+        fit = maximize(start, train, Plan(detector, "outcome", scheme, search=False))
         found[scheme] = {"values": fit.model.values, "stderr": standard_errors(fit, train, "outcome", detector)}
         found[scheme]["fitted"] = score(predictions(fit, val))["cross_entropy"]
         if shots.truth and shots.truth.parameters.keys() == fit.model.values.keys():

@@ -5,7 +5,7 @@ import difflib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,8 +18,10 @@ from qtml.recipe import Rebuildable, describe
 from qtml.tables import html_table
 
 RATE = "1/µs"
+_FIXED = "_qtml_fixed"  # Where a model keeps the names that `fixed` gave.
 
 Values = Mapping[str, Tensor]
+Model = TypeVar("Model", bound="DeviceModel")
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Parameter:
         low: The least value that is physical.
         high: The greatest.
         unit: Shown beside the value. Rates in `1/µs` are angular, and are also shown as rate/2π in MHz.
-        free: Whether a fit changes it. After a fit, qtml tests whether those held at 0 should have been freed.
+        free: Whether a fit changes it. One that is held at 0 is optional: `extend` frees it if the data ask for it.
         scan: How to search for a start. A `frequency` has local optima, so it is scanned in both signs up to π/Δt;
             a `rate` is scanned over decades.
     """
@@ -102,6 +104,7 @@ class DeviceModel(Rebuildable):
         for names, is_free in ((free, True), (fixed, False)):
             for name in self._expand(names):
                 self.parameters[name] = replace(self.parameters[name], free=is_free)
+        vars(self)[_FIXED] = frozenset(self._expand(fixed))
         self._check_values()
         self._check_operators()
 
@@ -221,6 +224,29 @@ def vector_of(model: DeviceModel) -> Tensor:
 def tensors_of(model: DeviceModel, vector: Tensor | None = None) -> dict[str, Tensor]:
     """What a model's methods take as `p`: its own values, or those of `vector`."""
     return dict(zip(model.parameters, (vector_of(model) if vector is None else vector).unbind(), strict=True))
+
+
+def with_free(model: Model, names: Sequence[str], free: bool = True) -> Model:
+    """A copy in which these parameters are free, or held."""
+    changed = copy.copy(model)
+    changed.parameters = {n: replace(p, free=free) if n in names else p for n, p in model.parameters.items()}
+    return changed
+
+
+def is_optional(model: DeviceModel, name: str) -> bool:
+    """Whether a parameter is merely switched off: held at 0, though nobody asked for that by name."""
+    parameter = model.parameters[name]
+    return not parameter.free and parameter.value == 0 and name not in vars(model)[_FIXED]
+
+
+def time_exponent(unit: str) -> float:
+    """The power of a rate that has this unit."""
+    return {RATE: 1.0, "1/√µs": 0.5, "µs": -1.0}.get(unit, 0.0)
+
+
+def typical_size(parameter: Parameter, rate: float) -> float:
+    """The scale on which a parameter is sought, where `rate` is that of a typical rate."""
+    return max(abs(parameter.value), min(parameter.high - parameter.low, rate ** time_exponent(parameter.unit)))
 
 
 def structure_of(model: DeviceModel) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from qtml.inference.findings import Findings
 from qtml.physics.model import DeviceModel, tensors_of
 from qtml.physics.operators import operator
 
@@ -29,16 +30,10 @@ class Spread:
 
 
 @dataclass(kw_only=True)
-class DeviceResults:
+class DeviceResults(Findings):
     """Each field is a key of `results.json`, as docs/results.md describes it."""
 
     model: str
-    parameters: dict[str, Any]
-    derived: dict[str, Any]
-    correlation: dict[str, Any] | None = None
-    undetermined: list[list[str]] | None = None
-    fit: dict[str, Any] | None = None
-    checks: dict[str, Any] | None = None
     ensemble: Spread | None = None
     operators: dict[str, Any]
 

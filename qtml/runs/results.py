@@ -3,6 +3,7 @@
 import json
 import math
 import platform
+import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
 from importlib.metadata import version
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 import qtml
 from qtml.atomic import write_text
 from qtml.errors import QtmlError
+from qtml.inference.findings import RUN
 from qtml.recipe import describe
 
 RESULTS_FORMAT = 1
@@ -133,6 +135,9 @@ def write_results(path: Path, results: Results, extra: Any) -> None:
     if taken := (own.keys() & {f.name for f in fields(results)}) - {"checks"}:
         raise QtmlError(f"`extra_results` gives {', '.join(sorted(taken))}, which qtml writes itself. Use other keys.")
     checks = own.get("checks", {}) | common["checks"]
+    for check in checks.values():
+        if "advice" in check:
+            check["advice"] = check["advice"].replace(RUN, shlex.quote(str(path.parent)))
     entries = {"format": RESULTS_FORMAT, "learner": results.learner} | own | common | {"checks": checks}
     applicable = {key: entry for key, entry in entries.items() if entry != {}}
     write_text(path, json.dumps(applicable, indent=1, ensure_ascii=False) + "\n")

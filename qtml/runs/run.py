@@ -53,9 +53,10 @@ class Run:
         return wording.conclusions(self.results) + wording.notes(self.results)
 
     def __repr__(self) -> str:
-        parts = [text_table(*table) for table in wording.tables(self.results)] + [
-            textwrap.fill(printable(n), 110) for n in self._paragraphs()
-        ]
+        parts = [text_table(*table) for table in wording.tables(self.results)]
+        for paragraph in self._paragraphs():
+            prose, _, command = paragraph.partition("\n    ")
+            parts.append(textwrap.fill(printable(prose), 110) + (f"\n    {printable(command)}" if command else ""))
         return "\n\n".join([*parts, f"Run folder: {printable(self.folder)}"])
 
     def _repr_html_(self) -> str:

@@ -1,6 +1,7 @@
 """A run's results in words: its tables, its notes and its verdict."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,22 +11,27 @@ from qtml.tables import Table, with_error
 Stored = dict[str, Any]  # The contents of `results.json`.
 
 CLEAR = 2.5  # Paired standard errors by which a held-out score must win.
+SHOWN_SHARE = 0.1  # Of the statistical error. A smaller entry of the budget goes with the rest.
 SPLITS = ("val", "test")
 
 
 def quantity(entry: dict[str, Any], factor: float = 1.0) -> str:
-    """An entry of `parameters` or `derived` in words, times `factor`."""
+    """An entry of `parameters` or `derived` in words, times `factor`, with its total error."""
     if entry.get("determined") is False:
         return "not determined"
     value, stderr, low, high = (
         None if x is None else x * factor
-        for x in (entry["value"], entry.get("stderr"), *entry.get("interval", (None,) * 2))
+        for x in (entry["value"], total_error(entry), *entry.get("interval", (None,) * 2))
     )
     if "interval" in entry and (entry.get("at_bound") or stderr is None):
         if high is None or high == value:
             return f"> {low:.3g} (95%)"
         return f"< {high:.2g} (95%)" if low == value else f"{with_error(value, None)} ({low:.3g} to {high:.3g}, 95%)"
     return with_error(value, stderr) + (" (fixed)" if entry.get("fixed") else "")
+
+
+def total_error(entry: dict[str, Any]) -> float | None:
+    return math.hypot(entry["stderr"], entry.get("systematic", 0.0)) if "stderr" in entry else None
 
 
 def quantities(results: Stored, every: bool = False) -> dict[str, dict[str, Any]]:
@@ -39,12 +45,40 @@ def parameter_table(results: Stored, every: bool = False) -> Table:
     for name, entry in quantities(results, every).items():
         in_mhz = quantity(entry, 0.5 / math.pi) if entry["unit"] == "1/µs" and entry.get("determined", True) else ""
         true = with_error(entry["true"], None) if "true" in entry else ""
-        rows.append(
-            [name, quantity(entry), entry["unit"], in_mhz, true, f"{spread[name]:.2g}" if name in spread else ""]
-        )
-    header = ["parameter", "value", "unit", "rate/2π (MHz)", "true", "ensemble std"]
+        errors = [
+            f"{entry[key]:.2g}" if entry.keys() >= {"stderr", "systematic"} else "" for key in ("stderr", "systematic")
+        ]
+        std = f"{spread[name]:.2g}" if name in spread else ""
+        rows.append([name, quantity(entry), true, entry["unit"], *errors, in_mhz, std])
+    header = ["parameter", "value", "true", "unit", "statistical", "systematic", "rate/2π (MHz)", "ensemble std"]
     used = [i for i in range(len(header)) if any(row[i] for row in rows)]
     return [header[i] for i in used], [[row[i] for i in used] for row in rows]
+
+
+def added_table(results: Stored) -> Table:
+    terms = results.get("added", {}).items()
+    rows = [[name, term["meaning"], term["size"], f"{term['significance']:.1f} σ"] for name, term in terms]
+    return ["added by the fit", "", "size", "asked for at"], rows
+
+
+def budget_table(results: Stored, most: int | None = None) -> Table:
+    """The terms that matter, largest first, for the quantities other than SPAM."""
+    entries, budget = quantities(results), results.get("budget", {})
+    names = [name for name, entry in entries.items() if entry.get("stderr") and entry.get("systematic")]
+    names = [name for name in names if not name.startswith(("preparation_", "readout_"))]
+    if not names:
+        return [], []
+    weight = {term: max(shares[n] / entries[n]["stderr"] for n in names) for term, shares in budget.items()}
+    terms = sorted((term for term in budget if weight[term] > SHOWN_SHARE), key=weight.__getitem__, reverse=True)[:most]
+
+    def cell(share: float, name: str) -> str:
+        return f"{share:.2g}" if share > 1e-3 * entries[name]["stderr"] else "0"
+
+    rows = [[term, *(cell(budget[term][n], n) for n in names)] for term in terms]
+    if len(terms) < len(budget):
+        rest = [math.hypot(*(shares[n] for term, shares in budget.items() if term not in terms)) for n in names]
+        rows.append([f"{len(budget) - len(terms)} {'other ' * bool(terms)}terms", *map(cell, rest, names)])
+    return ["systematic error from holding", *names], rows
 
 
 def score_table(results: Stored) -> Table:
@@ -79,16 +113,21 @@ def own_table(results: Stored) -> Table:
 
 def check_table(results: Stored) -> Table:
     checks = results.get("checks", {}).items()
-    return ["check", "", "finding"], [[n, "ok" if c["passed"] else "FAILED", c["finding"]] for n, c in checks]
+    return ["check", "", "finding"], [[name, _status(check), check["finding"]] for name, check in checks]
+
+
+def _status(check: dict[str, Any]) -> str:
+    return "FAILED" if not check["passed"] else "note" if check.get("note") else "ok"
 
 
 def tables(results: Stored) -> list[Table]:
-    every = (parameter_table(results), score_table(results), own_table(results), check_table(results))
+    every = [parameter_table(results), added_table(results), budget_table(results, most=4)]
+    every += [score_table(results), own_table(results), check_table(results)]
     return [table for table in every if table[1]]
 
 
 def notes(results: Stored) -> list[str]:
-    """What the reader must not miss."""
+    """What the reader must not miss. A command has a line of its own, so that it can be pasted."""
     lines = [
         f"The data say nothing of {names[0]}."
         if len(names) == 1
@@ -96,19 +135,30 @@ def notes(results: Stored) -> list[str]:
         for names in results.get("undetermined", [])
     ]
     failed = {name: check for name, check in results.get("checks", {}).items() if not check["passed"]}
+    lines += results.get("remarks", [])
     lines += [f"FAILED, {name}: {check['advice']}" for name, check in failed.items()]
+    lines = [re.sub(r": (?=lightning fit |qtml report |--model)", ":\n    ", line) for line in lines]
     return lines + (["Do not publish these numbers until the failed checks are understood."] if failed else [])
 
 
 def conclusions(results: Stored) -> list[str]:
-    """How the training went, and the verdict. A fit that runs to its optimum has its checks instead."""
+    """How the training went, and the verdict."""
     training, lines = results.get("training", {}), []
     if "best_epoch" in training:
         lines.append(
             f"The best weights are those of epoch {training['best_epoch']} of {results['epochs']} "
             f"(step {training['best_step']:,} of {training['steps']:,}). Training stopped: {training['stopped']}."
         )
-    return lines + ([f"Verdict: {results['verdict']}"] if "verdict" in results else [])
+    summary = results.get("verdict") or ("fit" in results and _device_verdict(results))
+    return lines + ([f"Verdict: {summary}"] if summary else [])
+
+
+def _device_verdict(results: Stored) -> str:
+    checks, added = results["checks"], list(results.get("added", {}))
+    if failed := [name for name, check in checks.items() if not check["passed"]]:
+        return f"These numbers cannot be trusted yet. Failed: {', '.join(failed)}."
+    extended = f" The fit added: {', '.join(added)}." if added else ""
+    return f"All {len(checks)} checks pass: no flaw was found that would move these numbers.{extended}"
 
 
 def verdict(excess: Mapping[str, Mean], training: Training, trusted: bool, smooths: bool) -> str | None:

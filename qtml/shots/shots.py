@@ -181,6 +181,10 @@ class Shots:
         return html_table(["Shots", ""], list(self.summary().items()))
 
 
+def channel_names(shots: Shots) -> list[str]:
+    return list("IQ"[: shots.channels]) if shots.channels <= 2 else [f"channel {c + 1}" for c in range(shots.channels)]
+
+
 def require_alike(first: Shots, other: Shots) -> None:
     """Raise unless the two can be parts of one data set."""
     if not np.isclose(first.dt, other.dt, rtol=1e-6, atol=0):

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 
 import qtml
-from qtml.detector.defects import Defects, apply_defects
+from qtml.detector.defects import Defects, add_wander, apply_defects
 from qtml.errors import QtmlError
 from qtml.kernels.rouchon import rouchon_fused
 from qtml.physics.model import DeviceModel
@@ -19,12 +19,14 @@ from qtml.physics.system import Labels, build_system, require_controls
 from qtml.recipe import describe
 from qtml.shots.guards import Room, memory_room
 from qtml.shots.shots import Shots, Truth, concatenate, packed_start
+from qtml.simulation.flaws import end_maps, stretches
 from qtml.simulation.protocol import Protocol
 from qtml.simulation.qutip_backend import smesolve_shots
 from qtml.simulation.sizes import FEWER, claim_steps, roomiest_disk, shot_bytes
 
 CHUNK_BINS = 4_000_000
 _PREPARATION, _AXIS, _LENGTH, _WAVEFORM, _READOUT, _NOISE, _AMPLIFIER = 0, 1, 2, 3, 4, 5, 7  # Random streams.
+_OFFSET, _LATER = 9, 11  # Each shot's own offset, and the noise of each stretch after the first.
 
 
 def _hash(seed: int, numbers: NDArray[np.int64], stream: int) -> NDArray[np.uint64]:
@@ -42,6 +44,13 @@ def _keys(seed: int, numbers: NDArray[np.int64], stream: int) -> NDArray[np.uint
 
 def _draw(seed: int, numbers: NDArray[np.int64], stream: int, options: Sequence[int]) -> NDArray[np.int64]:
     return np.asarray(options, np.int64)[_hash(seed, numbers, stream) % np.uint64(len(options))]
+
+
+def _part(columns: NDArray[np.int64], first: int, stop: int) -> NDArray[np.int64]:
+    """The same columns for the bins from `first` up to `stop`."""
+    length, sample, state, waveform = columns
+    done = np.minimum(length, first)
+    return np.stack([np.minimum(length, stop) - done, sample + done, np.where(state < 0, -1, state + done), waveform])
 
 
 def _indices(chosen: Sequence[str] | None, known: list[str], what: str) -> list[int]:
@@ -107,16 +116,26 @@ class Simulation:
         steps = math.ceil(protocol.dt / parts / self.step - 1e-9)
         step = protocol.dt / parts / steps
         drives = None if waveforms is None else waveforms.repeat(parts, axis=1)
-        task = (steps, system.initial[preparation], _keys(seed, numbers, _NOISE), columns, drives, labels.expectation)
-        if self.backend == "qutip":
-            final = smesolve_shots(self.device, step, *task, samples, states)
-        else:
-            final = rouchon_fused(
-                rouchon_scheme(self.device, protocol.channels, controls, step), *task, samples, states
+        defects = self.defects or Defects()
+        before, after = end_maps(self.device, system, defects)
+        final = (system.initial @ before.T)[preparation]
+        for segment, (first, stop, device) in enumerate(stretches(self.device, defects, step * steps, fine.max())):
+            keys, part = (
+                _keys(seed, numbers, _NOISE if segment == 0 else _LATER + 2 * segment),
+                _part(columns, first, stop),
             )
+            later = None if drives is None else drives[:, first:]
+            task = (steps, final, keys, part, later, labels.expectation, samples, states)
+            if self.backend == "qutip":
+                final = smesolve_shots(device, step, *task)
+            else:
+                final = rouchon_fused(rouchon_scheme(device, protocol.channels, controls, step), *task)
+        final = final @ after.T
 
         if self.defects:
-            samples = apply_defects(self.defects, samples, length, protocol.dt, _keys(seed, numbers, _AMPLIFIER))
+            position, keys = (numbers + 0.5) / self.shots - 0.5, _keys(seed, numbers, _OFFSET)
+            samples = add_wander(defects, samples, fine, protocol.dt / parts, position, keys)
+            samples = apply_defects(defects, samples, length, protocol.dt, _keys(seed, numbers, _AMPLIFIER))
         if parts > 1:
             states = states[(np.arange(len(states)) - np.repeat(packed_start(rows), rows)) % parts == 0]
         uniform = (_hash(seed, numbers, _READOUT) >> 11) * 2.0**-53
@@ -168,7 +187,7 @@ def simulate(
         device: The true device.
         shots: How many shots.
         protocol: The bin width, durations and settings; by default the paper's.
-        defects: Flaws of the detection chain; by default the records are increments ΔM.
+        defects: Flaws of the apparatus and the detection chain; by default the records are increments ΔM.
         seed: The same seed gives the same shots.
         step: The longest integration step, in µs.
         trajectories: The true trajectory is kept for this many of the first shots.

@@ -20,8 +20,8 @@ from qtml.trainer.train import train
 
 
 def default_learner(model: DeviceModel | None) -> SDELearner:
-    """What fits a bare device model, or with none the model of `configs/lab.yaml`."""
-    return SDELearner(model or RabiModel(free=["spam"]))
+    """What fits a bare device model just as it is, or with none the learner of `configs/lab.yaml`."""
+    return SDELearner(model) if model else SDELearner(RabiModel(free=["spam"]), extend=True)
 
 
 def fit(

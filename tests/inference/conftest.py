@@ -3,22 +3,32 @@ import pytest
 
 import qtml
 from qtml.inference.assessment import assess
-from qtml.inference.start import maximize
+from qtml.inference.fitting import maximize
+from qtml.inference.known import parse_known
+from qtml.inference.plan import Plan
+from qtml.runs.results import as_json
 
 
 class Fit:
     """A fit from the default start, with its errors and checks."""
 
-    def __init__(self, shots, model=None, detector=None, target="joint", scheme="exact"):
-        detector = detector or (None if shots.calibrated else qtml.Detector())
-        self.hypothesis = maximize(model or qtml.RabiModel(), shots, detector, target, scheme)
+    def __init__(self, shots, model=None, detector=None, target="joint", scheme="exact", extend=False, known=None):
+        detector, model = detector or (None if shots.calibrated else qtml.Detector()), model or qtml.RabiModel()
+        plan = Plan(detector, target, scheme, extend="everything" if extend else "nothing")
+        self.hypothesis = maximize(model, shots, plan, parse_known(known, model))
         self.calibration = self.hypothesis.calibration
-        self.results = assess(self.hypothesis, shots, target, detector, target != "outcome")
+        self.results = as_json(assess(self.hypothesis, shots, plan, target != "outcome"))
+        self.added = self.results.get("added", {})
         self.parameters = self.results["parameters"]
         self.failed = {name for name, check in self.results["checks"].items() if not check["passed"]}
 
     def column(self, key):
         return np.array([self.parameters[name][key] for name in ("omega_r", "gamma_d", "eta")])
+
+    def pulls(self, truth):
+        """Of Ω_R, Γ_d and η, in total errors."""
+        values = [truth.omega_r, truth.gamma_d, truth.eta]
+        return (self.column("value") - values) / np.hypot(self.column("stderr"), self.column("systematic"))
 
     def assert_recovers(self, device):
         """Within 3.5 standard errors, since the suite makes about a hundred such comparisons."""

@@ -5,9 +5,10 @@ import pytest
 from scipy.signal import lfilter
 
 import qtml
+from qtml.inference.fitting import maximize
 from qtml.inference.innovations import innovations
 from qtml.inference.likelihood import Likelihood
-from qtml.inference.start import maximize
+from qtml.inference.plan import Plan
 from qtml.shots.batch import Batch
 
 DEVICE, PROTOCOL = qtml.RabiModel(3.0, 1.2, 0.5), qtml.Protocol(max_duration=4.0)
@@ -100,7 +101,7 @@ def test_the_signal_in_skipped_bins_is_not_taken_for_colour():
     shots = qtml.simulate(device, 60_000, protocol, seed=33, step=0.004, trajectories=0)
     plain, filtered = (
         maximize(
-            device, shots, qtml.Detector(mirrored=False, delay=0.0, whitening=n, skip=n), search=False
+            device, shots, Plan(qtml.Detector(mirrored=False, delay=0.0, whitening=n, skip=n), search=False)
         ).model.values
         for n in (0, 6)
     )

@@ -5,7 +5,8 @@ import pytest
 from scipy.stats import norm
 
 import qtml
-from qtml.inference.start import maximize
+from qtml.inference.fitting import maximize
+from qtml.inference.plan import Plan
 from qtml.shots.shots import concatenate
 
 SHORT = qtml.Protocol(max_duration=3.0)
@@ -35,7 +36,7 @@ def test_wide_bins_bias_milstein_as_in_the_prototype_and_not_the_exact_filter(fi
     shots = qtml.simulate(device, 60_000, qtml.Protocol(dt=0.2), step=0.01, seed=11, trajectories=0)
     exact = fit(shots, target="outcome")
     exact.assert_recovers(device)
-    milstein = maximize(device, shots, None, "outcome", "milstein", search=False).vector(device.free)
+    milstein = maximize(device, shots, Plan(None, "outcome", "milstein", search=False)).vector(device.free)
     np.testing.assert_allclose(100 * (milstein / exact.column("value") - 1), (-2.5, 21, -37), atol=4)
 
 
@@ -55,7 +56,9 @@ def test_free_operators_relaxation_and_spam_are_all_recovered(fit):
     rates, correlation = [found.parameters[name] for name in ("gamma_up", "gamma_down")], found.results["correlation"]
     (a, b), at = (rate["stderr"] for rate in rates), correlation["names"].index("gamma_up")
     reach = 1.96 * np.sqrt(a**2 + b**2 + 2 * a * b * correlation["matrix"][at][at + 1]) * np.array([1, -1])
-    assert t1["interval"] == pytest.approx(1 / (sum(rate["value"] for rate in rates) + reach), rel=1e-3)
+    total = sum(rate["value"] for rate in rates)
+    reach = np.hypot(reach, 1.96 * t1["systematic"] * total**2) * np.sign(reach)
+    assert t1["interval"] == pytest.approx(1 / (total + reach), rel=1e-3)
     assert h_z["stderr"] == pytest.approx(found.parameters["detuning"]["stderr"] / 2, rel=1e-3)
 
 
@@ -96,8 +99,9 @@ def test_errors_stay_honest_when_the_noise_is_not_the_models(fit):
     shots = replace(qtml.load_shots({"record": record, "dt": 0.0025, "preparation": "+z"}), calibrated=True)
     found = fit(shots, qtml.RabiModel(0.0, 1.0, 0.5, fixed=["omega_r", "gamma_d"]), target="record")
     assert found.parameters["eta"]["stderr"] == pytest.approx(2 / np.sqrt(4000), rel=0.1)
-    assert found.parameters["eta"]["interval"][1] - found.parameters["eta"]["value"] == pytest.approx(
-        norm.isf(0.025) * found.parameters["eta"]["stderr"]
+    eta = found.parameters["eta"]
+    assert eta["interval"][1] - eta["value"] == pytest.approx(
+        norm.isf(0.025) * np.hypot(eta["stderr"], eta["systematic"])
     )
     assert "unit variance" in found.failed
 

@@ -52,14 +52,14 @@ def test_kernel_equals_its_twin(scheme, lengths, channels, order, skip, wild):
     records = Records(samples, length.cumsum(0) - length, length)
     if waveforms is not None:
         records = replace(records, waveforms=torch.from_numpy(waveforms), waveform=index % 3)
-    initial, effect = likelihood.initial[index % 6], likelihood.effects[index % 7]
+    initial, effect = likelihood.sweeper.initial[index % 6], likelihood.sweeper.effects[index % 7]
     if "qutrit" in scheme:  # Leakage within a bin or two is too unlikely for float32 to resolve.
-        effect = effect + 0.02 * likelihood.effects[-1]
+        effect = effect + 0.02 * likelihood.sweeper.effects[-1]
     cotangent = torch.randn(len(lengths), max(lengths) + 1, initial.shape[1])
     fused = sweep_fused(
-        likelihood.filter, records, initial.float(), Objective(0.7, effect.float(), cotangent, True), True
+        likelihood.sweeper.filter, records, initial.float(), Objective(0.7, effect.float(), cotangent, True), True
     )
-    twin = sweep_torch(likelihood.filter, records, initial, Objective(0.7, effect, cotangent, True), True)
+    twin = sweep_torch(likelihood.sweeper.filter, records, initial, Objective(0.7, effect, cotangent, True), True)
     for name, found, expected in zip(fused._fields, fused, twin, strict=True):
         if name == "d_initial":  # v₀ is always 1, so the gradient for it means nothing.
             found, expected = found[:, 1:], expected[:, 1:]
@@ -123,7 +123,7 @@ def test_scores_do_not_depend_on_the_number_of_threads(device, shots):
         [],
         torch.get_num_threads(),
     )
-    assert is_fused(likelihood.filter, torch.zeros(1, 4))
+    assert is_fused(likelihood.sweeper.filter, torch.zeros(1, 4))
     for count in (1, 2):
         torch.set_num_threads(count)
         found.append(likelihood.scores(Batch.of(shots[:100]), "joint"))
@@ -149,9 +149,9 @@ def test_shots_of_100_000_bins_keep_their_likelihood_and_gradient_in_float32(dev
 
     def log_likelihood(omega_r):
         """The plain recursion in float64."""
-        filter = Likelihood(hypothesis.with_vector(["omega_r"], [omega_r])).filter
+        filter = Likelihood(hypothesis.with_vector(["omega_r"], [omega_r])).sweeper.filter
         matrices, v, total = np.tensordot(filter.expansion.features(torch.from_numpy(u)), filter.maps, 1), None, 0.0
-        v = Likelihood(hypothesis).initial[batch.preparation[0]].numpy()
+        v = Likelihood(hypothesis).sweeper.initial[batch.preparation[0]].numpy()
         for matrix in matrices:
             w = matrix @ v
             v, total = w / w[0], total + np.log(w[0])
@@ -163,7 +163,7 @@ def test_shots_of_100_000_bins_keep_their_likelihood_and_gradient_in_float32(dev
 
 
 def loop_inputs(device, where):
-    filter = Likelihood(Hypothesis(device, Calibration.identity(2), 0.04)).filter
+    filter = Likelihood(Hypothesis(device, Calibration.identity(2), 0.04)).sweeper.filter
     generator = torch.Generator().manual_seed(0)
     features, mask = (
         filter.expansion.features(torch.randn(3, 5, 2, generator=generator)),
@@ -192,9 +192,15 @@ def test_whole_torch_sweep_makes_every_tensor_beside_its_inputs(device, shots):
             return function(*args, **(kwargs or {}))
 
     made, likelihood = [], Likelihood(Hypothesis(device, Calibration.identity(2), 0.04))
-    records, initial = Batch.of(shots[:3]).records, likelihood.initial[:3]
+    records, initial = Batch.of(shots[:3]).records, likelihood.sweeper.initial[:3]
     with Strict():
-        sweep_torch(likelihood.filter, records, initial, Objective(1.0, likelihood.effects[:3], None, True), True)
+        sweep_torch(
+            likelihood.sweeper.filter,
+            records,
+            initial,
+            Objective(1.0, likelihood.sweeper.effects[:3], None, True),
+            True,
+        )
     assert made
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from qtml.labels import AXES, PREPARATIONS
 from qtml.physics.model import RATE, DeviceModel, Operators, Parameter, Values, shown_parameters
-from qtml.physics.operators import IDENTITY, LOWER, PAULIS, RAISE, SIGMA_X, bloch_operator
+from qtml.physics.operators import IDENTITY, LOWER, PAULIS, RAISE, SIGMA_X, SIGMA_Z, bloch_operator
 
 LEAST_CONTRAST = 0.3
 
@@ -31,6 +31,7 @@ class RabiModel(DeviceModel):
 
         operators     H = (Ω_R σx + Ω_y σy + Δ σz)/2,    L = √(Γ_d/2) e^{iφ} (σz + t_x σx + t_y σy),  t complex
         relaxation    γ↑ D[|1⟩⟨0|] + γ↓ D[|0⟩⟨1|]
+        gamma_phi     γ_φ D[σz]/2, so that coherence decays at Γ_d + γ_φ + (γ↑ + γ↓)/2
         spam          errors of the preparation and of the readout
 
     `operators` spans every traceless H and L that measures some σz. A sampled drive ε(t) multiplies the term in Ω_R.
@@ -48,6 +49,7 @@ class RabiModel(DeviceModel):
         tilt_y_imag: Imaginary part of t_y.
         gamma_up: Excitation rate γ↑ in 1/µs.
         gamma_down: Relaxation rate γ↓ in 1/µs.
+        gamma_phi: Dephasing γ_φ that the measurement does not cause, in 1/µs. Only a `known` value can fix it.
         preparation_error: Probability of starting from the excited state, before the preparation pulse.
         preparation_rotation: Fraction by which the preparation pulses turn too far.
         readout_error_plus: Probability of reading −1 when the answer is +1.
@@ -85,6 +87,7 @@ class RabiModel(DeviceModel):
         tilt_y_imag: float = 0.0,
         gamma_up: float = 0.0,
         gamma_down: float = 0.0,
+        gamma_phi: float = 0.0,
         preparation_error: float = 0.0,
         preparation_rotation: float = 0.0,
         readout_error_plus: float = 0.0,
@@ -106,6 +109,7 @@ class RabiModel(DeviceModel):
             "tilt_y_imag": Parameter(tilt_y_imag, unit="", free=False),
             "gamma_up": Parameter(gamma_up, low=0, free=False),
             "gamma_down": Parameter(gamma_down, low=0, free=False),
+            "gamma_phi": Parameter(gamma_phi, low=0, free=False),
             "preparation_error": Parameter(preparation_error, 0, 0.5, unit="", free=False),
             "preparation_rotation": Parameter(preparation_rotation, -0.5, 0.5, unit="", free=False),
             "readout_error_plus": Parameter(readout_error_plus, 0, 0.5, unit="", free=False),
@@ -123,7 +127,7 @@ class RabiModel(DeviceModel):
 
     def operators(self, p: Values) -> Operators:
         hamiltonian, measured = ((c[:, None, None] * PAULIS).sum(0) for c in self._pauli_components(p))
-        relaxation = [(p["gamma_up"], RAISE), (p["gamma_down"], LOWER)]
+        relaxation = [(p["gamma_up"], RAISE), (p["gamma_down"], LOWER), (p["gamma_phi"] / 2, SIGMA_Z)]
         drive = p["omega_r"] / 2 * SIGMA_X
         return Operators(hamiltonian, [(measured, p["eta"])], relaxation, controls=[drive])
 

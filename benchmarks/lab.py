@@ -1,0 +1,178 @@
+"""A qubit in an ordinary laboratory, simulated with no code of qtml's, so that it shares none of the fit's assumptions.
+
+Exact rotations alternate with exact measurements of σz. Time is in µs, and +z is the ground state.
+"""
+
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+from scipy import signal
+
+STATES = {"+z": (0, 0, 1), "-z": (0, 0, -1), "+x": (1, 0, 0), "-x": (-1, 0, 0), "+y": (0, 1, 0), "-y": (0, -1, 0)}
+STEP = 0.008
+OVERSAMPLING = 10  # Ahead of a low-pass filter.
+
+
+@numba.njit(fastmath=True, cache=True)
+def _rotation(w, h):
+    norm = np.sqrt((w**2).sum()) + 1e-30
+    k = np.array([[0, -w[2], w[1]], [w[2], 0, -w[0]], [-w[1], w[0], 0]]) / norm
+    return np.eye(3) + np.sin(norm * h) * k + (1 - np.cos(norm * h)) * (k @ k)
+
+
+@numba.njit(fastmath=True, cache=True)
+def _turn(r, x, y, z):
+    return (
+        r[0, 0] * x + r[0, 1] * y + r[0, 2] * z,
+        r[1, 0] * x + r[1, 1] * y + r[1, 2] * z,
+        r[2, 0] * x + r[2, 1] * y + r[2, 2] * z,
+    )
+
+
+@numba.njit(fastmath=True, cache=True)
+def _bloch(start, length, field, flip, flip_rate, gamma, eta, up, down, phi, channels, h, fine, lead, bins, seed):
+    """Bins of `fine` steps of width h, after `lead` unrecorded ones. H = (field ± flip)·σ/2, with a telegraph sign."""
+    np.random.seed(seed)
+    record, final = np.zeros((len(start), bins, channels), np.float32), np.zeros((len(start), 3))
+    keep, rest, root = np.exp(-(up + down) * h), (down - up) / (up + down + 1e-30), np.sqrt(h)
+    for n in range(len(start)):
+        x, y, z = start[n]
+        k = np.sqrt(eta * gamma[n] * 2 / channels)
+        decay = np.exp(-(gamma[n] * (1 - eta) + phi) * h)
+        now, other = _rotation(field[n] + flip, h / 2), _rotation(field[n] - flip, h / 2)
+        if flip_rate > 0 and np.random.random() < 0.5:
+            now, other = other, now
+        for t in range(-lead, length[n] * fine):
+            if flip_rate > 0 and np.random.random() < flip_rate * h:
+                now, other = other, now
+            x, y, z = _turn(now, x, y, z)
+            i = (k if np.random.random() < (1 + z) / 2 else -k) * h + root * np.random.randn()
+            q = root * np.random.randn() if channels == 2 else 0.0
+            e = np.exp(k * i)
+            cosh, sinh, cos, sin = (e + 1 / e) / 2, (e - 1 / e) / 2, np.cos(k * q), np.sin(k * q)
+            norm = cosh + z * sinh
+            x, y, z = decay * (cos * x - sin * y) / norm, decay * (sin * x + cos * y) / norm, (sinh + z * cosh) / norm
+            x, y, z = _turn(now, x * np.sqrt(keep), y * np.sqrt(keep), rest + (z - rest) * keep)
+            if t >= 0:
+                record[n, t // fine, 0] += i
+                if channels == 2:
+                    record[n, t // fine, 1] += q
+        final[n] = x, y, z
+    return record, final
+
+
+def _pink(rng, count):
+    """1/f noise of unit variance."""
+    f = np.fft.rfftfreq(count)
+    x = np.fft.irfft(np.r_[0, f[1:] ** -0.5] * (rng.normal(size=len(f)) + 1j * rng.normal(size=len(f))), count)
+    return x / x.std()
+
+
+@dataclass
+class Lab:
+    """An experiment. A `level` is the signal of the ground state, and a spread is an r.m.s. from shot to shot."""
+
+    omega_r: float = np.pi
+    gamma_d: float = 1.176
+    eta: float = 0.4
+    omega_y: float = 0.0
+    detuning: float = 0.0
+    gamma_up: float = 0.0
+    gamma_down: float = 0.0
+    gamma_phi: float = 0.0
+    rabi_spread: float = 0.0
+    detuning_spread: float = 0.0
+    telegraph: float = 0.0  # The detuning jumps between ± this, once in 10 µs.
+
+    dt: float = 0.04
+    duration: float = 4.0
+    one_duration: bool = False
+    preparations: tuple = tuple(STATES)
+    axes: str = "xyz"
+    preparation_error: float = 0.0
+    readout_errors: tuple = (0.0, 0.0)
+    lead: float = 0.0  # Both tones are on for so long before the record,
+    tail: float = 0.0  # and after it.
+    idle: float = 0.0  # Then both are off,
+    ring_down: float = 0.0  # the coherence shrinks by exp(−this),
+    stark_phase: float = 0.0  # and the state turns about z.
+
+    low_pass: tuple | None = None  # (butterworth, fir or boxcar; its cut-off in MHz; samples in a bin)
+    mean_field: complex = 0.0  # In levels.
+    ring_up: float = 0.2
+    spur: float = 0.0  # In levels.
+    spur_mhz: float = 3.0
+    spur_is_locked: bool = True
+    offset_spread: float = 0.0  # In levels.
+    gain_spread: float = 0.0
+    phase_spread: float = 0.0
+    pink: bool = True  # Whether the spreads are 1/f noise over the shots, and not white.
+    mirrored: bool = False
+
+    def shots(self, count, seed=0):
+        """Raw records in qtml's plain layout. Equal seeds give equal quantum noise."""
+        rng, noise = np.random.default_rng(seed), np.random.default_rng([seed, 1])
+        bins = round(self.duration / self.dt)
+        preparation, axis = rng.choice(self.preparations, count), rng.choice(list(self.axes or "z"), count)
+        length = np.full(count, bins) if self.one_duration else rng.integers(bins + 1, size=count)
+        wander = [_pink(noise, count) if self.pink else noise.normal(size=count) for _ in range(6)]
+        record, final = self._evolve(preparation, length, bins, wander[:2], seed)
+        iq, samples = record[..., 0] + 1j * record[..., 1], 1
+        if self.low_pass:
+            iq, samples = self._filtered(iq, noise), self.low_pass[2]
+        iq = self._detected(iq, self.dt / samples, [each[:, None] for each in wander[2:]], noise)
+        shots = {"record": iq, "dt": self.dt / samples, "length": length * samples, "preparation": preparation}
+        if self.axes:
+            plus = (1 + final[np.arange(count), np.searchsorted(list("xyz"), axis)]) / 2
+            plus = plus * (1 - self.readout_errors[0]) + (1 - plus) * self.readout_errors[1]
+            shots |= {"axis": axis, "outcome": np.where(rng.random(count) < plus, 1, -1)}
+        return shots
+
+    def _evolve(self, preparation, length, bins, wander, seed):
+        parts = OVERSAMPLING if self.low_pass else 1
+        fine = int(np.ceil(self.dt / parts / STEP - 1e-9))
+        h, extra = self.dt / parts / fine, round(self.tail / self.dt * parts)
+        start = np.array([STATES[p] for p in preparation], float) * (1 - 2 * self.preparation_error)
+        field = np.tile([self.omega_r, self.omega_y, self.detuning], (len(start), 1)).astype(float)
+        field[:, ::2] += np.transpose(wander) * [self.rabi_spread, self.detuning_spread]
+        rates = map(float, (self.eta, self.gamma_up, self.gamma_down, self.gamma_phi))
+        jumps = np.array([0.0, 0.0, self.telegraph]), 0.1 * bool(self.telegraph)
+        steps = 2, h, fine, round(self.lead / h), bins * parts + extra, seed
+        gamma = np.full(len(start), float(self.gamma_d))
+        record, final = _bloch(start, length * parts + extra, field, *jumps, gamma, *rates, *steps)
+
+        total = self.gamma_up + self.gamma_down
+        rest = (self.gamma_down - self.gamma_up) / (total + 1e-30)
+        decay = self.ring_down + (total / 2 + self.gamma_phi) * self.idle
+        coherence = (final[:, 0] + 1j * final[:, 1]) * np.exp(
+            -decay + 1j * (self.stark_phase + field[:, 2] * self.idle)
+        )
+        z = rest + (final[:, 2] - rest) * np.exp(-total * self.idle)
+        return record[:, : bins * parts], np.stack([coherence.real, coherence.imag, z], 1)
+
+    def _filtered(self, iq, rng):
+        """Low-passed and then sampled, with no summing. The filter is full of noise when the record starts."""
+        kind, mhz, samples = self.low_pass
+        rate, keep = OVERSAMPLING / self.dt, OVERSAMPLING // samples
+        box = round(rate / mhz)
+        taps = {
+            "butterworth": signal.butter(4, mhz, fs=rate),
+            "fir": (signal.firwin(41, mhz, fs=rate), [1.0]),
+            "boxcar": (np.ones(box) / box, [1.0]),
+        }[kind]
+        parts = []
+        for part in np.array_split(iq, max(1, len(iq) // 2000)):
+            before = rng.normal(size=(len(part), 200, 2)).view(complex)[..., 0] / np.sqrt(rate)
+            parts.append(signal.lfilter(*taps, np.hstack([before, part]), axis=1)[:, 199 + keep :: keep] * keep)
+        return np.concatenate(parts)
+
+    def _detected(self, iq, dt, wander, rng):
+        """With an arbitrary gain, angle and offset, so that nothing arrives calibrated."""
+        time, level = (np.arange(iq.shape[1]) + 0.5) * dt, np.sqrt(self.eta * self.gamma_d) * dt
+        phase = 0.3 if self.spur_is_locked else rng.uniform(0, 2 * np.pi, (len(iq), 1))
+        added = self.mean_field * (1 - np.exp(-time / self.ring_up)) + self.offset_spread * (wander[0] + 1j * wander[1])
+        added = added + self.spur * np.exp(1j * phase) * np.exp(2j * np.pi * self.spur_mhz * time)
+        iq = (iq + added * level) * ((1 + self.gain_spread * wander[2]) * np.exp(1j * self.phase_spread * wander[3]))
+        iq = iq * 250 * np.exp(0.7j) + (12 - 7j)
+        return (iq.conj() if self.mirrored else iq).astype(np.complex64)

@@ -1,0 +1,82 @@
+"""What each term that a fit held could do to its parameters: the systematic error.
+
+One Newton step with the term freed gives the shift of the parameters, and the noise of that shift, with no refit.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qtml.inference.likelihood import Totals
+from qtml.inference.scoring import bounded_step
+from qtml.inference.survey import Survey
+from qtml.inference.terms import RELAXATION, WHITENING
+from qtml.inference.uncertainty import Array, Estimate
+
+ODDS = 5.0  # Against a term of which the data show no sign.
+PLAUSIBLE = 0.5  # Where the data say nothing of a term, it is taken to be about this share of its typical size.
+
+
+class Effect(NamedTuple):
+    """What freeing some numbers does to those of a fit.
+
+    Attributes:
+        shift: (fitted,).
+        noise: The covariance that the shift would have if there were nothing to find, (fitted, fitted).
+        statistic: The χ² of the freed numbers.
+        numbers: How many they are.
+    """
+
+    shift: Array
+    noise: Array
+    statistic: float
+    numbers: int
+
+    @property
+    def covariance(self) -> Array:
+        """Its share of the systematic error: the mean square of the shift, times the chance that the term is there."""
+        evidence = (self.statistic - self.numbers + 1) / 2
+        return (self.noise + np.outer(self.shift, self.shift)) / (1 + ODDS * math.exp(-max(evidence, 0)))
+
+
+def effect_of(estimate: Estimate, totals: Totals, held: Sequence[int], room: Array) -> Effect:
+    """The effect of freeing the columns `held` of `totals`, whose first columns are the estimate's numbers.
+
+    Args:
+        room: Rows: how far each held number can fall, how far it can rise, and its plausible size.
+    """
+    fitted = range(len(estimate.names))
+    coupling = totals.information[np.ix_(fitted, held)]
+    slope = -estimate.covariance @ coupling
+    score = totals.score[held] + (totals.score[: len(fitted)] * (estimate.pull == 0)) @ slope
+    curvature = totals.information[np.ix_(held, held)] + coupling.T @ slope + np.diag(room[2] ** -2.0)
+    step = bounded_step(score, curvature, room[0], room[1])
+    return Effect(slope @ step, slope @ np.linalg.inv(curvature) @ slope.T, float(score @ step), len(held))
+
+
+def effect_of_names(estimate: Estimate, survey: Survey, names: Sequence[str]) -> Effect:
+    """The same for numbers of a survey whose free ones are the estimate's."""
+    point, (low, high, size) = survey.hypothesis.vector(names), survey.hypothesis.limits(names)
+    room = np.array([low - point, high - point, PLAUSIBLE * size])
+    return effect_of(estimate, survey.totals, survey.columns(names), room)
+
+
+def budget(estimate: Estimate, survey: Survey, exact: Collection[str]) -> dict[str, Effect]:
+    """For each term that is held, or whose finer levels are.
+
+    Args:
+        exact: Terms that the user has fixed, and so answers for.
+    """
+    groups: dict[str, list[str]] = {}
+    for term in survey.terms:
+        level = term.level_in(survey.free)
+        # A nested term is judged by its next few levels. The finest are noise that no parameter follows.
+        further = 1 if term.name == WHITENING else max(level, 4)
+        held = term.numbers(level + further)[len(term.numbers(level)) :]
+        if held and term.name not in exact:
+            # The data fix the difference of the two rates far better than their sum, so they are freed together.
+            name = "relaxation" if term.name in RELAXATION else f"finer {term.name}" if level else term.name
+            groups.setdefault(name, []).extend(held)
+    return {name: effect_of_names(estimate, survey, names) for name, names in groups.items()}

@@ -1,0 +1,99 @@
+"""What is discrete in a calibration: the sign of Q, the bins to skip, and whether there is a delay.
+
+The calibration is fitted together with the device, by the same likelihood. So it is estimated from what the model
+leaves unexplained: the qubit's own share of the variance and of the correlations is not taken for noise.
+"""
+
+import logging
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from qtml.detector.calibration import SETTLING
+from qtml.inference.hypothesis import DELAY, Hypothesis
+from qtml.inference.innovations import innovations
+from qtml.inference.likelihood import Likelihood, Totals
+from qtml.inference.plan import ROUGH, Plan
+from qtml.inference.scoring import bounded_step, climb
+from qtml.inference.uncertainty import invert
+from qtml.shots.batch import Batch
+
+log = logging.getLogger(__name__)
+
+DELAY_SIGNIFICANCE = 2.0  # In standard errors.
+GROSS = 0.1  # An excess of variance that makes a bin unfit for the state.
+
+
+def calibrate(hypothesis: Hypothesis, sample: list[Batch], plan: Plan) -> Hypothesis:
+    """Free the delay, and choose the sign of each Q.
+
+    That sign changes no mean. It sets the sense in which Q's noise turns the state, which the likelihood sees.
+    """
+    if plan.detector is None:
+        return hypothesis
+    if plan.learns("delay") and hypothesis.waveforms is None:
+        hypothesis = hypothesis.with_calibration(delay=hypothesis.calibration.delay + 1e-3 * hypothesis.dt)
+    free, pairs = plan.free(hypothesis), np.arange(len(hypothesis.calibration.angle))
+    hypothesis, best = climb(hypothesis, free, sample, plan.calibrating, passes=12, tolerance=ROUGH)
+    for pair in pairs if plan.learns("mirrored") else ():
+        mirrored = hypothesis.calibration.mirrored ^ (pairs == pair)
+        other, fit = climb(hypothesis.with_calibration(mirrored=mirrored), free, sample, plan.calibrating, 6, ROUGH)
+        if abs(fit - best) < 3:
+            log.warning(
+                "These shots cannot tell the sign of Q, so the trajectories' turn about z may have the wrong sense. "
+                "If you know it, give --data.detector.mirrored."
+            )
+        if fit > best + 0.5:
+            hypothesis, best = other, fit
+    return hypothesis
+
+
+def delay_bins(hypothesis: Hypothesis) -> int:
+    """The bins that were mostly recorded before the signal arrived."""
+    return max(0, math.ceil(hypothesis.calibration.delay[0] / hypothesis.dt - 0.5))
+
+
+def with_first_bins_skipped(hypothesis: Hypothesis, sample: list[Batch], plan: Plan) -> Hypothesis:
+    """Skip the bins before the signal arrives, and those that are not yet white."""
+    if not plan.learns("skip"):
+        return hypothesis
+    return hypothesis.with_calibration(skip=max(_warm_up(hypothesis, sample), delay_bins(hypothesis)))
+
+
+def _warm_up(hypothesis: Hypothesis, sample: list[Batch]) -> int:
+    """How many leading bins are not yet white, for want of the samples before the record.
+
+    Those that are only a little off are left to the unscored bins that follow, so that the state still sees them.
+    """
+    order, rebin = hypothesis.calibration.order, hypothesis.calibration.rebin
+    if not order:
+        return 0
+    likelihood = Likelihood(hypothesis.with_calibration(skip=0))
+    squares, counts = torch.zeros(order, dtype=torch.float64), torch.zeros(order, dtype=torch.float64)
+    for batch in sample:
+        left, observed = innovations(likelihood, replace(batch, length=batch.length.clamp(max=order * rebin)))
+        squares[: left.shape[1]] += (left.square().mean(-1) - observed.float()).sum(0)
+        counts[: left.shape[1]] += observed.sum(0)
+    excess = squares.abs() > 3.5 * (2 * counts / hypothesis.calibration.channels).sqrt()
+    if not excess.any():
+        return 0
+    gross = (excess & (squares.abs() > GROSS * counts)).nonzero()
+    return max(int(gross.max()) + 1 if len(gross) else 1, int(excess.nonzero().max()) + 1 - SETTLING)
+
+
+def without_idle_delay(hypothesis: Hypothesis, names: list[str], totals: Totals) -> Hypothesis:
+    """Drop a delay that the data do not show. Its error hardly moves a parameter, but shifts every trajectory.
+
+    Args:
+        totals: Of the numbers `names`, at about this hypothesis.
+    """
+    if DELAY not in names or hypothesis.apparatus.names("tail"):
+        return hypothesis
+    point, (low, high, size), at = hypothesis.vector(names), hypothesis.limits(names), names.index(DELAY)
+    step = bounded_step(totals.score, totals.information + np.diag(size**-2.0), low - point, high - point)
+    delay, stderr = point[at] + step[at], invert(totals.information, size)[at, at] ** 0.5
+    if abs(delay) > DELAY_SIGNIFICANCE * stderr or delay > hypothesis.dt:
+        return hypothesis
+    return hypothesis.with_calibration(delay=np.zeros(1))

@@ -1,0 +1,76 @@
+"""Do outcomes come as often as predicted, are few bins wild, and has the model no complaint of its own?"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.stats import chi2, poisson
+
+from qtml.inference.checks.base import ALARM, Case, Check, Harm
+from qtml.inference.likelihood import Likelihood
+from qtml.physics.operators import to_matrix
+
+BIN_WIDTH = 0.04  # The paper's δ.
+FORBIDDEN = 1e-5
+WILD_SHARE = 1e-4
+MISCALIBRATED = 0.02  # Predictions that are off by more are wrong, whatever that does to the parameters.
+
+
+def self_consistency(predicted: NDArray[Any], happened: NDArray[Any]) -> dict[str, Any]:
+    """The paper's measure: bin the predicted probabilities by δ = 0.04, and compare each bin with what happened.
+
+    `epsilon` is the root mean square of the differences, weighted by the shots in each bin.
+    """
+    predicted = np.clip(predicted, 0, 1).astype(float)
+    bins = np.minimum(predicted / BIN_WIDTH, round(1 / BIN_WIDTH) - 1).astype(int)
+    count = np.bincount(bins)
+    mean, observed, variance = (
+        np.bincount(bins, w)[count > 0] / count[count > 0] for w in (predicted, happened, predicted * (1 - predicted))
+    )
+    count = count[count > 0]
+    epsilon = float(np.sqrt((count * (observed - mean) ** 2).sum() / count.sum()))
+    return {
+        "predicted": mean,
+        "observed": observed,
+        "stderr": np.sqrt(variance / count),
+        "count": count,
+        "epsilon": epsilon,
+    }
+
+
+def check_predictions(case: Case, disagreement: Harm) -> list[Check]:
+    """`disagreement` is how far the outcomes alone would move the parameters."""
+    likelihood = Likelihood(case.hypothesis)
+    predicted, happened, forbidden, rejected, bins, finals = [], [], 0, 0, 0, []
+    for batch in map(case.hypothesis.prepared, case.batches):
+        outcome, read = likelihood.evaluate(batch), batch.axis.cpu() >= 0
+        first, came_first = likelihood.sweeper.first_outcomes(batch)
+        predicted.append((likelihood.sweeper.effects[first] * outcome.final).sum(1)[read].numpy())
+        happened.append(came_first[read].numpy())
+        forbidden += int((outcome.probability < FORBIDDEN).sum())
+        rejected, bins = rejected + int(outcome.rejected.sum()), bins + int(batch.length.sum())
+        finals.append(outcome.final[:: len(batch) // 200 + 1])
+    advice = f"The records have glitches or are clipped, or the signal is too strong for these bins. {case.remedy()}"
+    finding = f"{rejected:,} of {bins:,} bins rejected"
+    checks = [Check("wild bins", rejected <= WILD_SHARE * bins, finding, advice, {"count": rejected})]
+    if any(map(len, predicted)):
+        table = self_consistency(np.concatenate(predicted), np.concatenate(happened))
+        checks.append(_calibrated(case, table, forbidden, disagreement))
+    visited = to_matrix(torch.cat([*finals, likelihood.sweeper.initial]))
+    return checks + [Check(name, *verdict) for name, verdict in case.hypothesis.model.checks(visited).items()]
+
+
+def _calibrated(case: Case, table: dict[str, Any], forbidden: int, disagreement: Harm) -> Check:
+    count, enough = table["count"], (table["stderr"] * table["count"]) ** 2 >= 5
+    z = (table["observed"] - table["predicted"])[enough] / table["stderr"][enough]
+    p_forbidden = poisson.sf(forbidden - 1, 0.01 * FORBIDDEN * count.sum() + ALARM / 4)
+    excess = table["epsilon"] ** 2 - (count * table["stderr"] ** 2).sum() / count.sum()
+    is_gross = p_forbidden < ALARM or excess > MISCALIBRATED**2
+    return case.judged(
+        "calibrated predictions",
+        min(chi2.sf((z**2).sum(), len(z)) if len(z) else 1, p_forbidden),
+        f"ε = {table['epsilon']:.4f}" + (f"; {forbidden} outcomes that the model forbids" if forbidden else ""),
+        f"Outcomes do not come as predicted: SPAM is missing, or their labels are wrong. {case.remedy()}",
+        lambda: Harm("the fit", np.inf) if is_gross else disagreement,
+    )

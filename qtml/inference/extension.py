@@ -1,0 +1,123 @@
+"""The fit extends itself: it adds the terms that the data ask for, drops those that are needless, and refits."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from qtml.detector.apparatus import MEANS
+from qtml.inference.calibrating import with_first_bins_skipped, without_idle_delay
+from qtml.inference.hypothesis import Hypothesis
+from qtml.inference.plan import REFINE_SHOTS, SETTLE_SHOTS, Passes, Plan, count, subset
+from qtml.inference.scoring import climb
+from qtml.inference.shared_mean import MeanInnovation
+from qtml.inference.survey import Selection, Survey
+from qtml.inference.terms import (
+    WHITENING,
+    Choice,
+    Term,
+    apparatus_terms,
+    model_terms,
+    optional_parameters,
+    whitening_term,
+    with_levels,
+)
+from qtml.shots.batch import Batch
+from qtml.shots.shots import Shots
+
+log = logging.getLogger(__name__)
+
+MOST_ROUNDS = 12
+CLOSE = 2.0  # In standard errors: near enough to the optimum for a survey.
+MEAN_SHOTS = (5000, 1000)
+
+
+class _Visit(NamedTuple):
+    """A set of terms that was fitted. Its merit is twice its log-likelihood, less its price."""
+
+    key: tuple[frozenset[str], int]
+    merit: float
+    hypothesis: Hypothesis
+    survey: Survey
+
+
+def extend(hypothesis: Hypothesis, shots: Shots, plan: Plan) -> Hypothesis:
+    """Settle the whitening filter's order, and the terms that the plan allows: on a sample, and then on all shots."""
+    if plan.detector is None and plan.extend == "nothing":
+        return hypothesis
+    stages: list[Any] = [subset(hypothesis, shots, SETTLE_SHOTS)]
+    on_all = plan.all_shots and plan.extend != "nothing"
+    if count(stages[0]) < len(shots):
+        stages.append(Passes(shots) if on_all else subset(hypothesis, shots, REFINE_SHOTS))
+    for stage in stages:
+        _, _, hypothesis, survey = _settled(hypothesis, shots, stage, stages[0], plan, close=stage is not stages[0])
+    if count(stages[-1]) < len(shots):
+        return hypothesis  # The rest of the shots may yet show a delay.
+    return without_idle_delay(hypothesis, survey.free, survey.totals.of(survey.columns(survey.free)))
+
+
+def _settled(hypothesis: Hypothesis, shots: Shots, batches: Any, small: list[Batch], plan: Plan, close: bool) -> _Visit:
+    """Survey, choose and refit, until the choice stays the same.
+
+    Args:
+        close: Whether the hypothesis is the optimum of a sample of these shots, so that a survey can begin at once.
+    """
+    visited: list[_Visit] = []
+    for _ in range(MOST_ROUNDS):
+        if not close:
+            hypothesis, _ = climb(hypothesis, plan.free(hypothesis), batches, plan.calibrating, 10, CLOSE)
+        left = None
+        if plan.extend != "nothing" and plan.detector is not None:
+            left = MeanInnovation(hypothesis, subset(hypothesis, shots, MEAN_SHOTS))
+        terms = _terms(hypothesis, count(batches), plan, left.new_tones() if left else [])
+        survey = Survey.of(hypothesis, plan.free(hypothesis), terms, batches, plan.calibrating)
+        selection = Selection(survey)
+        merit = 2 * survey.totals.log_likelihood + selection.merit(survey.present)
+        visited.append(_Visit(_key(hypothesis, plan), merit, hypothesis, survey))
+
+        choice = _with_spare_lag(selection.best(), terms)
+        chosen = with_first_bins_skipped(with_levels(hypothesis, terms, choice), small, plan)
+        keys = [visit.key for visit in visited]
+        if _key(chosen, plan) in keys:
+            return _best(visited[keys.index(_key(chosen, plan)) :])
+        _announce(survey.present, choice)
+        if left and set(chosen.apparatus.names(*MEANS)) > set(hypothesis.apparatus.names(*MEANS)):
+            chosen = left.fitted(chosen, plan)
+        hypothesis, close = chosen, False
+    return _best(visited)
+
+
+def _key(hypothesis: Hypothesis, plan: Plan) -> tuple[frozenset[str], int]:
+    return frozenset(plan.free(hypothesis)), hypothesis.calibration.skip
+
+
+def _best(visits: list[_Visit]) -> _Visit:
+    """A survey can misjudge a large change, and lead in a circle. Then the likelihoods themselves decide."""
+
+    def scored_from(visit: _Visit) -> tuple[int, int]:
+        return visit.survey.hypothesis.calibration.skip, visit.survey.hypothesis.calibration.unscored
+
+    return max((visit for visit in visits if scored_from(visit) == scored_from(visits[-1])), key=lambda v: v.merit)
+
+
+def _terms(hypothesis: Hypothesis, number: int, plan: Plan, tones: list[int]) -> list[Term]:
+    terms = []
+    if plan.detector is not None and plan.detector.whitening is None:
+        terms.append(whitening_term(hypothesis, number))
+    if plan.extend != "nothing":
+        terms += apparatus_terms(hypothesis, plan, number, tones)
+    if plan.extend == "everything":
+        terms += model_terms(optional_parameters(hypothesis, plan))
+    return terms
+
+
+def _with_spare_lag(choice: Choice, terms: Sequence[Term]) -> Choice:
+    """A lag left out biases the device, and a needless one costs little, so a filter that is needed gets one more."""
+    if not choice.get(WHITENING):
+        return choice
+    most = next(len(term.levels) for term in terms if term.name == WHITENING)
+    return {**choice, WHITENING: min(choice[WHITENING] + 1, most)}
+
+
+def _announce(before: Choice, after: Choice) -> None:
+    if names := [name for name in after if after[name] and not before[name] and name != WHITENING]:
+        log.info("Trying: %s", ", ".join(names))

@@ -1,0 +1,133 @@
+"""What is said of a device model after its fit. Each field is a key of `results.json`; None is left out."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+RUN = "<run>"  # In the commands that a check advises, until the results are written into the run's folder.
+
+
+@dataclass
+class Quantity:
+    """A parameter, or a quantity derived from the parameters.
+
+    Attributes:
+        stderr: The statistical error. A lopsided quantity has only its interval.
+        systematic: What the terms that were held could do to it.
+        interval: 95%, of both errors together.
+        true: For simulated shots.
+        determined: False if the data cannot tell it. It then has no errors.
+        added: True if the fit freed it by itself.
+    """
+
+    value: float
+    unit: str
+    stderr: float | None = None
+    systematic: float | None = None
+    interval: list[float] | None = None
+    true: float | None = None
+    fixed: bool | None = None
+    at_bound: bool | None = None
+    determined: bool | None = None
+    added: bool | None = None
+
+    @property
+    def total_error(self) -> float | None:
+        return None if self.stderr is None else math.hypot(self.stderr, self.systematic or 0.0)
+
+
+@dataclass
+class Correlation:
+    names: list[str]
+    matrix: list[list[float]]
+
+
+@dataclass
+class AddedTerm:
+    """A term that the data asked for.
+
+    Attributes:
+        family: `apparatus` or `model`.
+        significance: Given all the other terms, in standard deviations.
+        size: In words.
+    """
+
+    family: str
+    meaning: str
+    significance: float
+    size: str
+
+
+@dataclass
+class Fit:
+    """What was fitted, for `compare`."""
+
+    shots: int
+    log_likelihood: float
+    order: int
+    free: list[str]
+    detector_numbers: int
+    values: dict[str, float]
+    bounds: dict[str, list[float]]
+    objective: str
+    scheme: str
+    structure: dict[str, Any]
+    known: dict[str, list[float]] | None = None
+
+
+@dataclass
+class Curve:
+    """Means over shots at some times in µs, with their errors and the model's prediction."""
+
+    time: list[float]
+    data: list[float]
+    stderr: list[float]
+    model: list[float]
+
+
+@dataclass
+class Spectrum:
+    """The noise's power in each channel against the frequency in MHz. Both kinds are 1 at low frequency."""
+
+    frequency: list[float]
+    recorded: list[list[float]]
+    whitened: list[list[float]]
+
+
+@dataclass
+class Curves:
+    """For the report.
+
+    Attributes:
+        mean_record: By channel, then by preparation, in units of ΔM/Δt.
+        tomography: The frequency of the first outcome, by readout axis, then by preparation.
+    """
+
+    mean_record: dict[str, dict[str, Curve]]
+    tomography: dict[str, dict[str, Curve]]
+    spectrum: Spectrum | None
+
+
+@dataclass(kw_only=True)
+class Findings:
+    """All of it. A fit with no covariance has only the first two.
+
+    Attributes:
+        undetermined: Sets of numbers that can only be told as a combination.
+        budget: For each term that was held, its share of each quantity's systematic error.
+        added: The terms that the fit added, by name.
+        apparatus: The numbers of the apparatus's terms.
+        remarks: What must be said beside the result.
+    """
+
+    parameters: dict[str, Quantity]
+    derived: dict[str, Quantity]
+    correlation: Correlation | None = None
+    undetermined: list[list[str]] | None = None
+    budget: dict[str, dict[str, float]] | None = None
+    added: dict[str, AddedTerm] | None = None
+    apparatus: dict[str, float] | None = None
+    remarks: list[str] | None = None
+    fit: Fit | None = None
+    checks: dict[str, dict[str, Any]] | None = None
+    curves: Curves | None = None

@@ -1,0 +1,53 @@
+"""The fit of a device model, step by step. `assessment.assess` then estimates its errors and checks it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from qtml.errors import QtmlError
+from qtml.inference.calibrating import calibrate
+from qtml.inference.extension import extend
+from qtml.inference.hypothesis import Hypothesis
+from qtml.inference.known import Known
+from qtml.inference.looking import look_at
+from qtml.inference.plan import SETTLE_SHOTS, Passes, Plan, subset
+from qtml.inference.scoring import climb
+from qtml.inference.start import find_start, initial_hypothesis
+from qtml.physics.expansion import LEAST_ORDER
+from qtml.physics.model import DeviceModel
+from qtml.shots.shots import Shots
+
+
+def prepare(model: DeviceModel, shots: Shots, plan: Plan, known: tuple[Known, ...] = ()) -> Hypothesis:
+    """All the steps but the last climb, which a learner takes epoch by epoch."""
+    with numerical_failures():
+        rebin = look_at(model, shots, plan)
+        hypothesis = initial_hypothesis(model, shots, plan, known, rebin)
+        hypothesis = find_start(hypothesis, shots, plan)
+        hypothesis = calibrate(hypothesis, subset(hypothesis, shots, SETTLE_SHOTS), plan)
+        hypothesis = extend(hypothesis, shots, plan)
+    return replace(hypothesis, scheme=plan.scheme, least_order=LEAST_ORDER)
+
+
+def maximize(model: DeviceModel, shots: Shots, plan: Plan, known: tuple[Known, ...] = ()) -> Hypothesis:
+    """The whole fit by Fisher scoring, as SDELearner does it, but with no Trainer and no files."""
+    start = prepare(model, shots, plan, known)
+    batches: Any = Passes(shots)
+    with numerical_failures():
+        return climb(start, plan.moved(start), batches, plan.target)[0]
+
+
+@contextmanager
+def numerical_failures() -> Iterator[None]:
+    """Records that the model cannot describe at all end in singular matrices or overflow. That is bad input."""
+    try:
+        yield
+    except (np.linalg.LinAlgError, torch.linalg.LinAlgError, ArithmeticError) as error:
+        raise QtmlError(
+            f"The fit broke down numerically ({error}), so the records are far from what the model describes. "
+            "Look at them with `qtml inspect`, and check `dt`, the channels and the model's starting values."
+        ) from error

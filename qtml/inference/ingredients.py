@@ -1,0 +1,114 @@
+"""From a hypothesis's numbers to what a sweep needs of the device: its matrices and both ends of the record."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from qtml.detector.apparatus import ENDS, indices_of, kind_of, number
+from qtml.inference.hypothesis import DELAY, Hypothesis
+from qtml.physics.ends import loss_generator, turn_generator, z_operators
+from qtml.physics.expansion import exact_maps
+from qtml.physics.system import System, build_system
+
+
+class Ingredients(NamedTuple):
+    """With a leading dimension for the values tried.
+
+    The record lags the qubit by the delay δ, so the filter's state is that of δ earlier: it starts from exp(−Gδ)v,
+    and what is read from it goes through exp(Gδ).
+
+    Attributes:
+        maps: (points, terms, D, D).
+        initial: (points, preparations, D).
+        effects: (points, rebin × (readouts + 1), D): one set for each number of samples after the last whole bin.
+            The last of a set is the trace, for shots with no readout.
+        advance: exp(Gδ), (points, D, D).
+        substeps: The master equation's step over 0 … rebin − 1 samples, (points, rebin, D, D).
+    """
+
+    maps: Tensor
+    initial: Tensor
+    effects: Tensor
+    advance: Tensor
+    substeps: Tensor
+
+
+def end_names(hypothesis: Hypothesis) -> list[str]:
+    """The numbers, beside the model's, that `ingredients` depends on."""
+    return [DELAY, *hypothesis.apparatus.names(*ENDS)]
+
+
+def filter_maps(hypothesis: Hypothesis, system: System) -> Tensor:
+    """The filter's matrices for a system with one leading dimension, (points, terms, D, D). Differentiable."""
+    dt = hypothesis.dt
+    generator, couplings = system.lindbladian * dt, [system.measurement * dt**0.5]
+    if hypothesis.drive_range is not None:
+        generator = generator + ((hypothesis.drive_range[0] - 1)[:, None, None] * system.control).sum(1) * dt
+        couplings.append(system.control * dt)
+    if hypothesis.expansion.onset:
+        couplings.append(system.dephasing.unsqueeze(1) * dt)
+    matrices = torch.cat([generator.unsqueeze(1), *couplings], dim=1)
+    if hypothesis.scheme == "milstein":
+        return matrices
+    distinct, index = _distinct(matrices)
+    return exact_maps(hypothesis.expansion, distinct[:, 0], distinct[:, 1:])[index]
+
+
+def ingredients(hypothesis: Hypothesis, values: Tensor, ends: Tensor | None = None) -> Ingredients:
+    """Differentiable.
+
+    Args:
+        values: The model's parameters, (points, parameters).
+        ends: The numbers of `end_names`, (points, those); by default the hypothesis's own.
+    """
+    names, calibration = end_names(hypothesis), hypothesis.calibration
+    if ends is None:
+        ends = torch.from_numpy(hypothesis.vector(names)).expand(len(values), -1)
+    numbers = dict(zip(names, ends.T[..., None, None], strict=True))
+    distinct, index = _distinct(values)
+    system = build_system(hypothesis.model, calibration.channels, distinct).member(index)
+
+    def evolution(time: Tensor | float) -> Tensor:
+        return _exponential(system.lindbladian * time)
+
+    delay, lead, tail = numbers[DELAY], numbers.get(number("lead"), 0.0), numbers.get(number("tail"), 0.0)
+    before = evolution(calibration.dead_time + lead - delay) @ _kick(hypothesis, system, numbers, "start")
+    after = _kick(hypothesis, system, numbers, "end") @ evolution(delay + tail)
+    substeps = torch.stack([evolution(hypothesis.dt * n / calibration.rebin) for n in range(calibration.rebin)], dim=1)
+    effects = torch.cat([system.effects @ after, substeps[:, 0, :1]], dim=1)
+    effects = (effects.unsqueeze(1) @ substeps).flatten(1, 2)
+    advance = evolution(hypothesis.timing.delay)
+    return Ingredients(filter_maps(hypothesis, system), system.initial @ before.mT, effects, advance, substeps)
+
+
+def _kick(hypothesis: Hypothesis, system: System, numbers: Mapping[str, Tensor], end: str) -> Tensor:
+    """The turn, the loss of coherence and the idle wait at the `start` or the `end`, (points, D, D)."""
+    makers: dict[str | None, Callable[[Tensor], Tensor]] = {
+        f"{end}_turn": turn_generator,
+        f"{end}_loss": loss_generator,
+    }
+    generator = torch.zeros_like(system.lindbladian)
+    for name, size in numbers.items():
+        if kind_of(name) in makers:
+            (qubit,) = indices_of(name)
+            generator = generator + size * makers[kind_of(name)](z_operators(hypothesis.model)[qubit])
+        elif kind_of(name) == "idle" and end == "end":
+            generator = generator + size * system.relaxation
+    return _exponential(generator)
+
+
+def _exponential(generators: Tensor) -> Tensor:
+    distinct, index = _distinct(generators)
+    return torch.linalg.matrix_exp(distinct.contiguous())[index]
+
+
+def _distinct(points: Tensor) -> tuple[Tensor, Tensor]:
+    """The first point and those that differ from it, and where each point is among these.
+
+    Most numbers leave most of the work as it is. Under autograd, equal values still need their own gradients.
+    """
+    kept = (points != points[:1]).flatten(1).any(1) | points.requires_grad
+    kept[0] = True
+    return points[kept], (kept.cumsum(0) - 1) * kept

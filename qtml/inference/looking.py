@@ -1,0 +1,58 @@
+"""A look at the records before any fit: is there a carrier, and are the bins too narrow for their filter?"""
+
+import logging
+
+import torch
+
+from qtml.detector.mean_lines import MeanLines
+from qtml.detector.spectrum import advised_rebin, colour_of
+from qtml.errors import QtmlError
+from qtml.inference.plan import Plan
+from qtml.physics.model import DeviceModel, tensors_of
+from qtml.physics.operators import operator
+from qtml.shots.shots import Shots
+
+log = logging.getLogger(__name__)
+
+OVERSAMPLED = "The records are oversampled, or their spectrum has deep nulls."
+
+
+def look_at(model: DeviceModel, shots: Shots, plan: Plan) -> int:
+    """Refuse records that ride on a carrier, and return the factor by which the fit is to rebin them."""
+    if plan.detector is None:
+        return 1
+    if (frequency := carrier_of(model, shots)) is not None:
+        raise QtmlError(carrier_advice(frequency))
+    colour = colour_of(shots)
+    if colour is None or not colour.is_hard or (factor := advised_rebin(shots)) == 1:
+        return 1
+    told_of_samples = not all(map(plan.learns, ("offset", "gain", "skip"))) or plan.detector.whitening is not None
+    if plan.rebin and shots.waveforms is None and not told_of_samples:
+        log.info("%s Rebinning them by %d, to bins of %g µs", OVERSAMPLED, factor, factor * shots.dt)
+        return factor
+    if colour.is_hopeless and not told_of_samples:
+        raise QtmlError(rebin_advice(shots, factor))
+    return 1
+
+
+def carrier_of(model: DeviceModel, shots: Shots) -> float | None:
+    """The frequency in MHz, if the qubit's signal has not been demodulated."""
+    measured = [operator(m[0]) for m in model.operators(tensors_of(model)).measured]
+    if shots.channels > 2 or len(measured) > 1 or shots.waveforms is not None or not shots.longest:
+        return None
+    (c,) = measured
+    oscillates = any(p.scan == "frequency" and (p.free or p.value) for p in model.parameters.values())
+    fluoresces = len(c) == 2 and not torch.allclose(c @ c.mH, c.mH @ c)
+    return MeanLines(shots).carrier(single_line_is_qubit=fluoresces or (shots.channels == 1 and oscillates))
+
+
+def carrier_advice(frequency: float) -> str:
+    return (
+        f"The qubit's signal rides on a carrier of {frequency:g} MHz. Remove it with the mapping key `demodulate`, "
+        f"and give the intermediate frequency exactly if you know it: --data.mapping.demodulate {frequency:g}"
+    )
+
+
+def rebin_advice(shots: Shots, factor: int) -> str:
+    remainder = " --data.mapping.remainder trim" if (shots.length % factor).any() else ""
+    return f"{OVERSAMPLED} Add up {factor} samples into each bin: --data.mapping.rebin {factor}{remainder}"

@@ -1,0 +1,92 @@
+"""`Plan`: what a fit is asked to do, and so which numbers it learns and on how many shots."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+
+from qtml.detector.known import Detector
+from qtml.inference.hypothesis import DELAY, Hypothesis
+from qtml.inference.sweeper import Target
+from qtml.physics.model import DeviceModel
+from qtml.physics.sweep import Scheme
+from qtml.shots.batch import Batch, IndexBatches, batches
+from qtml.shots.shots import Shots
+
+# Shots for the search among starts, for settling what is discrete, and for refining that: for a qubit, and for more.
+SEARCH_SHOTS, SETTLE_SHOTS, REFINE_SHOTS = (4000, 1000), (30_000, 3000), (200_000, 6000)
+SHOTS_FOR_A_NUMBER = 5  # With fewer, the scatter of the shots' scores says little of the information.
+ROUGH = 0.7  # A tolerance for the steps before the last, in standard errors.
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A fit's settings.
+
+    Attributes:
+        detector: What is known of the detection chain; None for records that are increments already.
+        target: The objective.
+        scheme: That of the last climb. The steps before it use the exact filter.
+        search: Whether to look for a better start than the model's values.
+        extend: Which terms the fit may add: none, those of the apparatus, or the model's optional ones as well.
+        rebin: Whether it may widen the bins by itself. If not, it says how to.
+        all_shots: Whether the terms are chosen on all the shots, and not on a large sample.
+    """
+
+    detector: Detector | None = None
+    target: Target = "joint"
+    scheme: Scheme = "exact"
+    search: bool = True
+    extend: Literal["nothing", "apparatus", "everything"] = "nothing"
+    rebin: bool = True
+    all_shots: bool = True
+
+    @property
+    def calibrating(self) -> Target:
+        """The objective of the steps before the last. The outcomes alone cannot fix a calibration."""
+        return "record" if self.target == "record" else "joint"
+
+    def learns(self, quantity: str) -> bool:
+        """Whether this key of `Detector` is left to the fit."""
+        return self.detector is not None and self.detector.learns(quantity)
+
+    def device_names(self, model: DeviceModel) -> list[str]:
+        """The model's parameters that are learned."""
+        return [name for name in model.free if not (name == model.iq_phase and self.learns("angle"))]
+
+    def detector_names(self, hypothesis: Hypothesis) -> list[str]:
+        """The numbers of the calibration and of the apparatus that are learned. A delay of exactly zero is not."""
+        names = [] if self.detector is None else hypothesis.calibration.learned(self.detector)
+        names = [name for name in names if name != DELAY or hypothesis.calibration.delay.any()]
+        return names + list(hypothesis.apparatus.numbers)
+
+    def free(self, hypothesis: Hypothesis) -> list[str]:
+        return self.device_names(hypothesis.model) + self.detector_names(hypothesis)
+
+    def moved(self, hypothesis: Hypothesis) -> list[str]:
+        """The numbers that the last climb can move."""
+        return self.device_names(hypothesis.model) if self.target == "outcome" else self.free(hypothesis)
+
+
+class Passes:
+    """The shots as batches that can be gone through many times, and are made only when needed."""
+
+    def __init__(self, shots: Shots, device: torch.device | str = "cpu") -> None:
+        self.shots, self.device, self.indices = shots, device, list(IndexBatches(shots))
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __getitem__(self, i: int) -> Batch:
+        return Batch.of(self.shots, self.indices[i]).to(self.device)
+
+
+def subset(hypothesis: Hypothesis, shots: Shots, sizes: tuple[int, int]) -> list[Batch]:
+    """A fair sample of the shots, of a size that suits the cost of filtering them."""
+    size, bins = sizes[hypothesis.labels.dimension > 2], shots.length.mean() / hypothesis.calibration.rebin
+    return list(batches(shots.spread(max(200, min(size, int(size * 600 / (bins + 1)))))))
+
+
+def count(sample: Sequence[Batch] | Passes) -> int:
+    return len(sample.shots) if isinstance(sample, Passes) else sum(map(len, sample))
