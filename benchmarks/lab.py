@@ -14,14 +14,14 @@ STEP = 0.008
 OVERSAMPLING = 10  # Ahead of a low-pass filter.
 
 
-@numba.njit(fastmath=True, cache=True)
+@numba.njit(fastmath=True)
 def _rotation(w, h):
     norm = np.sqrt((w**2).sum()) + 1e-30
     k = np.array([[0, -w[2], w[1]], [w[2], 0, -w[0]], [-w[1], w[0], 0]]) / norm
     return np.eye(3) + np.sin(norm * h) * k + (1 - np.cos(norm * h)) * (k @ k)
 
 
-@numba.njit(fastmath=True, cache=True)
+@numba.njit(fastmath=True)
 def _turn(r, x, y, z):
     return (
         r[0, 0] * x + r[0, 1] * y + r[0, 2] * z,
@@ -30,7 +30,7 @@ def _turn(r, x, y, z):
     )
 
 
-@numba.njit(fastmath=True, cache=True)
+@numba.njit(fastmath=True)
 def _bloch(start, length, field, flip, flip_rate, gamma, eta, up, down, phi, channels, h, fine, lead, bins, seed):
     """Bins of `fine` steps of width h, after `lead` unrecorded ones. H = (field ± flip)·σ/2, with a telegraph sign."""
     np.random.seed(seed)

@@ -86,7 +86,7 @@ class Estimate:
         """The numbers that the fit is for: the model's, apart from SPAM, that are determined."""
         model = self.hypothesis.model
         own = [name in model.parameters and name not in model.groups.get(SPAM, ()) for name in self.names]
-        return np.flatnonzero(self.determined & own).tolist()
+        return np.flatnonzero(self.determined & np.array(own, bool)).tolist()
 
 
 def with_held(estimate: Estimate, held: Sequence[str], held_covariance: Array, coupling: Array) -> Estimate:

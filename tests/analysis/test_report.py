@@ -30,7 +30,7 @@ def test_page_is_self_contained_and_leads_with_the_failed_checks(odd_run):
     page = qtml.report(odd_run).read_text(encoding="utf-8")
     assert "<script" not in page
     assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)', page))
-    assert page.index("FAILED, no term left out") < page.index("<h2>Parameters")
+    assert page.index("Verdict: These numbers cannot be trusted") < page.index("FAILED, no term left out") < page.index("<h2>Parameters")
     assert qtml.Run(odd_run).results["data"]["sha256"] in page
     assert "The data are simulated" in page
     assert "<script" not in qtml.Run(odd_run)._repr_html_()
@@ -52,7 +52,8 @@ def test_a_browser_draws_every_figure_and_shows_users_text_as_text(odd_run, tmp_
     )
     command = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "probe.html").as_uri()]
     found = json.loads(re.search(r"<body>(.*)</body>", subprocess.check_output(command, text=True, timeout=120))[1])
-    assert found["drawn"] == ["training", "trajectories", "bloch_sphere", "operators", "self_consistency", "drift"]
+    assert found["drawn"][:4] == ["mean_record", "tomography", "spectrum", "budget"]
+    assert found["drawn"][4:] == ["training", "trajectories", "bloch_sphere", "operators", "self_consistency", "drift"]
     assert found["title"].startswith("qtml report")
     assert found["cell"] == len(HOSTILE)
 
