@@ -27,6 +27,7 @@ from qtml.kernels.threads import run_threads
 from qtml.physics.models.rabi import paper_device
 from qtml.physics.operators import to_matrix
 from qtml.physics.sweep import Objective
+from qtml.shipped import CONFIGS
 from qtml.shots.batch import Batch
 
 DEVICE, EIGHT_US, CORES = paper_device(), qtml.Protocol(min_duration=8.0), torch.get_num_threads()
@@ -165,7 +166,7 @@ def command():
     )
     with tempfile.TemporaryDirectory() as folder:
         qtml.save_shots(replace(shots, truth=None), path := Path(folder, "shots.h5"))
-        began, config = time.perf_counter(), Path(qtml.__file__).parent / "configs" / "lab.yaml"
+        began, config = time.perf_counter(), CONFIGS / "lab.yaml"
         run("fit", "--config", config, "--data.path", path, "--trainer.default_root_dir", folder)
         own = time.perf_counter() - began
     show(

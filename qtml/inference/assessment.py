@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from qtml.detector.apparatus import OF_THE_DETECTOR, PREFIX, kind_of
+from qtml.detector.apparatus import OF_THE_DETECTOR, PREFIX, Apparatus, kind_of
 from qtml.inference.budget import budget
 from qtml.inference.checks.base import Case, Check
 from qtml.inference.checks.basics import (
@@ -50,6 +50,8 @@ def assess(
     Args:
         detector_was_fitted: Whether the calibration was fitted together with the device, and not before it.
     """
+    if not hypothesis.apparatus.source:  # It was resumed from a checkpoint of format 1.
+        hypothesis = replace(hypothesis, apparatus=Apparatus.ideal(shots))
     with numerical_failures():
         batches: Any = Passes(shots, device)
         sample, free = subset(hypothesis, shots, CHECK_SHOTS), plan.moved(hypothesis)

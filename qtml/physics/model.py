@@ -147,7 +147,7 @@ class DeviceModel(Rebuildable):
         self._expand(list(values))
         model = copy.copy(self)
         model.parameters = {n: replace(p, value=float(values.get(n, p.value))) for n, p in self.parameters.items()}
-        model._check_values()
+        DeviceModel._check_values(model)
         return model
 
     def to_qutip(self) -> dict[str, Any]:

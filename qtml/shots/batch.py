@@ -1,5 +1,6 @@
 """`Batch`: some shots as tensors, and the loader that slices them from a data set."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -50,7 +51,7 @@ class Batch(Records):
             return torch.from_numpy(column.astype(np.int64, copy=False))
 
         return cls(
-            samples=torch.from_dlpack(shots.samples),  # Unlike `from_numpy`, it takes a read-only map in silence.
+            samples=_shared(shots.samples),
             start=integers(part.start),
             length=integers(part.length),
             waveforms=None if part.waveforms is None else torch.from_numpy(part.waveforms),
@@ -152,3 +153,10 @@ def batches(shots: Shots, device: torch.device | str = "cpu", bins: int = PASS_B
     """One pass over the shots, in their order. Off the CPU, where large batches pay, `bins` is not heeded."""
     for index in IndexBatches(shots, bins=bins if torch.device(device).type == "cpu" else PASS_BINS):
         yield Batch.of(shots, index).to(device)
+
+
+def _shared(samples: NDArray[np.float32]) -> Tensor:
+    """The samples as a tensor. They may be a read-only map, which torch warns of; nothing writes to them."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(samples)

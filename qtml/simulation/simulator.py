@@ -22,7 +22,7 @@ from qtml.shots.shots import Shots, Truth, concatenate, packed_start
 from qtml.simulation.flaws import end_maps, stretches
 from qtml.simulation.protocol import Protocol
 from qtml.simulation.qutip_backend import smesolve_shots
-from qtml.simulation.sizes import FEWER, claim_steps, roomiest_disk, shot_bytes
+from qtml.simulation.sizes import FEWER, claim_steps, shot_bytes
 
 CHUNK_BINS = 4_000_000
 _PREPARATION, _AXIS, _LENGTH, _WAVEFORM, _READOUT, _NOISE, _AMPLIFIER = 0, 1, 2, 3, 4, 5, 7  # Random streams.
@@ -91,7 +91,7 @@ class Simulation:
         size = size or max(16, CHUNK_BINS // ((self.protocol.bin_range[1] + 1) * parts))
         observables, at_once = len(self.device.observables()), min(size, self.shots)
         what = f"{self.shots:,} shots of up to {self.protocol.bin_range[1]:,} bins"
-        (room or roomiest_disk()).claim(shot_bytes(self.protocol, self.shots, self.trajectories, observables), what)
+        (room or memory_room(FEWER)).claim(shot_bytes(self.protocol, self.shots, self.trajectories, observables), what)
         chunk_bytes = parts * shot_bytes(self.protocol, at_once, self.trajectories, observables)
         memory_room(FEWER).claim(chunk_bytes, f"Simulating {what}")
         claim_steps(self.protocol, self.step)

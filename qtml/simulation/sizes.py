@@ -1,12 +1,9 @@
 """What a simulation needs of the memory and the disk, claimed before it starts."""
 
-import tempfile
-from pathlib import Path
-
 import torch
 
 from qtml.kernels.simd import LANES
-from qtml.shots.guards import BYTES_A_SHOT, Room, disk_room, memory_room
+from qtml.shots.guards import BYTES_A_SHOT, memory_room
 from qtml.simulation.protocol import Protocol
 
 FEWER = "Simulate fewer `shots`, or give the protocol a larger `dt` or a shorter `max_duration`."
@@ -24,9 +21,3 @@ def claim_steps(protocol: Protocol, step: float) -> None:
     steps = protocol.dt / step
     size = steps * protocol.channels * LANES * 4 * torch.get_num_threads()
     memory_room("Give a larger `step`, in µs.").claim(size, f"With `step` {step:g}, the {steps:.3g} steps of one bin")
-
-
-def roomiest_disk() -> Room:
-    """For a caller that does not say where the shots go."""
-    folders = (Path.cwd(), Path("~").expanduser(), Path(tempfile.gettempdir()))
-    return Room(max(disk_room(folder / "shots").free for folder in folders), "the disk", FEWER)

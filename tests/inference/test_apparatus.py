@@ -94,6 +94,17 @@ def test_drift_is_taken_out_of_the_trajectories_of_its_own_data_set_alone(fit, c
     assert (final(clean.hypothesis, drifting) - expected).square().sum(1).mean() > 2e-2
 
 
+def test_a_networks_record_is_free_of_the_mean_and_the_drift(tmp_path):
+    arrays = replace(STRONG, mean_field=10.0, duration=1.0).shots(3000)
+    shots = qtml.load_shots(arrays | {"record": arrays["record"] + np.linspace(-30, 30, 3000)[:, None]})
+    learner = qtml.fit(shots, qtml.BBNN(), root=tmp_path, max_steps=1, logger=False).learner
+    for part in (shots[:1000], shots[2000:]):
+        batch = learner.calibrate_batch(Batch.of(part))
+        mean = batch.record[:, :15].sum(0) / batch.valid[:, 1:16].sum(0)[:, None] / batch.dt**0.5
+        assert mean.abs().max() < 0.2  # Of the noise. The mean field reaches 2, and the drift 0.4.
+    assert qtml.export(learner, tmp_path / "network.pt2", bins=25).exists()
+
+
 def test_a_held_term_fails_a_check_only_if_it_moves_a_parameter(fit):
     late = fit(recorded(replace(STRONG, lead=0.12)))
     assert "--model.extend true" in late.results["checks"]["no term left out"]["advice"]

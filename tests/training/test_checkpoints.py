@@ -73,6 +73,13 @@ def test_run_folders_of_format_1_still_open(name, tmp_path):
     assert "Sample trajectories" in qtml.report(folder, tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+def test_a_checkpoint_of_format_2_filters_with_its_apparatus():
+    shots, expected = qtml.load_shots(FIXTURES / "run_v1_shots.h5"), np.load(FIXTURES / "v2_trajectories.npy")
+    learner = qtml.load_learner(FIXTURES / "v2_sde.ckpt")
+    assert learner.device_model.free[3] == "detuning"
+    np.testing.assert_allclose(learner.trajectories(shots), expected, atol=1e-4)
+
+
 def test_early_stopping_waits_its_patience_and_keeps_the_best_epoch(cli):
     cli(f"fit --config configs/paper/bbnn.yaml {SMALL} --model.learning_rate 0.1 --early_stopping.patience 2")
     run = qtml.Run("runs/paper/bbnn")
