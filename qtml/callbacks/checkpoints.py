@@ -62,4 +62,4 @@ class Checkpoints(Checkpoint):
 
 def _contents(trainer: Trainer) -> dict[str, Any]:
     """`Trainer.save_checkpoint` would leave the other ranks at its barrier when the write fails."""
-    return trainer._checkpoint_connector.dump_checkpoint(weights_only=False)  # noqa: SLF001, RUF100
+    return trainer._checkpoint_connector.dump_checkpoint(weights_only=False)  # noqa: SLF001

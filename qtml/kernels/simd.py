@@ -259,6 +259,6 @@ def local_square(_: Any, side: Any) -> Any:
         array, size = context.make_array(kind)(context, builder), context.get_constant(types.intp, 4)
         data, shape = builder.bitcast(memory, array.data.type), [size.type(len(side) ** 2 * LANES)]
         context.populate_array(array, data=data, shape=shape, strides=[size], itemsize=size, meminfo=None)
-        return array._getvalue()
+        return array._getvalue()  # noqa: SLF001
 
     return kind(side), emit

@@ -228,5 +228,5 @@ def test_ranks_that_the_exe_launcher_starts_run_qtml(monkeypatch):
 def test_the_private_names_in_use_exist(data, tmp_path):
     trainer = stock(tmp_path, max_epochs=0)
     trainer.fit(Linear(), data())
-    assert "qtml" in trainer._checkpoint_connector.dump_checkpoint(weights_only=False)  # noqa: SLF001, RUF100
+    assert "qtml" in trainer._checkpoint_connector.dump_checkpoint(weights_only=False)  # noqa: SLF001
     assert callable(pytest.importorskip("torch.export._patches").register_gru_while_loop_decomposition)
