@@ -28,29 +28,29 @@ def run_threads(compiled: Any, threads: int, *arguments: Any) -> None:
     if threads == 1:
         compiled(0, 1, *arguments)
     else:
-        (_on_openmp if _openmp() else _on_pool)(lambda thread: compiled(thread, threads, *arguments), threads)
+        (on_openmp if openmp() else on_pool)(lambda thread: compiled(thread, threads, *arguments), threads)
 
 
 @cache
-def _openmp() -> Any:
+def openmp() -> Any:
     """GNU's OpenMP, if torch has loaded it."""
     library = ctypes.CDLL(None) if sys.platform == "linux" else None
     return library if hasattr(library, "GOMP_parallel") else None
 
 
-def _on_openmp(work: Callable[[int], None], threads: int) -> None:
+def on_openmp(work: Callable[[int], None], threads: int) -> None:
     done: list[int] = []
     errors: list[BaseException] = []
 
     def task(_: Any) -> None:
         try:
-            for thread in range(_openmp().omp_get_thread_num(), threads, _openmp().omp_get_num_threads()):
+            for thread in range(openmp().omp_get_thread_num(), threads, openmp().omp_get_num_threads()):
                 work(thread)
                 done.append(thread)
         except BaseException as error:  # ctypes would swallow it.
             errors.append(error)
 
-    _openmp().GOMP_parallel(_TASK(task), None, torch.get_num_threads(), 0)
+    openmp().GOMP_parallel(_TASK(task), None, torch.get_num_threads(), 0)
     if errors or len(done) < threads:  # Only Ctrl-C can strike outside the `try`.
         raise errors[0] if errors else KeyboardInterrupt
 
@@ -61,7 +61,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="qtml")
 
 
-def _on_pool(work: Callable[[int], None], threads: int) -> None:
+def on_pool(work: Callable[[int], None], threads: int) -> None:
     others = [_pool(os.getpid()).submit(work, thread) for thread in range(1, threads)]
     try:
         work(0)

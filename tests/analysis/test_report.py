@@ -30,7 +30,11 @@ def test_page_is_self_contained_and_leads_with_the_failed_checks(odd_run):
     page = qtml.report(odd_run).read_text(encoding="utf-8")
     assert "<script" not in page
     assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)', page))
-    assert page.index("Verdict: These numbers cannot be trusted") < page.index("FAILED, no term left out") < page.index("<h2>Parameters")
+    assert (
+        page.index("Verdict: These numbers cannot be trusted")
+        < page.index("FAILED, no term left out")
+        < page.index("<h2>Parameters")
+    )
     assert qtml.Run(odd_run).results["data"]["sha256"] in page
     assert "The data are simulated" in page
     assert "<script" not in qtml.Run(odd_run)._repr_html_()

@@ -131,9 +131,9 @@ def test_scores_do_not_depend_on_the_number_of_threads(device, shots):
     np.testing.assert_allclose(*found, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize("runner", [threads._on_pool, threads._on_openmp])
+@pytest.mark.parametrize("runner", [threads.on_pool, threads.on_openmp])
 def test_each_share_runs_once_and_an_error_in_any_thread_reaches_the_caller(runner):
-    if runner is threads._on_openmp and not threads._openmp():
+    if runner is threads.on_openmp and not threads.openmp():
         pytest.skip("torch brings no GNU OpenMP here")
     ran = []
     runner(ran.append, 5)
