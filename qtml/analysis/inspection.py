@@ -10,7 +10,7 @@ from qtml.detector.known import Detector
 from qtml.detector.noise import autocorrelation
 from qtml.detector.spectrum import advised_rebin, colour_of
 from qtml.errors import QtmlError
-from qtml.inference.checks.basics import LEAST_SIGNAL, signal_strength
+from qtml.inference.checks.basics import is_visible, signal_strength
 from qtml.inference.fitting import prepare
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
@@ -117,9 +117,9 @@ def _calibrate(shots: Shots, sample: Shots, found: Inspection) -> None:
     def blind(some: Shots) -> Shots:
         return replace(some, axis_index=np.full_like(some.axis_index, -1), outcome=np.zeros_like(some.outcome))
 
-    fitted = prepare(RabiModel(free=["relaxation"]), blind(sample), Plan(Detector()))
-    signal = signal_strength(fitted, list(batches(sample)), len(sample))
-    if signal is not None and signal < LEAST_SIGNAL:
+    plan = Plan(Detector())
+    fitted = prepare(RabiModel(free=["relaxation"]), blind(sample), plan)
+    if not is_visible(signal_strength(fitted, list(batches(sample)), len(sample)), plan):
         found.warnings.append(
             f"No qubit signal is seen in {len(sample):,} shots. Check that these are the right channels, that they are "
             "demodulated, and that each record lies beside its own labels."

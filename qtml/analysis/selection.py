@@ -60,7 +60,7 @@ def is_nested(smaller: Results, larger: Results) -> bool:
     return (
         same
         and set(small["free"]) < set(large["free"])
-        and all(small["values"].get(n) == large["values"][n] for n in held)
+        and all(small["values"].get(n, 0.0) == large["values"][n] for n in held)
     )
 
 

@@ -16,6 +16,14 @@ log = logging.getLogger(__name__)
 INSTEAD = "Resume with its run's config.yaml, or start a new run from its weights with --init_from."
 
 
+def _agrees(saved: Any, given: Any) -> bool:
+    """An argument that is newer than the checkpoint is not compared, be it the learner's or its device model's."""
+    if isinstance(saved, dict) and isinstance(given, dict) and saved.keys() == given.keys() == {"class", "arguments"}:
+        arguments = saved["arguments"].items()
+        return saved["class"] == given["class"] and all(_agrees(x, given["arguments"].get(n)) for n, x in arguments)
+    return bool(saved == given)
+
+
 class SameRun(Callback):
     """Refuses a checkpoint of another learner, optimizer or training set. The learning rate may change.
 
@@ -34,8 +42,7 @@ class SameRun(Callback):
         if not self.saved:
             return
         theirs, ours = self.saved["qtml"]["learner"], learner.saved_recipe()
-        # An argument that is newer than the checkpoint is not compared.
-        changed = [name for name, value in theirs["arguments"].items() if ours["arguments"].get(name) != value]
+        changed = [name for name, x in theirs["arguments"].items() if not _agrees(x, ours["arguments"].get(name))]
         if theirs["class"] != ours["class"] or set(changed) - {"learning_rate"}:
             which = theirs["class"] if theirs["class"] != ours["class"] else ", ".join(changed)
             raise QtmlError(f"{self.resumed} is of another learner, or other arguments ({which}). {INSTEAD}")

@@ -9,11 +9,11 @@ from qtml.detector.apparatus import OF_THE_DETECTOR, PREFIX, Apparatus, kind_of
 from qtml.inference.budget import budget
 from qtml.inference.checks.base import Case, Check
 from qtml.inference.checks.basics import (
-    LEAST_SIGNAL,
     check_convergence,
     check_count,
     check_signal,
     efficiencies,
+    is_visible,
     signal_strength,
 )
 from qtml.inference.checks.consistency import check_consistency
@@ -57,7 +57,7 @@ def assess(
         sample, free = subset(hypothesis, shots, CHECK_SHOTS), plan.moved(hypothesis)
         survey = Survey.of(hypothesis, free, _terms(hypothesis, plan, len(shots)), batches, plan.target)
         signal = signal_strength(hypothesis, sample, len(shots))
-        blind = efficiencies(hypothesis, free) if signal is not None and signal < LEAST_SIGNAL else ()
+        blind = () if is_visible(signal, plan) else efficiencies(hypothesis, free)
         joint = replace(Estimate.of(hypothesis, free, survey.totals.of(range(len(free)))), blind=blind)
         estimate = replace(_errors(joint, survey, shots, sample, plan, detector_was_fitted), blind=blind)
 
@@ -112,7 +112,7 @@ def _errors(
 
 
 def _checks(case: Case, estimate: Estimate, signal: float | None) -> list[Check]:
-    checks = [check_convergence(estimate)] + ([] if signal is None else [check_signal(signal)])
+    checks = [check_convergence(estimate)] + ([] if signal is None else [check_signal(signal, case.plan)])
     consistency, disagreement = check_consistency(case)
     checks += check_innovations(case) + check_predictions(case, disagreement) + check_omitted_terms(case)
     return checks + consistency + check_count(case, len(estimate.names))

@@ -135,9 +135,10 @@ def write_results(path: Path, results: Results, extra: Any) -> None:
     if taken := (own.keys() & {f.name for f in fields(results)}) - {"checks"}:
         raise QtmlError(f"`extra_results` gives {', '.join(sorted(taken))}, which qtml writes itself. Use other keys.")
     checks = own.get("checks", {}) | common["checks"]
+    folder = path.parent.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path.parent
     for check in checks.values():
         if "advice" in check:
-            check["advice"] = check["advice"].replace(RUN, shlex.quote(str(path.parent)))
+            check["advice"] = check["advice"].replace(RUN, shlex.quote(str(folder)))
     entries = {"format": RESULTS_FORMAT, "learner": results.learner} | own | common | {"checks": checks}
     applicable = {key: entry for key, entry in entries.items() if entry != {}}
     write_text(path, json.dumps(applicable, indent=1, ensure_ascii=False) + "\n")

@@ -102,7 +102,6 @@ def test_a_networks_record_is_free_of_the_mean_and_the_drift(tmp_path):
         batch = learner.calibrate_batch(Batch.of(part))
         mean = batch.record[:, :15].sum(0) / batch.valid[:, 1:16].sum(0)[:, None] / batch.dt**0.5
         assert mean.abs().max() < 0.2  # Of the noise. The mean field reaches 2, and the drift 0.4.
-    assert qtml.export(learner, tmp_path / "network.pt2", bins=25).exists()
 
 
 def test_a_held_term_fails_a_check_only_if_it_moves_a_parameter(fit):

@@ -8,7 +8,7 @@ import torch
 
 from qtml.inference.checks.base import REPORT, Case, Check, refit
 from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.plan import count
+from qtml.inference.plan import Plan, count
 from qtml.inference.states import predicted_signal, run_states
 from qtml.inference.sweeper import Sweeper
 from qtml.inference.uncertainty import Estimate
@@ -18,7 +18,8 @@ from qtml.physics.system import build_system
 from qtml.shots.batch import Batch
 
 LEAST_SHOTS, LEAST_FOR_A_NUMBER = 30, 4
-LEAST_SIGNAL = 6.0  # In standard deviations. A search over frequencies, angles and delays finds up to 5 in pure noise.
+# In standard deviations. The search over frequencies finds some in pure noise, and that over angles and delays more.
+LEAST_SIGNAL, LEAST_RAW_SIGNAL = 4.5, 5.5
 
 
 def check_convergence(estimate: Estimate) -> Check:
@@ -61,7 +62,7 @@ def signal_strength(hypothesis: Hypothesis, sample: Sequence[Batch], shots: int)
     if hypothesis.calibration.offset.any():
         products, squares = products - signals * records / bins, squares - signals.square() / bins
     seen = float(products.sum() / squares.sum().clamp(min=1e-30).sqrt())
-    return seen * (shots / count(sample)) ** 0.5 if seen > LEAST_SIGNAL / 2 else seen
+    return seen * (shots / count(sample)) ** 0.5 if seen > 3 else seen
 
 
 def efficiencies(hypothesis: Hypothesis, names: Sequence[str]) -> tuple[str, ...]:
@@ -79,11 +80,15 @@ def efficiencies(hypothesis: Hypothesis, names: Sequence[str]) -> tuple[str, ...
     return tuple(found)
 
 
-def check_signal(strength: float) -> Check:
+def is_visible(strength: float | None, plan: Plan) -> bool:
+    return strength is None or strength > (LEAST_SIGNAL if plan.detector is None else LEAST_RAW_SIGNAL)
+
+
+def check_signal(strength: float, plan: Plan) -> Check:
     advice = (
         "The records hold no trace of the qubit, so nothing can be said of the efficiency. Check that they are the "
         "right channels, that they are demodulated, and that each lies beside its own labels. The mean records and "
         f"the spectrum are in the report: {REPORT}"
     )
     finding = f"the records follow the filter at {max(strength, 0):.3g} σ"
-    return Check("qubit signal", strength > LEAST_SIGNAL, finding, advice)
+    return Check("qubit signal", is_visible(strength, plan), finding, advice)
