@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from scipy.stats import chi2, poisson
 
-from qtml.inference.checks.base import ALARM, Case, Check, Harm
+from qtml.inference.checks.base import ALARM, REPORT, Case, Check, Harm, refit
 from qtml.inference.likelihood import Likelihood
 from qtml.physics.operators import to_matrix
 
@@ -58,7 +58,15 @@ def check_predictions(case: Case, disagreement: Harm) -> list[Check]:
         table = self_consistency(np.concatenate(predicted), np.concatenate(happened))
         checks.append(_calibrated(case, table, forbidden, disagreement))
     visited = to_matrix(torch.cat([*finals, likelihood.sweeper.initial]))
-    return checks + [Check(name, *verdict) for name, verdict in case.hypothesis.model.checks(visited).items()]
+    for name, (passed, finding, advice) in case.hypothesis.model.checks(visited).items():
+        checks.append(Check(name, passed, finding, _with_command(advice)))
+    return checks
+
+
+def _with_command(advice: str) -> str:
+    """A model's advice may end in a colon and the options with which to fit again."""
+    words, _, options = advice.partition(": --")
+    return f"{words}: {refit('--' + options)}" if options else f"{advice} See the data beside the model: {REPORT}"
 
 
 def _calibrated(case: Case, table: dict[str, Any], forbidden: int, disagreement: Harm) -> Check:

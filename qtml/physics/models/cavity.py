@@ -117,4 +117,5 @@ class CavityModel(DeviceModel):
         mean = populations @ torch.arange(self.fock_states, dtype=populations.dtype)
         beyond = float((populations[:, -1] * mean / self.fock_states).max())  # Poisson's ratio to the next state.
         finding = f"about {beyond:.1e} of the population would lie past the last Fock state"
-        return {"truncation": (beyond < TRUNCATION, finding, "Raise `fock_states`, and fit again.")}
+        advice = f"Raise `fock_states`: --model.device_model.fock_states {self.fock_states + 2}"
+        return {"truncation": (beyond < TRUNCATION, finding, advice)}
