@@ -1,6 +1,7 @@
 """What the commands that take typed settings share: a parser whose errors are one clear message."""
 
 import difflib
+import json
 import re
 from pathlib import Path
 from typing import Any, NoReturn
@@ -18,6 +19,19 @@ _read_stream = ConfigPath.read_text
 def _read_config(path: ConfigPath) -> str:
     """The text of a config. `-` is standard input."""
     return _read_stream(path) if str(path) == "-" else read_settings(Path(path.absolute))
+
+
+def _with_nested_nulls(arguments: list[str]) -> list[str]:
+    """`--data.detector.delay null` as `--data.detector '{"delay": null}'`. jsonargparse would make it the text None."""
+    words = list(arguments)
+    for i, word in enumerate(words):
+        option, equals, value = word.partition("=")
+        nested = re.fullmatch(r"(--data\.(?:init_args\.)?(?:detector|mapping|protocol|defects))\.(\w+)", option)
+        if nested and equals and value == "null":
+            words[i] = f"{nested[1]}={json.dumps({nested[2]: None})}"
+        elif nested and not equals and words[i + 1 : i + 2] == ["null"]:
+            words[i : i + 2] = nested[1], json.dumps({nested[2]: None})
+    return words
 
 
 def _fail(parser: Any, message: str, cause: BaseException | None) -> NoReturn:
@@ -55,10 +69,10 @@ class Parser(jsonargparse.ArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         _fail(self, message, ex)
 
-    def parse_args(self, *arguments: Any, **options: Any) -> Any:
+    def parse_args(self, args: Any = None, *arguments: Any, **options: Any) -> Any:
         # jsonargparse reads configs, and the files that they name, in the system's code page, and has no option for it.
         with patch.object(ConfigPath, "read_text", _read_config):
-            return super().parse_args(*arguments, **options)
+            return super().parse_args(args and _with_nested_nulls(args), *arguments, **options)
 
 
 def add_experiment_arguments(parser: Any) -> None:

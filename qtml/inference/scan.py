@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qtml.detector.apparatus import number
 from qtml.detector.known import Detector
 from qtml.detector.rebinning import coarse_shots
 from qtml.inference.hypothesis import Hypothesis
@@ -25,6 +26,8 @@ HORIZON = 4096  # Bins.
 MEAN_BINS = 6_000_000
 MOST_WAVEFORMS = 4
 LONGEST_DELAY = 16  # Bins.
+LONGEST_GAP = 6  # Bins of unrecorded evolution.
+GAP_SHARE = 0.1  # What the readouts must gain by a gap. A smaller one is within reach of the climb.
 DELAY_PRICE = 8.0  # In log-likelihood: a delay of whole bins must be plain to see.
 OPTIONAL_PRICE = 10.0  # The same for a term that the model holds at zero.
 TURNS = 24  # Directions tried in the plane of two frequencies.
@@ -38,6 +41,22 @@ class _Means(NamedTuple):
     counts: Tensor  # (bins, preparations)
     sums: Tensor  # Of the whitened samples, (bins, preparations, channels)
     outcomes: Tensor  # Counts, (bins + 1, preparations, readouts + 1)
+
+
+class _Evidence(NamedTuple):
+    """For each point: its log-likelihood, its best delay and gap in bins, and each IQ pair's (or channel's) overlap."""
+
+    total: Tensor
+    delay: Tensor
+    gap: Tensor
+    overlap: Tensor
+
+
+def _shifted(series: Tensor, bins: int) -> Tensor:
+    """Earlier by so many bins along the second axis, with zeros for what is missing."""
+    moved = series.roll(-bins, 1)
+    moved[:, slice(-bins, None) if bins > 0 else slice(-bins)] = 0
+    return moved
 
 
 def _means(hypothesis: Hypothesis, shots: Shots, drive: Tensor | None, bins: int) -> _Means:
@@ -65,17 +84,22 @@ class Scan:
     Args:
         detector: What is known of the detection chain; None for records that are increments already.
         shared_mean: Whether all shots may share any mean record, so that only the preparations' differences count.
+        gaps: Whether the device may evolve unrecorded, before the record or after it.
     """
 
-    def __init__(self, hypothesis: Hypothesis, shots: Shots, detector: Detector | None, shared_mean: bool) -> None:
+    def __init__(
+        self, hypothesis: Hypothesis, shots: Shots, detector: Detector | None, shared_mean: bool, gaps: bool
+    ) -> None:
         self.hypothesis, self.bins = hypothesis, min(max(shots.longest // hypothesis.calibration.rebin, 1), HORIZON)
         self.pairs = len(hypothesis.calibration.angle)
         self.turns = detector is not None and detector.learns("angle" if self.pairs else "mirrored")
         self.shifts = (
             [round(hypothesis.calibration.delay[0] / hypothesis.dt)] if hypothesis.calibration.delay[0] > 0 else [0]
         )
+        self.longest_gap = min(LONGEST_GAP, self.bins // 4) if gaps and shots.waveforms is None else 0
         if detector is not None and detector.learns("delay") and shots.waveforms is None:
-            self.shifts = list(range(min(LONGEST_DELAY, self.bins // 4) + 1))
+            self.shifts = [*range(min(LONGEST_DELAY, self.bins // 4) + 1), *range(-self.longest_gap, 0)]
+        self.bins += self.longest_gap
         self.centred = detector is not None and detector.learns("offset")
         self.shared_mean = shared_mean
         self._optional: list[int] = []
@@ -119,7 +143,7 @@ class Scan:
         """Those of the points that are physical, and the evidence for each."""
         low, high, _ = torch.from_numpy(self.hypothesis.limits(list(self.hypothesis.model.parameters)))
         points = points[((points >= low) & (points <= high)).all(1)]
-        evidence = torch.cat([self._evidence(part)[0] for part in points.split(self._part_size())])
+        evidence = torch.cat([self._evidence(part).total for part in points.split(self._part_size())])
         return points, evidence - OPTIONAL_PRICE * (points[:, self._optional] != 0).sum(1)
 
     def _line(self, through: Tensor, i: int) -> tuple[Tensor, Tensor]:
@@ -154,8 +178,7 @@ class Scan:
             grid.append(following)
         return [*grid, *(-frequency for frequency in grid)]
 
-    def _evidence(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For each point: the evidence, the best delay in bins, and each IQ pair's (or channel's) overlap there."""
+    def _evidence(self, points: Tensor) -> _Evidence:
         system = build_system(self.hypothesis.model, self.hypothesis.calibration.channels, points)
         states = torch.stack([master_equation(system, self.hypothesis.dt, self.bins, m.drive) for m in self.means], 1)
         counts, sums, outcomes = map(torch.stack, zip(*(m[1:] for m in self.means), strict=True))
@@ -165,20 +188,22 @@ class Scan:
 
         axes = torch.tensor([self.hypothesis.labels.axes.index(axis) for axis, _ in self.hypothesis.labels.readouts])
         same_axis = (axes[:, None] == axes).float()
-        trials, flat = outcomes[..., :-1] @ same_axis, 1 / same_axis.sum(0)
+        outcomes = torch.stack([_shifted(outcomes[..., :-1], -gap) for gap in range(self.longest_gap + 1)])
+        trials, flat = outcomes @ same_axis, 1 / same_axis.sum(0)
         predicted = (read(system.effects) - flat).flatten(1)
-        overlap = predicted @ ((outcomes[..., :-1] - trials * flat) / flat).flatten()
-        power = predicted.square() @ (trials / flat).flatten()
+        overlap = predicted @ ((outcomes - trials * flat) / flat).flatten(1).T
+        power = predicted.square() @ (trials / flat).flatten(1).T
         size = (overlap / (power + 1e-9)).clamp(0, 1)
-        from_outcomes = size * (overlap - size * power / 2)
+        by_gap = size * (overlap - size * power / 2)
+        by_gap[:, 1:] = (1 - GAP_SHARE) * by_gap[:, 1:] - DELAY_PRICE
+        from_outcomes, gap = by_gap.max(1)
 
         signal = read(system.measurement[:, :, 0])
         signal = (signal[:, :, 1:] + signal[:, :, :-1]).flatten(1, 3)
 
         def early(data: Tensor) -> Tensor:
             """The data as if recorded with no delay, for each delay: (shifts, groups × bins × preparations, …)."""
-            shifted = [torch.cat([data[:, n:], torch.zeros_like(data[:, :n])], dim=1) for n in self.shifts]
-            return torch.stack(shifted).flatten(1, 3)
+            return torch.stack([_shifted(data, n) for n in self.shifts]).flatten(1, 3)
 
         if self.pairs:
             signal, sums = (torch.view_as_complex(x.unflatten(-1, (-1, 2)).contiguous()) for x in (signal, sums))
@@ -188,20 +213,21 @@ class Scan:
         if self.shared_mean:
             by_time = weights.unflatten(1, counts.shape).to(signal.dtype)
             mean = torch.einsum("ngtpc,sgtp->nstc", signal.unflatten(1, counts.shape), by_time)
-            number = by_time.real.sum((1, 3)).clamp(min=1)
+            shots = by_time.real.sum((1, 3)).clamp(min=1)
             data = early(sums).unflatten(1, counts.shape).sum((1, 3))
-            overlap = overlap - (mean.conj() * data / number[..., None]).sum(2)
-            power = (power - (mean.abs().square() / number[..., None]).sum(2)).maximum(1e-3 * power)
+            overlap = overlap - (mean.conj() * data / shots[..., None]).sum(2)
+            power = (power - (mean.abs().square() / shots[..., None]).sum(2)).maximum(1e-3 * power)
         elif self.centred:
             mean = torch.einsum("nic,si->nsc", signal, weights.to(signal.dtype)) / total
             overlap = overlap - mean.conj() * sums.sum((0, 1, 2))
             power = (power - total * mean.abs().square()).maximum(1e-3 * power)
         explained = (overlap.abs() if self.turns else overlap.real.clamp(min=0)).square() / (2 * power + 1e-12)
         from_records, shift = (explained.sum(-1) - DELAY_PRICE * (torch.arange(len(self.shifts)) > 0)).max(1)
-        return (from_outcomes + from_records).double(), shift, overlap[torch.arange(len(points)), shift]
+        delay = torch.tensor(self.shifts)[shift]
+        return _Evidence((from_outcomes + from_records).double(), delay, gap, overlap[torch.arange(len(points)), shift])
 
     def _oriented(self, point: Tensor) -> Hypothesis:
-        _, shift, overlap = self._evidence(point[None])
+        _, delay, gap, overlap = self._evidence(point[None])
         hypothesis = self.hypothesis.with_vector(list(self.hypothesis.model.parameters), point)
         calibration = hypothesis.calibration
         if self.turns and self.pairs:
@@ -210,5 +236,9 @@ class Scan:
         elif self.turns:
             calibration = replace(calibration, mirrored=calibration.mirrored ^ (overlap[0] < 0).numpy())
         if len(self.shifts) > 1:
-            calibration = replace(calibration, delay=np.array([int(shift) * hypothesis.dt]))
-        return replace(hypothesis, calibration=calibration)
+            calibration = replace(calibration, delay=np.array([int(delay) * hypothesis.dt]))
+        apparatus = hypothesis.apparatus
+        if unrecorded := max(int(gap), -int(delay)):  # A negative delay stands for a gap before the record.
+            ends = {number("tail"): unrecorded * hypothesis.dt}
+            apparatus = apparatus.with_numbers(ends if len(self.shifts) > 1 else ends | {number("lead"): 0.0})
+        return replace(hypothesis, calibration=calibration, apparatus=apparatus)

@@ -62,7 +62,8 @@ def find_start(hypothesis: Hypothesis, shots: Shots, plan: Plan) -> Hypothesis:
     shared_mean = plan.extend != "nothing" and plan.detector is not None and len(np.unique(shots.preparation_index)) > 1
     starts: list[Hypothesis] = []
     for guess in _guesses(hypothesis, device):
-        for start in Scan(guess, shots, plan.detector, shared_mean).candidates(device, optional):
+        scan = Scan(guess, shots, plan.detector, shared_mean, gaps=plan.extend != "nothing")
+        for start in scan.candidates(device, optional):
             start = start.with_added([name for name in optional if start.model.values[name]])
             if all(start.state() != earlier.state() for earlier in starts):
                 starts.append(start)

@@ -4,6 +4,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import yaml
 
 import qtml
 
@@ -133,3 +134,11 @@ def test_a_config_is_read_however_windows_saved_it(cli, encoding):
     cli("simulate --config settings.yaml --out shots.h5")
     shots = qtml.load_shots("shots.h5")
     assert (len(shots), shots.dt) == (20, 0.1)
+
+
+@pytest.mark.parametrize("flag", ["--data.detector.delay null", "--data.detector.delay=null"])
+def test_null_takes_back_one_key_of_the_detector(cli, capsys, flag):
+    with pytest.raises(SystemExit):
+        cli(f"fit --config configs/jumps.yaml --data.path x --data.detector.whitening 2 {flag} --print_config")
+    detector = yaml.safe_load(capsys.readouterr().out)["data"]["init_args"]["detector"]
+    assert (detector["delay"], detector["whitening"]) == (None, 2)

@@ -47,6 +47,8 @@ def test_a_clean_experiment_gets_no_term_and_a_modest_budget(clean):
     [
         ({"lead": 0.12, "mirrored": True}, {"unrecorded time"}),
         ({"tail": 0.12, "ring_down": 0.5, "stark_phase": -0.5}, {"unrecorded time", "end loss", "end turn"}),
+        ({"omega_r": 40.0, "lead": 0.04}, {"unrecorded time"}),
+        ({"omega_r": -30.0, "tail": 0.12}, {"unrecorded time"}),
         ({"omega_r": 2.0, "omega_y": 3.5, "detuning": -1.0}, {"omega_y", "detuning"}),
         ({"gamma_down": 0.5, "mean_field": 2.0}, {"gamma_down", "mean record"}),
         ({"rabi_spread": 0.8}, {"scatter of omega_r"}),
