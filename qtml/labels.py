@@ -3,5 +3,9 @@
 PREPARATIONS = ("+z", "-z", "+x", "-x", "+y", "-y")
 AXES = ("x", "y", "z")
 
+# The one preparation of records that begin at no particular time, and so in the device's steady state.
+STEADY = "steady"
+LONG_RECORD = 1000  # Bins from which a record with no preparation and no readout is taken to be such a one.
+
 # The Bloch vector of each preparation. The ground state |0⟩ is +z.
 CARDINAL_STATES = ((0, 0, 1), (0, 0, -1), (1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0))

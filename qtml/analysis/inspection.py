@@ -17,7 +17,7 @@ from qtml.inference.likelihood import Likelihood
 from qtml.inference.looking import carrier_advice, carrier_of, rebin_advice
 from qtml.inference.plan import Plan
 from qtml.inference.sweeper import Sweeper
-from qtml.labels import AXES, PREPARATIONS
+from qtml.labels import AXES, PREPARATIONS, STEADY
 from qtml.learners.readout import tomography
 from qtml.physics.models.rabi import RabiModel
 from qtml.shots.batch import batches
@@ -37,7 +37,11 @@ class Inspection:
 
 
 def sample_of(shots: Shots, bins: int) -> Shots:
-    return shots.spread(max(100, int(bins / (shots.length.mean() + 1))))
+    """About this many bins: some of the shots, or the beginnings of long records that have no readout."""
+    sample = shots.spread(max(100, int(bins / (shots.length.mean() + 1))))
+    if sample.has_readout or sample.length.sum() <= 2 * bins:
+        return sample
+    return replace(sample, length=np.minimum(sample.length, bins // len(sample)))
 
 
 def inspect(shots: Shots) -> Inspection:
@@ -47,7 +51,7 @@ def inspect(shots: Shots) -> Inspection:
     found.warnings += map(str, shots.provenance.get("notes", ()))
     _count_settings(shots, found)
     sample = sample_of(shots, QUICK_BINS)
-    is_qubit = (shots.preparations, shots.axes) == (PREPARATIONS, AXES) and shots.channels <= 2
+    is_qubit = shots.preparations in (PREPARATIONS, (STEADY,)) and shots.axes == AXES and shots.channels <= 2
     if sample.length.sum() >= 100:
         _find_clipping(sample, found)
         lags = autocorrelation(sample, min(5, sample.longest - 1))
@@ -62,6 +66,7 @@ def inspect(shots: Shots) -> Inspection:
                 _calibrate(shots, sample, found)
         except QtmlError as error:
             found.warnings.append(f"No calibration could be made. {error}")
+    if is_qubit and shots.preparations == PREPARATIONS:
         _show_spam(shots, found)
     return found
 
@@ -127,7 +132,8 @@ def _calibrate(shots: Shots, sample: Shots, found: Inspection) -> None:
         return
     header, rows = detector_table(fitted.calibration.state())
     found.tables.append(([f"{header[0]} (rough)", ""], rows))
-    _find_flipped_groups(fitted, shots, blind(sample_of(shots, GROUP_BINS)), found)
+    if shots.preparations == PREPARATIONS:  # Only a preparation shows the sign.
+        _find_flipped_groups(fitted, shots, blind(sample_of(shots, GROUP_BINS)), found)
 
     likelihood, overlap, power = Likelihood(fitted), np.zeros(3), np.zeros(3)
     for batch in batches(sample[np.abs(sample.outcome) == 1]):

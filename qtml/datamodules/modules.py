@@ -21,6 +21,7 @@ from qtml.progress import counted
 from qtml.readers.load import load_shots
 from qtml.readers.mapping import ShotMapping
 from qtml.readers.sources import files_of
+from qtml.shots.blocks import with_blocks
 from qtml.shots.file import read_shots, write_shots
 from qtml.shots.guards import disk_room
 from qtml.shots.shots import Shots
@@ -112,6 +113,7 @@ class ExperimentalDataModule(ShotsDataModule):
         train_shots: Use at most this many of the training shots.
         batch_size: Shots in a step of Adam, over all ranks together.
         seed: Of the split and the order of batches.
+        blocks: Take this many equal blocks, in the order of acquisition, as the shots' conditions 1, 2, ….
     """
 
     def __init__(
@@ -123,16 +125,19 @@ class ExperimentalDataModule(ShotsDataModule):
         train_shots: int | float | None = None,
         batch_size: int = 1024,
         seed: int = 0,
+        blocks: int | None = None,
     ) -> None:
         super().__init__(detector, split, train_shots, batch_size, seed)
         if path is None:
             raise QtmlError("No shots were given. Name their file with --data.path FILE.")
         self.source: Any = path
         self.mapping = mapping
+        self.blocks = None if blocks is None else whole_number("blocks", blocks)
 
     def source_files(self) -> list[Path]:
         paths = [self.source] if isinstance(self.source, str) else self.source
         return [file for path in paths for file in files_of(Path(path).expanduser())]
 
     def load_shots(self) -> Shots:
-        return load_shots(self.source, self.mapping)
+        shots = load_shots(self.source, self.mapping)
+        return shots if self.blocks is None else with_blocks(shots, self.blocks)

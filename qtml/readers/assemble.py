@@ -10,6 +10,7 @@ from qtml.errors import QtmlError
 from qtml.readers import padding
 from qtml.readers.arrays import Block
 from qtml.readers.carrier import demodulated
+from qtml.readers.conditions import with_conditions
 from qtml.readers.drives import Drives, coarse_drives, find_drive, is_ignored
 from qtml.readers.ledger import Ledger
 from qtml.readers.mapping import ShotMapping, as_mapping, option
@@ -55,7 +56,11 @@ class Assembly:
         if "length" in self.columns:
             bins = sum(int(self.columns.length(rows).sum()) for rows in self.columns.runs(2**20))
         ledger.room.claim(bins * records.channels * 4 / self.mapping.rebin, what)
-        for note in self.block.notes:
+        if records.is_trace:
+            ledger.note(
+                f"Read `{records.name}` as one record of {records.bins:,} bins and {records.channels} channel(s)."
+            )
+        for note in [*self.block.notes, *self.columns.notes]:
             ledger.note(note)
         if len(pooled := records.sweep.pooled()) > 1:
             ledger.note(f"No setting varies along {' or '.join(pooled)}, so their shots all count as repetitions.")
@@ -95,9 +100,11 @@ class Assembly:
                 )
             ledger.dropped[reason] += int((fault & keep).sum())
             keep &= ~fault
-        preparation = settings.preparation_index(self.columns.read("preparation", rows), mapping)
-        labels = settings.preparations, settings.axes
+        preparation, preparations = settings.preparation_index(self.columns.read("preparation", rows), mapping)
+        labels = preparations, settings.axes
         shots = Shots(samples, start, length, self.dt, preparation, axis, outcome, *labels, self.block.calibrated)
+        if "condition" in self.columns:
+            shots = with_conditions(shots, self.columns.read("condition", rows))
         return coarsened(replace(shots, waveforms=waveforms, waveform=waveform)[keep], mapping, ledger)
 
     def _samples(self, rows: slice, ledger: Ledger) -> tuple[NDArray[np.float32], NDArray[np.int64]]:
@@ -119,8 +126,10 @@ class Assembly:
             ledger.note("Some records are exactly zero throughout. If the acquisition stopped early, remove them.")
         record[padding.ends_in_fill(record, length, self.mapping, self.records.fills)] = np.nan
         samples = record.reshape(-1, self.records.channels)
+        if (length == self.records.bins).all():
+            return samples, length
         used = padding.aligned(np.arange(self.records.bins) < length[:, None], self.mapping)
-        return (samples if used.all() else samples.compress(used.ravel(), axis=0)), length
+        return samples.compress(used.ravel(), axis=0), length
 
     def _readout(
         self, rows: slice, keep: NDArray[np.bool_], settings: Settings

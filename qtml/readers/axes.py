@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from qtml.errors import QtmlError
+from qtml.labels import LONG_RECORD
 from qtml.readers.arrays import Block, View
 from qtml.readers.mapping import ShotMapping, option, split_names
 from qtml.readers.settings import text
@@ -19,6 +20,7 @@ _SURE, _LIKELY = 2, 1
 _NAMES = (
     (r"shots?|rep(etition|eat)?s?|traj(ectory|ectories)?|entr(y|ies)|runs?|trials?|averages?|avg", "shots", _SURE),
     (r"prep(aration)?s?|states?|axis|axes|basis|durations?|lengths?|delays?|sweeps?", "shots", _LIKELY),
+    (r"conditions?", "shots", _LIKELY),
     (r"bins?|t|times?", "bins", _SURE),
     (r"samples?|points?", "bins", _LIKELY),
     (r"channels?|quadratures?|i_?q|re_?im", "channels", _SURE),
@@ -41,7 +43,8 @@ def record_order(view: View, block: Block, mapping: ShotMapping) -> list[str]:
     if len(view.shape) < 2:
         raise QtmlError(
             f"`{view.name}` has the shape {view.shape}, but records need an axis of shots and one of bins. "
-            "An averaged record cannot be used; reshape any other."
+            f"Only a trace of {LONG_RECORD:,} samples or more, with no array for each shot, is taken as one shot; for "
+            f"a shorter one, set {option('order', 'bins')}. An averaged record cannot be used; reshape any other."
         )
     if mapping.order is not None:
         return _told(view, split_names(mapping.order))
@@ -69,16 +72,35 @@ def _unclear(view: View, finding: str) -> QtmlError:
     )
 
 
-def _settings(view: View, block: Block, mapping: ShotMapping) -> Iterator[View]:
-    """The arrays that describe whole shots, and so lie along axes of shots."""
+def settings_of(view: View, block: Block, mapping: ShotMapping) -> Iterator[View]:
+    """The arrays that describe the whole shots of a record."""
     for key in ("preparation", "axis", "outcome", "length", "herald"):
         value = getattr(mapping, key)
         if value is None:
             found = None if key == "herald" else block.usual(key, view.name)
         else:
             found = block.find(value) if isinstance(value, str) else View(key, np.asarray(value))
-        if found and 1 < found.size < view.size:
+        if found:
             yield found
+
+
+def _settings(view: View, block: Block, mapping: ShotMapping) -> Iterator[View]:
+    """Those that lie along axes of shots."""
+    found = [*settings_of(view, block, mapping), *filter(None, [_condition(view, block, mapping)])]
+    return (setting for setting in found if 1 < setting.size < view.size)
+
+
+def _condition(view: View, block: Block, mapping: ShotMapping) -> View | None:
+    """The array of conditions. One that only bears the name says nothing about an axis that may be time or channels."""
+    if mapping.condition is not None:
+        return block.find(mapping.condition) if isinstance(mapping.condition, str) else None
+    with suppress(QtmlError):
+        found = block.usual("condition", view.name)
+        if found and not view.dimensions:
+            return found if view.shape[-1] > MAX_CHANNELS and len(found.shape) == len(view.shape) - 1 else None
+        if found and all(n in view.dimensions[:-1] and axis_role(n) in (None, "shots") for n in found.dimensions):
+            return found
+    return None
 
 
 def _unnamed(view: View, block: Block, mapping: ShotMapping) -> list[str]:
@@ -89,6 +111,9 @@ def _unnamed(view: View, block: Block, mapping: ShotMapping) -> list[str]:
     shapes = {setting.shape for setting in _settings(view, block, mapping)}
     if shape[:-1] in shapes and 1 not in shape[1:-1]:
         return ["shots"] * (len(shape) - 1) + ["bins"]
+    swept = _condition(view, block, mapping)
+    if swept and swept.shape in ((shape[0], 1), (1, shape[1])) and len(shape) == 3 and shape[-1] > MAX_CHANNELS:
+        return ["shots", "shots", "bins"]
     if len(shape) == 3 or (shape[:-2] in shapes and shape[-1] <= MAX_CHANNELS):
         return ["shots"] * (len(shape) - 2) + ["bins", "channels"]
     if shape[-1] <= MAX_CHANNELS or 2 in shape or shape[:-2] in shapes:

@@ -21,6 +21,7 @@ _AMPLITUDE_ONLY = (
     "A text table can give only one drive amplitude for each shot, as `drive`. Save waveforms in .npz or HDF5, "
     f"or set {option('drive', 'none')} to ignore them."
 )
+NO_SHOT_COLUMN = "its rows are samples, but no column says which shot each is from. Add one named `shot`."
 _ALIASES = {"t": "time", "shot_id": "shot", "shot id": "shot", "shot_index": "shot", "sample": "bin", "step": "bin"}
 
 
@@ -111,7 +112,8 @@ class Header:
         cells = [row[self.single[name]] for row in rows]
         chosen = (self.mapping.preparation, self.mapping.axis)
         labels = {"preparation", "axis", *(key.casefold() for key in chosen if isinstance(key, str))}
-        if name not in labels and any(map(is_number, cells)):
+        is_condition = name in ("condition", "conditions", str(self.mapping.condition).casefold())
+        if name not in labels and (all if is_condition else any)(map(is_number, cells)):
             return self.read(rows, [self.single[name]])
         return np.array(cells, object)
 
@@ -147,8 +149,6 @@ def by_shot(header: Header, rows: Iterator[Row], cells: int) -> Iterator[Block]:
 
 def by_sample(header: Header, rows: Iterator[Row], cells: int) -> Iterator[Block]:
     """Blocks of a table with one row for each sample. A shot's rows may be scattered within a block only."""
-    if "shot" not in header.single:
-        raise QtmlError("its rows are samples, but no column says which shot each is from. Add one named `shot`.")
     at, dt = header.single["shot"], None
     finished: set[str] = set()
     for batch in _whole_shots(rows, at, cells // header.width):

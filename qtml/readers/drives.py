@@ -74,6 +74,8 @@ class Drives:
         orders = {plain, tuple(role for role in dict.fromkeys([*records.order, *ORDER]) if role in plain)}
         if named := self._named_order():
             orders = {named}
+        elif records.is_trace and shape[:1] == (records.bins,) and not self.indexed:
+            orders = {ORDER[1 : 1 + len(shape)]}
         elif block.layout.startswith("MATLAB") and len(shape) == 2 and 1 in shape and not self.indexed:
             orders.add(("bins", "shots"))  # MATLAB has no vectors, only rows and columns.
         elif shape == (records.bins,) == (records.shots,) and block.layout != "table" and not self.indexed:

@@ -44,7 +44,9 @@ class Ledger:
     def provenance(self) -> dict[str, Any]:
         """The account so far, as JSON values."""
         keys = {
-            key: "(one value for each shot)" if key in PER_SHOT_KEYS and np.ndim(value) else value
+            key: f"(one value for each shot{' or source' * (key == 'condition')})"
+            if key in PER_SHOT_KEYS and np.ndim(value)
+            else value
             for key, value in self.mapping.given().items()
         }
         keys |= {key: {str(k): v for k, v in table.items()} for key, table in keys.items() if isinstance(table, dict)}

@@ -12,16 +12,18 @@ import numpy as np
 from qtml.errors import QtmlError
 from qtml.readers import qnl
 from qtml.readers.assemble import Assembly, coarsened
+from qtml.readers.conditions import BY_FILE, NO_CONDITION, conditions_of_files, says, with_conditions
 from qtml.readers.ledger import Ledger
-from qtml.readers.mapping import MappingLike, ShotMapping, as_mapping
+from qtml.readers.mapping import MappingLike, ShotMapping, as_mapping, option
 from qtml.readers.settings import MAX_LABELS, Settings
 from qtml.readers.sources import Source, find_sources
+from qtml.shots.conditions import with_ordered_conditions
 from qtml.shots.file import read_shots, stream_shots, write_shots
 from qtml.shots.guards import BYTES_A_SHOT, Room, memory_room, reading
 from qtml.shots.shots import Shots, concatenate, require_alike
 
 # The keys that can be applied to shots that are already qtml's own, or that such shots satisfy anyway.
-_RESHAPING_KEYS = {"skip", "rebin", "demodulate"}
+_RESHAPING_KEYS = {"skip", "rebin", "demodulate", "condition"}
 _HARMLESS_KEYS = {"remainder", "leakage", "nonfinite", "custom_labels"}
 _IMPORT_INSTEAD = "Convert it with `qtml import`; that file is mapped, not loaded."
 
@@ -31,10 +33,11 @@ def load_shots(source: Any, mapping: MappingLike = None, **options: Any) -> Shot
 
         load_shots({"record": record, "dt": 0.04, "preparation": "+z", "axis": axis, "outcome": outcome})
         load_shots("run.h5", record=["I", "Q"], time_unit="ns", ground_label=0)
+        load_shots(trace, dt=0.04)
 
     Args:
-        source: A file, a folder, a dict of arrays, an `xarray.Dataset`, a result of QuTiP's `smesolve` or dynamiqs's
-            `dsmesolve`, or `Shots`; or a list of these, which become one data set.
+        source: A file, a folder, a dict of arrays, a NumPy array of records, an `xarray.Dataset`, a result of QuTiP's
+            `smesolve` or dynamiqs's `dsmesolve`, or `Shots`; or a list of these, which become one data set.
         mapping: What the source does not say about itself: a `ShotMapping`, a dict of its keys, or a YAML file.
         options: Keys of `ShotMapping`. They take precedence over `mapping`.
 
@@ -44,9 +47,9 @@ def load_shots(source: Any, mapping: MappingLike = None, **options: Any) -> Shot
     keys = as_mapping(mapping, **options)
     sources, _ = find_sources(source, keys)
     if _is_finished(sources, keys):
-        return _own_shots(sources[0])
+        return with_ordered_conditions(_own_shots(sources[0]))
     chunks = list(read_chunks(source, keys, memory_room(_IMPORT_INSTEAD)))
-    return replace(concatenate(chunks), provenance=chunks[-1].provenance)
+    return with_ordered_conditions(replace(concatenate(chunks), provenance=chunks[-1].provenance))
 
 
 def save_shots(shots: Shots, path: str | os.PathLike[str], overwrite: bool = False) -> None:
@@ -74,13 +77,19 @@ def read_chunks(source: Any, mapping: MappingLike = None, room: Room | None = No
         ledger.note(f"Passed over what is not a data file: {', '.join(path.name for path in passed_over)}.")
     if keys.flip_groups and not any(each.reader is qnl.read for each in sources):
         raise QtmlError("`flip_groups` applies to QNL files only. Leave it out.")
-    settings = _custom_settings(sources, keys) if keys.custom_labels else Settings()
+    labels = conditions_of_files([each.value for each in sources], keys)
+    inner = replace(keys, condition=NO_CONDITION) if labels else keys  # For what lies within each source.
+    settings = _custom_settings(sources, inner) if keys.custom_labels else Settings()
     first = None
-    for each in sources:
-        entry = _entry(each)
-        ledger.sources.append(entry)
-        for chunk in _raw_chunks(each, entry, settings, ledger) if each.reader else _own_chunks(each, settings, ledger):
+    for place, each in enumerate(sources):
+        ledger.sources.append(_entry(each) | ({"condition": labels[place]} if labels else {}))
+        for chunk in (_raw_chunks if each.reader else _own_chunks)(each, inner, settings, ledger):
+            if labels:
+                chunk = with_conditions(chunk, np.array([labels[place]]))
             first = chunk[:0] if first is None else first
+            if (first.condition_index is None) != (chunk.condition_index is None):
+                ledger.note("Only some of the shots have a `condition`, so it is passed over for all.")
+            chunk = replace(chunk, provenance=ledger.provenance())
             with reading(each.name):
                 require_alike(first, chunk)
             yield chunk
@@ -121,29 +130,36 @@ def _claimed_chunks(source: Source, ledger: Ledger) -> Iterator[Shots]:
     return stream_shots(source.value) if isinstance(source.value, Path) else shots.chunks()
 
 
-def _raw_chunks(source: Source, entry: dict[str, Any], settings: Settings, ledger: Ledger) -> Iterator[Shots]:
+def _raw_chunks(source: Source, mapping: ShotMapping, settings: Settings, ledger: Ledger) -> Iterator[Shots]:
     assert source.reader
     with reading(source.name):
-        for count, block in enumerate(source.reader(source.value, ledger.mapping)):
+        for count, block in enumerate(source.reader(source.value, mapping)):
             with reading(block.part) if block.part else nullcontext():
-                assembly = Assembly(block, ledger.mapping)
+                assembly = Assembly(block, mapping)
             if (listed := assembly.columns.listed) and (count or len(ledger.sources) > 1):
                 raise QtmlError(
                     f"`{listed[0]}` gives a value for each shot, but the shots come in several parts. "
                     "Load each part by itself, then join them with load_shots([first, second])."
                 )
-            entry["layout"] = block.layout
+            ledger.sources[-1]["layout"] = block.layout
             with reading(block.part) if block.part else nullcontext():
                 yield from assembly.chunks(settings, ledger)
 
 
-def _own_chunks(source: Source, settings: Settings, ledger: Ledger) -> Iterator[Shots]:
+def _own_chunks(source: Source, mapping: ShotMapping, settings: Settings, ledger: Ledger) -> Iterator[Shots]:
+    if mapping.condition is not None and not says(mapping, NO_CONDITION):
+        raise QtmlError(
+            f"{source.name} is already in qtml's own form, and has no other arrays. "
+            f"Give {option('condition')} as a list with one value for each file, or as the word {BY_FILE}."
+        )
     for count, chunk in enumerate(_claimed_chunks(source, ledger)):
+        if mapping.condition is not None:
+            chunk = replace(chunk, conditions=(), condition_index=None)
         if count == 0:
             ledger.sources[-1].update(layout="qtml", provenance=chunk.provenance)
             ledger.inherited.update(chunk.provenance.get("dropped", {}))
         with reading(source.name):
-            yield coarsened(settings.adopt(chunk) if ledger.mapping.custom_labels else chunk, ledger.mapping, ledger)
+            yield coarsened(settings.adopt(chunk) if mapping.custom_labels else chunk, mapping, ledger)
 
 
 def _custom_settings(sources: list[Source], mapping: ShotMapping) -> Settings:

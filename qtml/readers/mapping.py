@@ -16,7 +16,7 @@ from qtml.errors import QtmlError
 from qtml.readers.encoding import read_settings
 from qtml.tables import printable
 
-PER_SHOT_KEYS = ("preparation", "axis", "outcome", "length", "herald", "drive", "drive_index")
+PER_SHOT_KEYS = ("preparation", "axis", "outcome", "length", "herald", "drive", "drive_index", "condition")
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class ShotMapping:
         remainder: When rebin does not divide a shot that has a readout: trim its last samples, or drop the shot.
         drive: The array of sampled drives, in which 1 is the nominal drive; or none, to ignore an array of that name.
         drive_index: The array of each shot's row of drive, counted from 0, if drive is a table of waveforms.
-        preparation: The array of preparations, one label for all shots, or a label for each.
+        preparation: The array of preparations, one label for all shots, or a label for each; or steady.
         axis: The array of readout axes, one label for all shots, or a label for each.
         outcome: The array of readout results.
         preparation_labels: Your spellings of preparations, such as {0: +z, 1: -z}.
@@ -55,6 +55,7 @@ class ShotMapping:
         flip_groups: Groups of a QNL file whose I changes sign, as patterns such as prep_g/meas_X/t_*.
         decimal: The decimal mark in a text table, where the numbers leave it open: point or comma.
         demodulate: The frequency in MHz of a carrier to remove, from one ADC or (with its sign) from an IQ pair.
+        condition: The array of a sweep's settings; a value for each file; file, for the files' names; or none.
     """
 
     record: str | list[str] | None = None
@@ -86,6 +87,7 @@ class ShotMapping:
     flip_groups: str | list[str] | None = None
     decimal: Literal["point", "comma"] | None = None
     demodulate: float | None = None
+    condition: float | str | list[float | str] | None = None
 
     def __post_init__(self) -> None:
         for key, kind in _TYPES.items():

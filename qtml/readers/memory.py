@@ -1,18 +1,20 @@
-"""A dict of arrays in memory."""
+"""A dict of arrays in memory, or a record alone."""
 
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qtml.errors import QtmlError
 from qtml.readers.arrays import Block, Ragged, held, stacked
 from qtml.readers.mapping import ShotMapping, split_names
 
 
-def read(source: Mapping[str, Any], mapping: ShotMapping) -> Iterator[Block]:
+def read(given: Mapping[str, Any] | NDArray[Any], mapping: ShotMapping) -> Iterator[Block]:
     """The arrays as one block. A record may also be a list with an array for each shot."""
+    source = {"record": given} if isinstance(given, np.ndarray) else given
     names = [name for name in source if not (isinstance(source, dict) and source[name] is None)]
     block = Block("arrays", {str(name): partial(_array, source, name) for name in names})
     for name in split_names(mapping.record or "record, records, I, Q"):

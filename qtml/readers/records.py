@@ -12,8 +12,9 @@ from qtml.readers.arrays import Block, View
 from qtml.readers.axes import ORDER, record_order
 from qtml.readers.mapping import ShotMapping, option, split_names
 from qtml.readers.sweeps import Sweep
+from qtml.readers.trace import as_one_shot, trace_order
 from qtml.shots.guards import MAX_BINS, MAX_CHANNELS, MAX_SHOTS
-from qtml.shots.shots import Shots, packed_start, ragged_rows
+from qtml.shots.shots import Shots, packed_start
 
 
 class Records:
@@ -22,6 +23,7 @@ class Records:
     Attributes:
         shape: As stored.
         stored_order: What each axis of `shape` runs over.
+        is_trace: Whether it is one record, with no axis of shots.
         views: The arrays, with one axis of shots.
         order: What each axis of `views` runs over.
         fills: The values that the source leaves where nothing was written.
@@ -38,12 +40,16 @@ class Records:
                 )
             if view.shape != self.shape:
                 raise QtmlError(f"`{self.name}` has the shape {self.shape} but `{view.name}` has {view.shape}.")
-        self.stored_order = record_order(first, block, mapping)
+        as_trace = trace_order(first, block, mapping)
+        self.stored_order, self.is_trace = as_trace or record_order(first, block, mapping), bool(as_trace)
         self.fills = {fill for view in self.views for fill in getattr(view.base, "fills", ())}
         axes = [axis for axis, role in enumerate(self.stored_order) if role == "shots"]
         names = tuple(first.dimensions[axis] for axis in axes) if first.dimensions else ()
         self.sweep, self.order = Sweep(tuple(self.shape[axis] for axis in axes), names), self.stored_order
-        if len(axes) > 1:
+        if self.is_trace:
+            self.views = [as_one_shot(view) for view in self.views]
+            self.sweep, self.order = Sweep((1,), ()), ["shots", *self.stored_order]
+        elif len(axes) > 1:
             others = [axis for axis in range(len(self.shape)) if axis not in axes]
             self.views = [self.sweep.flatten(view, [*axes], others) for view in self.views]
             self.order = ["shots", *(self.stored_order[axis] for axis in others)]
@@ -123,7 +129,7 @@ def rebinned(shots: Shots, mapping: ShotMapping) -> tuple[Shots, NDArray[np.bool
             f"samples, so its record would end before its readout. Choose a divisor, or set {option('remainder')} to "
             "drop (leaves such shots out) or trim (biases the fit)."
         )
-    fine = shots.samples[ragged_rows(shots.start + mapping.skip, length * mapping.rebin)]
+    fine = replace(shots, start=shots.start + mapping.skip, length=length * mapping.rebin).packed_samples()
     samples: Any = fine.reshape(int(length.sum()), mapping.rebin, shots.channels).sum(1, dtype=np.float64)
     dt = float(f"{shots.dt * mapping.rebin:.12g}")
     coarse = replace(shots, samples=samples.astype(np.float32), start=packed_start(length), length=length, dt=dt)

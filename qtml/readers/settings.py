@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qtml.errors import QtmlError
-from qtml.labels import AXES, PREPARATIONS
+from qtml.labels import AXES, PREPARATIONS, STEADY
 from qtml.readers.mapping import ShotMapping, option
 from qtml.shots.shots import Shots
 
@@ -73,6 +73,11 @@ def standard_preparation(label: str) -> str | None:
     return _signed(label) or {1: "+z", -1: "-z"}.get(_OUTCOME_WORDS.get(_folded(label), 0))
 
 
+def is_steady(label: str, mapping: ShotMapping) -> bool:
+    """Whether a preparation's label means the steady state."""
+    return _folded(renamed(label, mapping.preparation_labels) or label) == STEADY
+
+
 @dataclass
 class Settings:
     """Translates the labels of one source, chunk by chunk.
@@ -87,9 +92,16 @@ class Settings:
     axes: tuple[str, ...] = AXES
     seen: set[str] = field(default_factory=set)
 
-    def preparation_index(self, values: NDArray[Any], mapping: ShotMapping) -> NDArray[np.int16]:
-        """Each shot's index into `preparations`."""
+    def preparation_index(
+        self, values: NDArray[Any], mapping: ShotMapping
+    ) -> tuple[NDArray[np.int16], tuple[str, ...]]:
+        """Each shot's index, and the labels that it refers to: `preparations`, or the steady state alone."""
         labels, which = distinct(values)
+        steady = [is_steady(label, mapping) for label in labels]
+        if any(steady) and not mapping.custom_labels:
+            if not all(steady):
+                raise QtmlError(f"some shots are prepared, and others are `{STEADY}`. Fit them apart.")
+            return np.zeros(len(values), np.int16), (STEADY,)
         index = []
         for label in labels:
             name = renamed(label, mapping.preparation_labels) or label
@@ -97,7 +109,7 @@ class Settings:
             if not known:
                 raise _unknown("preparation", name, f"{', '.join(PREPARATIONS)}, g or e", "{0: +z, 1: -z}")
             index.append(self.preparations.index(known))
-        return np.array(index, np.int16)[which]
+        return np.array(index, np.int16)[which], self.preparations
 
     def axis_index(self, values: NDArray[Any], mapping: ShotMapping) -> tuple[NDArray[np.int16], NDArray[np.bool_]]:
         """Each shot's index into `axes` (−1 for an empty label), and whether its axis points the negative way."""

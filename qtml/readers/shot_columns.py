@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qtml.errors import QtmlError
+from qtml.labels import LONG_RECORD, STEADY
 from qtml.readers.arrays import Block, View
+from qtml.readers.conditions import NO_CONDITION, require_labels, says
 from qtml.readers.mapping import PER_SHOT_KEYS, ShotMapping, option, split_names
 from qtml.readers.records import Records
-from qtml.readers.settings import real_numbers, renamed, standard_preparation, text
+from qtml.readers.settings import is_steady, real_numbers, renamed, standard_preparation, text
 from qtml.readers.timing import as_numbers, microseconds, stated_unit
 
 NEEDS_OUTCOME = ("ground_label", "threshold", "outcome_labels")
@@ -24,38 +26,77 @@ class ShotColumns:
         views: By key, arrays of one value for each shot, or of one for all.
         listed: The keys for which the mapping itself lists the values.
         swept_duration: Whether the lengths are a sweep's durations, which the mapping did not ask for.
+        notes: What the user should be told.
     """
 
     def __init__(self, block: Block, mapping: ShotMapping, records: Records, dt: float, needs_outcome: bool) -> None:
         self.block, self.mapping, self.records, self.dt = block, mapping, records, dt
         self.listed = [key for key in PER_SHOT_KEYS if np.ndim(getattr(mapping, key))]
-        found = {key: view for key in PER_SHOT_KEYS if key != "drive" and (view := self._find(key))}
-        for key in ["preparation", *["outcome", "axis"] * bool(needs_outcome or found.keys() & {"axis", "outcome"})]:
+        self.notes: list[str] = []
+        found = {key: view for key in PER_SHOT_KEYS if key not in ("drive", "condition") and (view := self._find(key))}
+        has_readout = bool(needs_outcome or found.keys() & {"axis", "outcome"})
+        if "preparation" not in found:
+            found["preparation"] = self._default_preparation(has_readout)
+        for key in ["outcome", "axis"] * has_readout:
             if key not in found:
                 raise block.missing(key, key)
         duration = None if "length" in found else self._duration()
         found |= {"length": duration} if duration else {}
         self.swept_duration = duration is not None
         self.length_unit = microseconds(stated_unit(found["length"], block)) if "length" in found else None
-        self.views: dict[str, View] = {}
-        for key, view in found.items():
-            column = records.sweep.setting(view, block, repeats=key not in ("outcome", "herald"))
-            if column is None:
-                raise records.misshapen(f"{records.shots:,} shots, but `{view.name}` has the shape {view.shape}")
-            self.views[key] = column
+        self.views = {key: self._column(key, view) for key, view in found.items()}
+        if condition := self._condition({view.name for view in found.values()}):
+            self.views["condition"] = condition
 
     def __contains__(self, key: str) -> bool:
         return key in self.views
+
+    def _column(self, key: str, view: View) -> View:
+        column = self.records.sweep.setting(view, self.block, repeats=key not in ("outcome", "herald"))
+        if column is None:
+            raise self.records.misshapen(f"{self.records.shots:,} shots, but `{view.name}` has the shape {view.shape}")
+        return column
+
+    def _default_preparation(self, has_readout: bool) -> View:
+        is_long = self.records.bins >= LONG_RECORD or self.records.is_trace
+        if has_readout or self.mapping.preparation_labels or not is_long:
+            raise QtmlError(
+                f"{self.block.missing('preparation', 'preparation')} "
+                f"For records that begin at no particular time, set it to {STEADY}."
+            )
+        self.notes.append("There is no `preparation` and no readout, so each record starts in the steady state.")
+        return View("preparation", np.array(STEADY))
+
+    def _condition(self, taken: set[str]) -> View | None:
+        """The conditions. An array that only bears the name may be something else, so it is never an error."""
+        if says(self.mapping, NO_CONDITION):
+            return None
+        try:
+            view = self._find("condition")
+            if view is None or (self.mapping.condition is None and view.name in taken):
+                return None
+            require_labels(view)
+            return self._column("condition", view)
+        except QtmlError:
+            if self.mapping.condition is not None:
+                raise
+        self.notes.append(
+            "Passed over the array `condition`, which does not give each shot a number or a name. "
+            "To be told why, name it in the mapping."
+        )
+        return None
 
     def _find(self, key: str) -> View | None:
         """The array for a key, which may be the plain layout's, a named one, a constant or the values themselves."""
         value = getattr(self.mapping, key)
         if value is None:
-            return None if key == "herald" else self._split_letters(self.block.usual(key, self.records.name))
+            return None if key == "herald" else self._split_letters(key, self.block.usual(key, self.records.name))
         if not isinstance(value, str):
             return View(key, np.asarray(value))
         if view := self.block.find(value):
-            return self._split_letters(view)
+            return self._split_letters(key, view)
+        if key == "preparation" and is_steady(value, self.mapping):
+            return View(key, np.array(value))
         is_label = key in ("preparation", "axis")
         if is_label:
             spellings = getattr(self.mapping, f"{key}_labels")
@@ -68,9 +109,9 @@ class ShotColumns:
             return View(key, np.array(names))
         raise self.block.missing(value, key)
 
-    def _split_letters(self, view: View | None) -> View | None:
+    def _split_letters(self, key: str, view: View | None) -> View | None:
         """MATLAB's 'xzyx' is one letter for each shot."""
-        if view and view.size == 1 < self.records.shots and not self.mapping.custom_labels:
+        if view and key != "condition" and view.size == 1 < self.records.shots and not self.mapping.custom_labels:
             letters = text(view.read().item())
             if len(letters) == self.records.shots and set(letters.lower()) <= set("xyzge"):
                 return View(view.name, np.array(list(letters)))

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from qtml.errors import QtmlError
 from qtml.readers import hdf5, matlab, memory, netcdf, npz, qnl, simulators, table, text
@@ -87,10 +88,10 @@ def _object_reader(value: Any) -> Reader | None:
     for kind in type(value).__mro__:
         if reader := _PACKAGES.get(kind.__module__.partition(".")[0]):
             return reader
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping | np.ndarray):
         return memory.read
     raise QtmlError(
-        f"Cannot read shots from a {type(value).__name__}. Give a path, a dict of arrays such as "
+        f"Cannot read shots from a {type(value).__name__}. Give a path, a NumPy array, a dict of arrays such as "
         "{'record': ..., 'dt': ..., 'preparation': ...}, an xarray.Dataset, or a result of QuTiP or dynamiqs."
     )
 

@@ -12,6 +12,8 @@ from qtml.readers.axes import axis_role
 from qtml.readers.columns import Header, by_sample, by_shot, name_and_unit, numbered
 from qtml.readers.mapping import PER_SHOT_KEYS, ShotMapping, option, split_names
 from qtml.readers.text import Numbers, Row, is_number
+from qtml.readers.trace import is_told_trace
+from qtml.readers.trace_table import as_trace, splits_decimal_commas
 from qtml.shots.guards import memory_room
 
 BLOCK_CELLS = 1_000_000
@@ -64,25 +66,46 @@ def read(path: Path, mapping: ShotMapping) -> Iterator[Block]:
     top = next(body)
     names: list[str] = top
     if not _known(names, mapping):
-        if mapping.order is None and not by_column:
-            raise QtmlError(
-                "it has no header, so it is unclear whether its rows or its columns are shots. "
-                f"Set {option('order')} to shots,bins or bins,shots."
-            )
+        if not by_column and (mapping.order is None or is_told_trace(mapping)):
+            block = _bare_trace(chain([top], body), sample[first:], delimiter, text.ends_with_newline(path), mapping)
+            _add_stated_dt(block, titles, numbers)
+            yield block
+            return
         if not _counts(names):
             width = len(names) if by_column else max(map(len, sample[first:]))
             body, names = chain([top], body), _unnamed(sample[first:], width)
     header = Header(names, numbers, mapping)
     data = _checked(body, names, text.ends_with_newline(path))
     data = chain([row for row in islice(data, 1) if not header.take_units(row)], data)
-    for block in by_shot(header, data, BLOCK_CELLS) if header.series else by_sample(header, data, BLOCK_CELLS):
+    if header.series or "shot" in header.single:
+        blocks = (by_shot if header.series else by_sample)(header, data, BLOCK_CELLS)
+    else:
+        blocks = iter([as_trace(header, data)])
+    for block in blocks:
         _add_stated_dt(block, titles, numbers)
         yield block
 
 
+def _bare_trace(body: Iterator[Row], sample: list[Row], delimiter: str, complete: bool, mapping: ShotMapping) -> Block:
+    """One or two columns of numbers with no header: I, I and Q, or the time and I."""
+    unclear = (
+        "it has no header, so it is unclear whether its rows or its columns are shots. "
+        f"Set {option('order')} to shots,bins or bins,shots; or, for one record in one or two columns, to bins."
+    )
+    width, numbers = max(map(len, sample)), Numbers.of(sample, delimiter, mapping.decimal)
+    if width > 2:
+        raise QtmlError(unclear)
+    if splits_decimal_commas(sample, delimiter, mapping.decimal):
+        body, width, numbers = (Row.at(*row.place, [",".join(row)]) for row in body), 1, Numbers(",", False)
+    names = ["time", "I"] if width == 2 and _counts([row[0] for row in sample]) else ["I", "Q"][:width]
+    block = as_trace(Header(names, numbers, mapping), _checked(body, names, complete), unclear)
+    block.notes.append(f"The table has no header, so its columns are read as {' and '.join(names)}.")
+    return block
+
+
 def _shots_are_columns(sample: list[Row], mapping: ShotMapping) -> bool:
     if mapping.order is not None:
-        return axis_role(split_names(mapping.order)[0]) == "bins"
+        return not is_told_trace(mapping) and axis_role(split_names(mapping.order)[0]) == "bins"
     if max(_known(row, mapping) for row in sample) > 1:
         return False
     widest = max(map(len, sample))

@@ -19,11 +19,12 @@ from numpy.typing import NDArray
 from qtml import __version__
 from qtml.atomic import atomic_path
 from qtml.errors import QtmlError
+from qtml.shots.conditions import joined_index, with_ordered_conditions
 from qtml.shots.guards import MAX_BINS, local_node, memory_room, reading
 from qtml.shots.shots import DriveTable, Shots, Truth, packed_start, ragged_rows, require_alike
 
 FORMAT = "qtml-shots"
-VERSION = 1
+VERSION = 2  # Version 2 adds conditions. A file that has none is written as version 1, which every release reads.
 DTYPES = {
     "samples": "<f4",
     "length": "<i8",
@@ -35,6 +36,7 @@ DTYPES = {
     "truth/states": "<f4",
     "drive/waveforms": "<f4",
     "drive/index": "<i4",
+    "condition_index": "<i4",
     "description": "u1",
 }
 _COLUMNS = ("length", "preparation_index", "axis_index", "outcome")
@@ -61,7 +63,8 @@ class _Spool:
 def write_shots(path: str | os.PathLike[str], chunks: Iterable[Shots], *, overwrite: bool = False) -> int:
     """Write the chunks as one data set, holding one at a time, and return the number of shots.
 
-    The provenance is the last chunk's. The truth is kept if every chunk has one, of the same device.
+    The provenance is the last chunk's. The truth is kept if every chunk has one, of the same device, and so
+    are the conditions if every chunk has them.
     """
     with atomic_path(path, overwrite=overwrite) as staged, ExitStack() as stack:
         raw = stack.enter_context(staged.open("r+b"))
@@ -79,10 +82,12 @@ def write_shots(path: str | os.PathLike[str], chunks: Iterable[Shots], *, overwr
         description = _stream(chunks, spools)
         spools["description"].append(np.frombuffer(json.dumps(description, default=_as_json).encode(), np.uint8))
         has_group = {"truth": description["true_parameters"] is not None, "drive": description["drives"]}
+        has_group["condition_index"] = "conditions" in description
+        version = VERSION if "conditions" in description else 1
         for name, spool in spools.items():
             if has_group.get(name.partition("/")[0], True):
                 _declare(file, name, spool, raw)
-        file.attrs.update(format=np.bytes_(FORMAT), version=VERSION, dt=description["dt"], dt_units=np.bytes_("us"))
+        file.attrs.update(format=np.bytes_(FORMAT), version=version, dt=description["dt"], dt_units=np.bytes_("us"))
         file["samples"].attrs["units"] = np.bytes_("sqrt(us)" if description["calibrated"] else "as recorded")
     return spools["length"].shape[0]
 
@@ -94,6 +99,7 @@ def _as_json(value: Any) -> Any:
 def _stream(chunks: Iterable[Shots], spools: dict[str, _Spool]) -> dict[str, Any]:
     """Append every chunk to the spools, and describe the whole."""
     first, calibrated, parameters, drives = None, True, None, DriveTable()
+    conditions: dict[str, int] | None = {}
     for chunk in chunks:
         if first is None:
             first, parameters = chunk, chunk.truth.parameters if chunk.truth else None
@@ -103,6 +109,10 @@ def _stream(chunks: Iterable[Shots], spools: dict[str, _Spool]) -> dict[str, Any
             parameters = None
         if chunk.waveforms is not None:
             spools["drive/index"].append(drives.add(chunk))
+        if chunk.condition_index is None:
+            conditions = None
+        elif conditions is not None:
+            spools["condition_index"].append(joined_index(chunk, conditions))
         for part in chunk.chunks():
             spools["samples"].append(part.packed_samples())
             for name in _COLUMNS:
@@ -125,7 +135,7 @@ def _stream(chunks: Iterable[Shots], spools: dict[str, _Spool]) -> dict[str, Any
         "true_parameters": parameters,
         "provenance": chunk.provenance,
         "qtml_version": __version__,
-    }
+    } | ({"conditions": list(conditions)} if conditions else {})
 
 
 def _declare(file: h5py.File, name: str, spool: _Spool, raw: IO[bytes]) -> None:
@@ -163,9 +173,11 @@ def read_shots(path: str | os.PathLike[str], *, verify: bool = False) -> Shots:
         if (version := int(file.attrs["version"])) > VERSION:
             raise QtmlError(f"its format version is {version}, and this qtml reads up to {VERSION}. Upgrade qtml.")
         description = json.loads(_load(file, "description").tobytes())
-        columns = {name: _load(file, name) for name in _COLUMNS}
+        columns: dict[str, Any] = {name: _load(file, name) for name in _COLUMNS}
         if description.get("drives"):
             columns |= {"waveforms": _load(file, "drive/waveforms", 3), "waveform": _load(file, "drive/index")}
+        if description.get("conditions"):
+            columns["condition_index"] = _load(file, "condition_index")
         truth = None
         if description["true_parameters"] is not None:
             kept = _load(file, "truth/kept") != 0
@@ -185,6 +197,7 @@ def read_shots(path: str | os.PathLike[str], *, verify: bool = False) -> Shots:
             dt=float(description["dt"]),
             preparations=tuple(map(str, description["preparations"])),
             axes=tuple(map(str, description["axes"])),
+            conditions=tuple(map(str, description.get("conditions", ()))),
             calibrated=bool(description["calibrated"]),
             truth=truth,
             provenance=dict(description["provenance"]),
@@ -192,7 +205,7 @@ def read_shots(path: str | os.PathLike[str], *, verify: bool = False) -> Shots:
         )
         _require(file.attrs["dt"] == shots.dt, "its two copies of `dt` differ")
         _check_indices(shots)
-    return shots
+    return with_ordered_conditions(shots)
 
 
 def stream_shots(path: str | os.PathLike[str]) -> Iterator[Shots]:
@@ -224,6 +237,9 @@ def _check_indices(shots: Shots) -> None:
         column = getattr(shots, name)
         _require(((low <= column) & (column <= high)).all(), f"`{name}` is outside {low} to {high}")
     _require(shots.length.sum() == len(shots.samples), "the lengths do not add up to the number of samples")
+    if (conditions := shots.condition_index) is not None:
+        fitting = len(conditions) == len(shots) and ((conditions >= 0) & (conditions < len(shots.conditions))).all()
+        _require(fitting, "`condition_index` does not match the shots and their conditions")
     if shots.waveforms is not None and shots.waveform is not None:
         (count, bins, _), index = shots.waveforms.shape, shots.waveform
         _require(len(index) == len(shots), "`drive/index` does not match the shots")

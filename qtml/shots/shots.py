@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 
 from qtml.errors import QtmlError
 from qtml.labels import AXES, PREPARATIONS
+from qtml.shots.conditions import condition_values, joined_index, with_ordered_conditions
 
 MAX_DRIVE_VALUES = 50_000_000
+_SLICED_BINS = 256  # From this mean length on, copying each record whole beats an index for each sample.
 
 
 def ragged_rows(start: NDArray[np.int64], length: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -48,7 +50,7 @@ class Shots:
     """Measurement records in the order of acquisition. Get them from `qtml.load_shots` or `qtml.simulate`.
 
     `len(shots)` counts them, and `shots[i:j]`, `shots[indices]` or `shots[mask]` selects some without copying records.
-    Public are `record`, `dt`, `length`, `preparation`, `axis`, `outcome`, `channels` and `provenance`.
+    Public are `record`, `dt`, `length`, `preparation`, `axis`, `outcome`, `condition`, `channels` and `provenance`.
 
     Attributes:
         samples: All records end to end, with no padding, (rows, channels) float32. May be mapped from a file.
@@ -62,6 +64,9 @@ class Shots:
         provenance: Where the shots came from, as JSON values.
         waveforms: The distinct sampled drives, (waveforms, at least the longest shot's bins, controls) float32.
         waveform: Each shot's index into `waveforms`, (shots,) int32.
+        conditions: The labels of a sweep's settings, as text; empty if the shots have none.
+        condition_index: Each shot's index into `conditions`, (shots,) int32.
+        overlap: For pieces of long records: how many leading samples each shot shares with the one before it.
     """
 
     samples: NDArray[np.float32]
@@ -78,6 +83,9 @@ class Shots:
     provenance: dict[str, Any] = field(default_factory=dict)
     waveforms: NDArray[np.float32] | None = None
     waveform: NDArray[np.int32] | None = None
+    conditions: tuple[str, ...] = ()
+    condition_index: NDArray[np.int32] | None = None
+    overlap: int = 0
 
     def __len__(self) -> int:
         return len(self.length)
@@ -87,9 +95,9 @@ class Shots:
         truth = self.truth and replace(
             self.truth, probability=self.truth.probability[which], start=self.truth.start[which]
         )
-        columns = ("start", "length", "preparation_index", "axis_index", "outcome")
-        waveform = None if self.waveform is None else self.waveform[which]
-        return replace(self, truth=truth, waveform=waveform, **{name: getattr(self, name)[which] for name in columns})
+        names = ("start", "length", "preparation_index", "axis_index", "outcome", "waveform", "condition_index")
+        columns = {name: column[which] for name in names if (column := getattr(self, name)) is not None}
+        return replace(self, truth=truth, **columns)
 
     def spread(self, count: int) -> "Shots":
         """At most `count` shots, drawn at random but always the same, in their order."""
@@ -123,6 +131,11 @@ class Shots:
         return np.array([*self.axes, ""])[self.axis_index]
 
     @property
+    def condition(self) -> NDArray[np.float64] | NDArray[np.str_] | None:
+        """Each shot's condition: numbers if all are, and otherwise text. None if the shots have no conditions."""
+        return None if self.condition_index is None else condition_values(self.conditions)[self.condition_index]
+
+    @property
     def record(self) -> NDArray[np.float32]:
         """A copy of the records, (shots, longest, channels), with NaN past each shot's end."""
         record = np.full((len(self), self.longest, self.channels), np.nan, np.float32)
@@ -131,6 +144,8 @@ class Shots:
 
     def packed_samples(self) -> NDArray[np.float32]:
         """A copy of these shots' samples alone, end to end."""
+        if self.length.sum() > _SLICED_BINS * len(self):
+            return np.concatenate([self.samples[i : i + n] for i, n in zip(self.start, self.length, strict=True)])
         return np.take(self.samples, ragged_rows(self.start, self.length), axis=0)
 
     def chunks(self, bins: int = 2_000_000) -> Iterator["Shots"]:
@@ -147,12 +162,14 @@ class Shots:
         for column in (self.length, self.preparation_index, self.axis_index, self.outcome):
             digest.update(column.astype("<i8").data)
         for chunk in self.chunks():
-            digest.update(chunk.packed_samples().tobytes())
+            digest.update(chunk.packed_samples().reshape(-1).data)
         if self.waveforms is not None and self.waveform is not None:
             for chunk in self.chunks():  # The values that the shots use, however the table is arranged.
                 rows = np.repeat(np.asarray(chunk.waveform), chunk.length)
                 bins = ragged_rows(np.zeros_like(chunk.length), chunk.length)
                 digest.update((self.waveforms[rows, bins] + np.float32(0)).tobytes())
+        if (ordered := with_ordered_conditions(self)).condition_index is not None:
+            digest.update(repr(ordered.conditions).encode() + ordered.condition_index.astype("<i8").tobytes())
         return digest.hexdigest()
 
     def summary(self) -> dict[str, str]:
@@ -170,6 +187,10 @@ class Shots:
         if self.waveforms is not None and self.waveform is not None:
             counts = {"waveform": len(np.unique(self.waveform)), "control": self.waveforms.shape[2]}
             lines["sampled drives"] = ", ".join(f"{n:,} {noun}{'s' * (n != 1)}" for noun, n in counts.items())
+        if self.condition_index is not None:
+            labels = [self.conditions[i] for i in np.unique(self.condition_index)]
+            shown = labels if len(labels) <= 8 else [*labels[:4], "…", f"{labels[-1]} ({len(labels):,} in all)"]
+            lines["conditions"] = ", ".join(shown)
         return lines
 
     def __repr__(self) -> str:
@@ -292,7 +313,7 @@ def _beginnings(table: NDArray[np.float32], used: NDArray[np.int64]) -> list[byt
 
 
 def concatenate(parts: Sequence[Shots]) -> Shots:
-    """The parts as one data set in memory, with the first one's provenance."""
+    """The parts as one data set in memory, with the first one's provenance. Conditions are kept if all have them."""
     first = parts[0]
     for part in parts:
         require_alike(first, part)
@@ -302,9 +323,15 @@ def concatenate(parts: Sequence[Shots]) -> Shots:
         drives = DriveTable()
         joined["waveform"] = np.concatenate([drives.add(part) for part in parts])
         joined["waveforms"] = drives.waveforms()
+    places: dict[str, int] = {}
+    has_conditions = all(part.condition_index is not None for part in parts)
+    index = np.concatenate([joined_index(part, places) for part in parts]) if has_conditions else None
+    samples = [part.packed_samples() for part in parts]
     return replace(
         first,
-        samples=np.concatenate([part.packed_samples() for part in parts]),
+        samples=samples[0] if len(parts) == 1 else np.concatenate(samples),
+        conditions=tuple(places),
+        condition_index=index,
         start=packed_start(joined["length"]),
         calibrated=all(part.calibrated for part in parts),
         truth=_concatenate_truth(parts),

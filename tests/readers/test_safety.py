@@ -144,7 +144,7 @@ def test_a_record_that_was_never_written_is_not_read_as_zeros(data, path):
 
 
 def test_what_is_not_a_data_file_is_named_as_such(path):
-    for source, message in [(path, "No such file"), (path.parent, "no data files"), (np.ones(3), "dict of arrays")]:
+    for source, message in [(path, "No such file"), (path.parent, "no data files"), ({1, 2}, "dict of arrays")]:
         with pytest.raises(QtmlError, match=message):
             load_shots(source)
     for content, message in [(b"", "empty"), (b"\x89PNG\r\n\x1a\n\0\0\0\r", "none of the formats")]:

@@ -138,8 +138,8 @@ for limit in (0, 100_000, size * 6 // 10, size - 1):
 def test_a_newer_version_asks_for_an_upgrade(path):
     write_shots(path, [make_shots()])
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 2
-    with pytest.raises(QtmlError, match=r"version is 2.*Upgrade qtml"):
+        file.attrs["version"] = 3
+    with pytest.raises(QtmlError, match=r"version is 3.*Upgrade qtml"):
         load_shots(path)
 
 
