@@ -36,7 +36,7 @@ class Assembly:
         time_axis = self.records.order.index("bins")
         self.dt, self.time_unit = bin_width(block, self.mapping, self.records.views[0], time_axis)
         self.columns = ShotColumns(block, self.mapping, self.records, self.dt, bool(overruled))
-        drive, indexed = find_drive(block, self.mapping, self.records.name), "drive_index" in self.columns
+        drive, indexed = find_drive(block, self.mapping, self.records, self.dt), "drive_index" in self.columns
         if indexed and not drive and not is_ignored(self.mapping):
             raise block.missing("drive", "drive")
         self.drives = drive and Drives(drive, block, self.records, self.mapping, indexed)

@@ -12,6 +12,7 @@ from qtml.readers.axes import ORDER, axis_role
 from qtml.readers.mapping import PER_SHOT_KEYS, ShotMapping, option
 from qtml.readers.records import Records
 from qtml.readers.settings import real_numbers
+from qtml.readers.time_dependence import FORMS, TimeDependence
 from qtml.shots.guards import MAX_CHANNELS
 from qtml.shots.shots import DriveTable, Shots, require_table_size
 
@@ -19,13 +20,16 @@ NO_DRIVE = "none"
 _IGNORE = f"If it is not the sampled drive, set {option('drive', NO_DRIVE)}."
 
 
-def find_drive(block: Block, mapping: ShotMapping, record: str) -> View | None:
-    """The array of drives: the plain layout's, a named one or the values themselves."""
+def find_drive(block: Block, mapping: ShotMapping, records: Records, dt: float) -> View | None:
+    """The array of drives: the plain layout's, a named one, the values themselves or the samples of functions."""
+    if functions := TimeDependence.of(mapping.drive):
+        require_table_size(len(functions.drives), records.bins, 1)
+        return View("drive", functions.sampled(dt, records.bins, mapping.skip), dimensions=ORDER)
     if isinstance(mapping.drive, str):
         return None if is_ignored(mapping) else block.require(mapping.drive, "drive")
     if mapping.drive is not None:
         return View("drive", np.asarray(mapping.drive))
-    view = block.usual("drive", record)
+    view = block.usual("drive", records.name)
     for key in ("record", *PER_SHOT_KEYS):
         if view and isinstance(name := getattr(mapping, key), str) and name.casefold() == view.name.casefold():
             raise QtmlError(f"`{view.name}` is named as the `{key}`, but would also be read as the drive. {_IGNORE}")
@@ -41,7 +45,8 @@ class Drives:
     """The drives of a block. Their axes have the record's names: `shots` for rows, and `channels` for controls."""
 
     def __init__(self, view: View, block: Block, records: Records, mapping: ShotMapping, indexed: bool) -> None:
-        view = view if indexed else records.sweep.drive(view, block, records.bins)
+        is_sampled = isinstance(mapping.drive, TimeDependence)
+        view = view if indexed or is_sampled else records.sweep.drive(view, block, records.bins)
         self.view, self.records, self.mapping, self.indexed = view, records, mapping, indexed
         if indexed and block.layout == "table":
             raise QtmlError("a text table cannot hold a table of drives. Give each shot's amplitude as `drive`.")
@@ -112,7 +117,7 @@ class Drives:
                 "or the real part alone if the model has one."
             )
         if values.dtype.kind not in "biuf":
-            raise QtmlError(f"`{self.view.name}` holds {values.dtype}, not numbers. Save it as numbers. {_IGNORE}")
+            raise QtmlError(f"`{self.view.name}` holds {values.dtype}, not numbers. {FORMS} {_IGNORE}")
         values = values.transpose([self.order.index(role) for role in ORDER if role in self.order])
         count = len(values) if "shots" in self.order else 1
         with np.errstate(over="ignore", invalid="ignore"):  # Padding may hold anything.

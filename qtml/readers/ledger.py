@@ -10,6 +10,7 @@ import numpy as np
 
 from qtml.errors import QtmlError
 from qtml.readers.mapping import PER_SHOT_KEYS, ShotMapping
+from qtml.readers.time_dependence import TimeDependence
 from qtml.shots.guards import Room
 from qtml.tables import printable
 
@@ -50,6 +51,7 @@ class Ledger:
             for key, value in self.mapping.given().items()
         }
         keys |= {key: {str(k): v for k, v in table.items()} for key, table in keys.items() if isinstance(table, dict)}
+        keys |= {key: "(sampled from functions)" for key, value in keys.items() if isinstance(value, TimeDependence)}
         return {
             "sources": list(self.sources),
             "mapping": deepcopy(keys),

@@ -14,6 +14,7 @@ import yaml
 
 from qtml.errors import QtmlError
 from qtml.readers.encoding import read_settings
+from qtml.readers.time_dependence import FORMS, TimeDependence
 from qtml.tables import printable
 
 PER_SHOT_KEYS = ("preparation", "axis", "outcome", "length", "herald", "drive", "drive_index", "condition")
@@ -23,7 +24,8 @@ PER_SHOT_KEYS = ("preparation", "axis", "outcome", "length", "herald", "drive", 
 class ShotMapping:
     """How to read a lab's arrays as shots. The plain layout and QNL files need none of it.
 
-    An array's name may be a path, and may end in indices: `Data/Data[:, 0, 0]`.
+    An array's name may be a path, and may end in indices: `Data/Data[:, 0, 0]`. In Python, `drive` may also be a
+    function of the time in µs, a `qutip.QobjEvo` or a list [H0, [H1, f]]; or a list of these, in place of rows.
 
     Args:
         record: The array of records, or one array for each channel, such as [I, Q].
@@ -92,12 +94,16 @@ class ShotMapping:
     def __post_init__(self) -> None:
         for key, kind in _TYPES.items():
             value = getattr(self, key)
+            if key == "drive" and (functions := TimeDependence.of(value)):
+                object.__setattr__(self, key, functions)
+                continue
             try:
                 if key in PER_SHOT_KEYS and np.ndim(value) > 0:
                     continue  # Values for each shot are checked with the shots.
                 object.__setattr__(self, key, _convert(value, kind))
             except (TypeError, ValueError):
-                raise QtmlError(f"{option(key)} must be {_describe(kind)}, not {value!r:.60}.") from None
+                advice = f" {FORMS}" if key == "drive" else ""
+                raise QtmlError(f"{option(key)} must be {_describe(kind)}, not {value!r:.60}.{advice}") from None
         for key, least in (("skip", 0), ("rebin", 1)):
             if not least <= getattr(self, key) < 2**31:
                 raise QtmlError(f"{option(key)} must be from {least} to 2³¹, not {getattr(self, key)}.")

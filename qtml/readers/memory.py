@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from qtml.errors import QtmlError
 from qtml.readers.arrays import Block, Ragged, held, stacked
 from qtml.readers.mapping import ShotMapping, split_names
+from qtml.readers.time_dependence import TimeDependence
 
 
 def read(given: Mapping[str, Any] | NDArray[Any], mapping: ShotMapping) -> Iterator[Block]:
@@ -17,6 +18,10 @@ def read(given: Mapping[str, Any] | NDArray[Any], mapping: ShotMapping) -> Itera
     source = {"record": given} if isinstance(given, np.ndarray) else given
     names = [name for name in source if not (isinstance(source, dict) and source[name] is None)]
     block = Block("arrays", {str(name): partial(_array, source, name) for name in names})
+    drives = ["drive", "drives"] if mapping.drive is None else [mapping.drive] * isinstance(mapping.drive, str)
+    for name in names:
+        if str(name).casefold() in map(str.casefold, map(str, drives)) and TimeDependence.of(source[name]):
+            block.implied, block.applied = {"drive": source[name]}, ("drive",)
     for name in split_names(mapping.record or "record, records, I, Q"):
         if (view := block.find(name)) and isinstance(view.base, Ragged):
             block.arrays[view.name] = held(view.base)

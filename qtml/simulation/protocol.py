@@ -1,11 +1,13 @@
 """`Protocol`: what an experiment does from shot to shot."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qtml.errors import QtmlError
+from qtml.readers.time_dependence import FORMS, bin_means, is_one_drive
 
 
 @dataclass
@@ -19,7 +21,9 @@ class Protocol:
         channels: 1 for homodyne detection and 2 for heterodyne, added up over the measured operators.
         preparations: Labels to prepare; by default all that the model has.
         axes: Axes to read out; by default all that the model has. An empty list means no readout.
-        drives: The drives ε that shots use: each a number, one number for each bin, or (bins, controls).
+        drives: The drives ε that shots use: each a number, one number for each bin, or (bins, controls). In Python
+            also a function of the time in µs, a `qutip.QobjEvo` or a list [H0, [H1, f]], whose coefficients are the
+            controls in order. These are replaced at once by their means over each bin.
     """
 
     dt: float = 0.04
@@ -41,6 +45,10 @@ class Protocol:
             )
         if self.preparations is not None and not len(self.preparations):
             raise QtmlError("`preparations` is empty. Name at least one, or leave it out for all.")
+        drives: Any = [self.drives] if is_one_drive(self.drives) else self.drives
+        if isinstance(drives, list | tuple) and any(map(is_one_drive, drives)):
+            bins = max(self.bin_range[1], 1)
+            self.drives = [bin_means(d, self.dt, bins).tolist() if is_one_drive(d) else d for d in drives]
 
     @property
     def bin_range(self) -> tuple[int, int]:
@@ -53,11 +61,12 @@ class Protocol:
         try:
             drives = [np.array(drive, np.float32, ndmin=1) for drive in self.drives]
         except (TypeError, ValueError):
-            raise QtmlError(
-                f"Each of `drives` must be numbers. Give a function as its values at the middles of the {bins} bins."
-            ) from None
+            raise QtmlError(f"One of `drives` is not a drive. {FORMS}") from None
         drives = [drive.reshape(len(drive), -1) for drive in drives]
         controls = drives[0].shape[1]
         if any(len(d) not in (1, bins) or d.shape[1] != controls or not np.isfinite(d).all() for d in drives):
-            raise QtmlError(f"Each of `drives` must be one finite number, or {bins} of them: one for each bin.")
+            raise QtmlError(
+                f"Each of `drives` must be one finite number, or {bins} of them: one for each bin. "
+                "All must have the same number of controls."
+            )
         return np.stack([np.broadcast_to(drive, (bins, controls)) for drive in drives])

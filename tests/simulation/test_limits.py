@@ -47,8 +47,8 @@ def test_scalars_of_other_libraries_are_numbers(library):
 def test_what_is_not_a_number_says_what_to_give():
     with pytest.raises(qtml.QtmlError, match="one real number"):
         qtml.RabiModel(torch.ones(2))
-    with pytest.raises(qtml.QtmlError, match="values at the middles of the 200 bins"):
-        qtml.simulate(qtml.RabiModel(), 5, qtml.Protocol(drives=[np.cos]))
+    with pytest.raises(qtml.QtmlError, match=r"a function f\(t\)"):
+        qtml.simulate(qtml.RabiModel(), 5, qtml.Protocol(drives=["cos(t)"]))
 
 
 def test_an_operator_that_depends_on_time_is_sent_to_the_controls():
