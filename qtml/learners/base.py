@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 import qtml
-from qtml.datamodules.base import mark_of
+from qtml.datamodules.base import ShotsDataModule, mark_of
 from qtml.errors import QtmlError
 from qtml.inference.trajectories import padded_with_nan
 from qtml.learners.hardware import set_tf32
@@ -45,6 +45,7 @@ class Learner(LearnerInterface):
         initial_states: The Bloch vector of each preparation, by tomography on the training shots with T = 0, (6, 3).
         dt: The bin width of the training shots in µs, from `build` on.
         channels: Their number of channels.
+        controls: Their number of sampled drives; 0 if they have none.
     """
 
     _random_state: Tensor
@@ -108,7 +109,8 @@ class Learner(LearnerInterface):
         if self.trainer.precision != "32-true":
             raise QtmlError("qtml trains in float32, and keeps its sums in float64 by itself. Leave `precision` out.")
         if stage == "fit" or not self.channels:
-            self.build_for(data_of(self).all.dt, data_of(self).all.channels)
+            shots = data_of(self).all
+            self.build_for(shots.dt, shots.channels, shots.controls)
         if stage == "fit":
             describe(self)  # An argument that cannot be saved should fail now, not after the first epoch.
             self._rate_at_setup = self.learning_rate
@@ -158,20 +160,30 @@ class Learner(LearnerInterface):
     @torch.compiler.disable
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
         terms = self.training_losses(batch)
-        loss = torch.stack([self.loss_weights.get(name, 1.0) * term for name, term in terms.items()]).sum()
+        loss = self._weighted(terms)
         every = getattr(self.trainer, "log_every_n_steps", 0)
         if not every or (batch_idx and (self.global_step + 1) % every and not self.trainer.is_last_batch):
             terms = {}  # No logger would take them, and each costs a third of a millisecond.
         self.log_dict({f"train/{name}": term for name, term in (terms | {"loss": loss}).items()}, batch_size=len(batch))
         return loss
 
+    def _weighted(self, terms: dict[str, Tensor]) -> Tensor:
+        return torch.stack([self.loss_weights.get(name, 1.0) * term for name, term in terms.items()]).sum()
+
     def on_validation_epoch_start(self) -> None:
+        data = getattr(self.trainer, "datamodule", None)
+        self._lacks_readout = isinstance(data, ShotsDataModule) and not data.all.has_readout
         self._scoreboard = Scoreboard(self.device)
 
     @torch.compiler.disable
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        if len(batch):
-            self._scoreboard.update(batch, self.prediction_of(batch, has_true_states(batch)))
+        if not len(batch):
+            return
+        found = self.prediction_of(batch, has_true_states(batch))
+        if found.record is None and self._lacks_readout and type(self).losses is not LearnerInterface.losses:
+            # With neither a readout nor a likelihood to judge it by, a learner is judged by its own loss.
+            found = found._replace(record=-self._weighted(self.training_losses(batch)).expand(len(batch)))
+        self._scoreboard.update(batch, found)
 
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val")
@@ -206,13 +218,14 @@ class Learner(LearnerInterface):
             "learning_rate": float(self.learning_rate),
             "dt": self.dt,
             "channels": self.channels,
+            "controls": self.controls,
             "shots": self._prepared_for,
             "state": self.fitted_state(),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = checkpoint["qtml"]
-        self.build_for(saved["dt"], saved["channels"])
+        self.build_for(saved["dt"], saved["channels"], saved.get("controls", 0))
         self.dt, self._prepared_for = saved["dt"], saved.get("shots", ANY_SHOTS)
         if checkpoint.get("optimizer_states") == [{}]:  # Fisher scoring had no optimizer in the first release.
             checkpoint["optimizer_states"] = []

@@ -3,18 +3,24 @@
 import math
 from typing import Any, Literal
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
+from qtml.detector.calibration import Calibration
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.labels import PREPARATIONS
 from qtml.learners.base import Learner, Schedule
 from qtml.learners.hardware import claim_weights
+from qtml.learners.interface import require_causal
+from qtml.learners.network_streams import GRUStream, RunningCalibration, cardinal_weights, preparation_index
 from qtml.learners.recurrent import decoded_gru
 from qtml.learners.schedule import OneCycle
 from qtml.learners.soap import Soap
+from qtml.learners.stream import Stream
 from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
 
@@ -26,6 +32,8 @@ _GATE_STEP = 5  # How much faster than the others the gates' input weights move,
 
 class BBNN(Learner):
     """An encode layer from the preparation to h₀, a GRU over the record, and a decode layer from each hₜ to r.
+
+    The GRU reads a sampled drive beside the record.
 
     Args:
         units: The size of the hidden state.
@@ -53,25 +61,62 @@ class BBNN(Learner):
             raise QtmlError(f"`initialization` is {initialization!r}. Give torch or backaction.")
         claim_weights(3 * units**2)  # Now, and not after the shots have been read or simulated.
         self.units, self.optimizer, self.initialization = units, optimizer, initialization
+        self._prepared = list(PREPARATIONS)  # Those that the training shots had.
 
     def build(self, channels: int) -> None:
         self.encode = nn.Linear(len(PREPARATIONS), self.units)
-        self.gru = nn.GRU(channels, self.units, batch_first=True)
+        self.gru = nn.GRU(channels + self.controls, self.units, batch_first=True)
         self.decode = nn.Linear(self.units, 3)
         if self.initialization == "backaction":
             _start_with_backaction(self.gru, self.dt)
 
     def forward(self, batch: Batch) -> Tensor:
         initial = self.encode(one_hot(batch.preparation, len(PREPARATIONS)).to(self.encode.weight))
-        return decoded_gru(self.gru, self.decode, initial, batch.record.to(initial), batch.length)
+        inputs = self._inputs(batch.record, batch.drive).to(initial)
+        return decoded_gru(self.gru, self.decode, initial, inputs, batch.length)
+
+    def _inputs(self, record: Tensor, drive: Tensor | None) -> Tensor:
+        """The drive is brought to the size of the increments, which the initial weights and the steps are made for."""
+        return record if drive is None else torch.cat([record, drive * self.dt**0.5], dim=-1)
+
+    def stream(self, preparation: str | ArrayLike) -> Stream:
+        if type(self).forward is not BBNN.forward:
+            return super().stream(preparation)
+        require_causal(self)
+        fitted = self.fitted_hypothesis()
+        whitening = fitted.whitening if fitted else Calibration.identity(self.channels).as_whitening(self.dt)
+        hidden = self.encode(self._start(preparation).to(self.encode.weight))
+        calibration = RunningCalibration(whitening, self.dt)
+        return GRUStream(self.gru, self.decode, hidden, calibration, self._inputs, self.controls)
+
+    def _start(self, preparation: str | ArrayLike) -> Tensor:
+        """The weight of each preparation, (6,)."""
+        if isinstance(preparation, str):
+            return torch.eye(len(PREPARATIONS))[preparation_index(preparation)]
+        weights = cardinal_weights(preparation)
+        unseen = [p for p, w in zip(PREPARATIONS, weights, strict=True) if abs(w) > 1e-6 and p not in self._prepared]
+        if unseen:
+            raise QtmlError(
+                f"{type(self).__name__} makes a given state from the six preparations, and its training shots had no "
+                f"{', '.join(unseen)}. Start from one of {', '.join(self._prepared)}, or train on all six."
+            )
+        return torch.from_numpy(weights)
 
     def prepare_fit(self, shots: Shots, detector: Detector | None) -> None:
-        if not shots.has_readout:
+        if not shots.has_readout and type(self).losses is Learner.losses:
             raise QtmlError(
                 f"{type(self).__name__} learns from final readouts, and these shots have none. "
-                "Give `axis` and `outcome`, or use SDELearner with `objective: record`."
+                "Give `axis` and `outcome`, or use PINN, or SDELearner with `objective: record`."
             )
         super().prepare_fit(shots, detector)
+        self._prepared = [PREPARATIONS[i] for i in np.unique(shots.preparation_index)]
+
+    def fitted_state(self) -> dict[str, Any]:
+        return super().fitted_state() | {"prepared": self._prepared}
+
+    def load_fitted_state(self, state: dict[str, Any]) -> None:
+        super().load_fitted_state(state)
+        self._prepared = list(state.get("prepared", PREPARATIONS))
 
     def configure_optimizers(self) -> Any:
         if self.optimizer == "adam":

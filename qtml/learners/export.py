@@ -7,7 +7,7 @@ import json
 import os
 import warnings
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -40,13 +40,14 @@ class _Batch:
     axis: Tensor
     outcome: Tensor
     dt: float
+    drive: Tensor | None
 
     def __len__(self) -> int:
         return len(self.length)
 
 
 class _Program(nn.Module):
-    """From records as recorded, with NaN past each end, and preparations, to what `trajectories` gives."""
+    """From records as recorded, with NaN past each end, preparations and any drive, to what `trajectories` gives."""
 
     taps: Tensor
     offset: Tensor  # With the mean record, (bins + 1, channels). The last row holds for all later bins.
@@ -58,14 +59,15 @@ class _Program(nn.Module):
         mean = torch.zeros(0, learner.channels) if whitening.mean is None else whitening.mean
         self.register_buffer("offset", (whitening.offset + pad(mean, (0, 0, 0, 1))).float())
 
-    def forward(self, record: Tensor, preparation: Tensor) -> Tensor:
+    def forward(self, record: Tensor, preparation: Tensor, drive: Tensor | None = None) -> Tensor:
         running = ~record.isnan().any(-1, keepdim=True)
         lags = len(self.taps)
         offset = self.offset[torch.arange(record.shape[1]).clamp(max=len(self.offset) - 1)]
         centred = pad((record - offset).where(running, 0), (0, 0, lags, 0))
         increments = whiten(centred, self.taps)[:, lags:].where(running, 0)
         valid, none = pad(running[..., 0], (1, 0), value=True), torch.zeros_like(preparation)
-        batch = _Batch(increments, valid, running.sum((1, 2)), preparation, none - 1, none, self.learner.dt)
+        drive = None if drive is None else drive.where(running, 0)
+        batch = _Batch(increments, valid, running.sum((1, 2)), preparation, none - 1, none, self.learner.dt, drive)
         return self.learner(batch)[..., :3].where(valid[..., None], torch.nan)
 
 
@@ -79,8 +81,9 @@ def export(
     """Write a trained network, with its calibration, as a program for `torch.export.load`, and return its path.
 
     The program takes `record`, (shots, bins, channels) float32 as recorded with NaN past each shot's end, and
-    `preparation`, (shots,) int64 into (+z, −z, +x, −x, +y, −y). It returns what `trajectories` does. It is written
-    only after it has been read back and has done so.
+    `preparation`, (shots,) int64 into (+z, −z, +x, −x, +y, −y). A network that was trained with a sampled drive also
+    takes `drive`, (shots, bins, controls) float32. It returns what `trajectories` does. It is written only after it has
+    been read back and has done so.
 
     Args:
         run: A run folder, a checkpoint, or a trained learner.
@@ -114,7 +117,8 @@ def export(
 
 
 def _trace(module: _Program, example: Shots, bins: int | None) -> ExportedProgram:
-    shapes = {0: Dim.DYNAMIC} | ({} if bins else {1: Dim.DYNAMIC}), {0: Dim.DYNAMIC}
+    in_time = {0: Dim.DYNAMIC} | ({} if bins else {1: Dim.DYNAMIC})
+    shapes = (in_time, {0: Dim.DYNAMIC}, in_time)[: 2 + bool(example.controls)]
     with ExitStack() as stack, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of the attributes that torch's own recurrent layers set.
         with suppress(ImportError, AttributeError):  # Without these torch unrolls such a layer, and so needs `bins`.
@@ -135,8 +139,9 @@ def _trace(module: _Program, example: Shots, bins: int | None) -> ExportedProgra
     return program
 
 
-def _inputs(shots: Shots) -> tuple[Tensor, Tensor]:
-    return torch.from_numpy(shots.record), torch.from_numpy(shots.preparation_index.astype(np.int64))
+def _inputs(shots: Shots) -> tuple[Tensor, ...]:
+    drive = [] if shots.waveforms is None else [shots.waveforms[shots.waveform]]
+    return tuple(map(torch.from_numpy, [shots.record, shots.preparation_index.astype(np.int64), *drive]))
 
 
 def _noise(learner: Learner, count: int, longest: int | None) -> Shots:
@@ -151,4 +156,8 @@ def _noise(learner: Learner, count: int, longest: int | None) -> Shots:
         noise[t] = past + colour @ random.normal(0, learner.dt**0.5, learner.channels)
     samples = (calibration.offset + noise[calibration.order :] @ calibration.mixing().T).astype(np.float32)
     preparation, none = (np.arange(count) % len(PREPARATIONS)).astype(np.int16), np.zeros(count, np.int16)
-    return Shots(samples, packed_start(length), length, learner.dt, preparation, none - 1, none.astype(np.int8))
+    shots = Shots(samples, packed_start(length), length, learner.dt, preparation, none - 1, none.astype(np.int8))
+    if not learner.controls:
+        return shots
+    waveforms = random.random((count, shots.longest, learner.controls), np.float32)
+    return replace(shots, waveforms=waveforms, waveform=np.arange(count, dtype=np.int32))

@@ -45,7 +45,7 @@ class GreyBoxLearner(qtml.Learner):
 
     def build(self, channels: int) -> None:
         self.encode = nn.Linear(3, self.hidden_size)
-        self.gru = nn.GRU(channels + 3, self.hidden_size, batch_first=True)
+        self.gru = nn.GRU(channels + 3 + self.controls, self.hidden_size, batch_first=True)
         self.decode = nn.Linear(self.hidden_size, 3 + channels)
         nn.init.zeros_(self.decode.weight)
         nn.init.zeros_(self.decode.bias)
@@ -54,7 +54,7 @@ class GreyBoxLearner(qtml.Learner):
         """Columns: the corrected state, the model's own, the shift of the next sample's mean, and its innovation."""
         bloch, mean = self.physics(batch)
         innovation = (batch.record - mean) / batch.dt**0.5 * batch.valid[:, 1:, None]
-        inputs = torch.cat([innovation, bloch[:, 1:]], dim=-1)
+        inputs = torch.cat([innovation, bloch[:, 1:], *([] if batch.drive is None else [batch.drive])], dim=-1)
         change = 0.1 * qtml.decoded_gru(self.gru, self.decode, self.encode(bloch[:, 0]).tanh(), inputs, batch.length)
         shift = change[..., 3:] * pad(batch.valid[:, 1:], (0, 1)).unsqueeze(-1)
         return torch.cat([inside_sphere(bloch + change[..., :3]), bloch, shift, pad(innovation, (0, 0, 0, 1))], dim=-1)

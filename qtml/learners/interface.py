@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import LightningModule
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from qtml.datamodules.base import ShotsDataModule
@@ -22,8 +22,10 @@ from qtml.inference.trajectories import collect, warn_of_units
 from qtml.labels import AXES, CARDINAL_STATES, PREPARATIONS
 from qtml.learners.hardware import full_precision, weights_within_memory
 from qtml.learners.metrics import Prediction
+from qtml.learners.network_streams import RerunStream, preparation_index
 from qtml.learners.readout import cross_entropy_loss, initial_states, readout_probability
 from qtml.learners.reference import blank_reference, fit_reference
+from qtml.learners.stream import Stream
 from qtml.physics.model import DeviceModel
 from qtml.recipe import Rebuildable
 from qtml.shots.batch import Batch
@@ -41,7 +43,7 @@ class LearnerInterface(Rebuildable, LightningModule):
     def __init__(self, device_model: DeviceModel | None) -> None:
         super().__init__()
         self.loss_weights: dict[str, float] = {}
-        self.dt, self.channels = math.nan, 0
+        self.dt, self.channels, self.controls = math.nan, 0, 0
         self.register_buffer("initial_states", torch.tensor(CARDINAL_STATES, dtype=torch.float32))
         self.given_device_model = device_model
         self._reference: Hypothesis | None = None  # A fitted device model, and the calibration that came with it.
@@ -50,7 +52,10 @@ class LearnerInterface(Rebuildable, LightningModule):
     # What most subclasses define.
 
     def build(self, channels: int) -> None:
-        """Make the layers whose size depends on the data. Called once, before training or loading."""
+        """Make the layers whose size depends on the data. Called once, before training or loading.
+
+        `dt` and `controls` are set by then.
+        """
 
     def forward(self, batch: Batch) -> Tensor:
         """Bloch vectors, (shots, bins + 1, 3). State t may use the bins before t. Further columns go to `losses`."""
@@ -70,6 +75,30 @@ class LearnerInterface(Rebuildable, LightningModule):
         """Bloch vectors of shots as recorded, (shots, longest + 1, 3), with NaN past each shot's end."""
         return self.collect_states(shots, lambda batch: self.prediction_of(self.calibrate_batch(batch)).states)
 
+    def stream(self, preparation: str | ArrayLike) -> Stream:
+        """A live filter of one shot. Its `update(samples, drive=None)` gives the states that `trajectories` would.
+
+        A drift of the detector is not corrected. Unless the learner carries its state from piece to piece, as the
+        shipped networks do, each piece runs the whole record again.
+
+        Args:
+            preparation: A label such as `+z`; or a Bloch vector, for a learner that can start from any state.
+        """
+        require_causal(self)
+        if not isinstance(preparation, str):
+            raise QtmlError(
+                f"{type(self).__name__} knows a preparation only by its label, so it cannot start from a given state. "
+                f"Give one of {', '.join(PREPARATIONS)}."
+            )
+
+        def states_of(shot: Shots) -> NDArray[np.float32]:
+            with evaluating(self), full_precision():
+                states = self.prediction_of(self.calibrate_batch(Batch.of(shot).to(self.device))).states
+            assert states is not None
+            return states[0].float().cpu().numpy()
+
+        return RerunStream(states_of, preparation_index(preparation), self.dt, self.channels, self.controls)
+
     @torch.compiler.disable
     def physics(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """What the fitted `device_model` makes of a batch, with no gradient.
@@ -79,7 +108,8 @@ class LearnerInterface(Rebuildable, LightningModule):
         """
         if (fitted := self.fitted_hypothesis()) is None:
             raise QtmlError("`physics` needs a fitted model. Call it from `forward` or `losses`, and not before a fit.")
-        if (kind := batch.shots.calibrated) not in self._physics:
+        kind = batch.shots.calibrated
+        if kind not in self._physics or self._physics[kind].hypothesis.waveforms is not batch.shots.waveforms:
             self._physics[kind] = Likelihood(fitted.for_shots(batch.shots))
         likelihood = self._physics[kind]
         states = likelihood.states(batch)
@@ -96,8 +126,14 @@ class LearnerInterface(Rebuildable, LightningModule):
     def require_shots(self, shots: Shots) -> None:
         """Raise a QtmlError unless the learner can take these shots."""
         require_sampling(self, shots)
-        if (shots.preparations, shots.axes) != (PREPARATIONS, AXES) or shots.waveforms is not None:
-            raise QtmlError(f"{type(self).__name__} takes a qubit's shots, with no sampled drive. Use SDELearner.")
+        name = type(self).__name__
+        if (shots.preparations, shots.axes) != (PREPARATIONS, AXES):
+            raise QtmlError(f"{name} takes a qubit's shots, each prepared along x, y or z. Use SDELearner.")
+        if shots.controls != self.controls:
+            raise QtmlError(
+                f"The shots have {shots.controls} sampled drive(s), and this {name} was built for {self.controls}. "
+                "Give it shots like those that it was trained on (a `drive` of 1 is the nominal one), or train anew."
+            )
 
     def prepare_fit(self, shots: Shots, detector: Detector | None) -> None:
         """Learn from the training shots what must be known before the first step, such as the calibration.
@@ -132,17 +168,19 @@ class LearnerInterface(Rebuildable, LightningModule):
 
     # What the rest of qtml calls.
 
-    def build_for(self, dt: float, channels: int) -> None:
-        """Call `build`, unless that was done."""
+    def build_for(self, dt: float, channels: int, controls: int | None = None) -> None:
+        """Call `build`, unless that was done. By default `controls` is that of the shots in the learner's Trainer."""
         if not self.channels:
-            self.dt = float(dt)
+            if controls is None:
+                controls = data_of(self).all.controls if self._trainer else 0
+            self.dt, self.controls = float(dt), int(controls)
             with weights_within_memory():
                 self.channels = int(channels)
                 self.build(self.channels)
 
     def take_weights(self, source: "LearnerInterface") -> None:
         """Begin the next fit where a trained learner ended."""
-        self.build_for(source.dt, source.channels)
+        self.build_for(source.dt, source.channels, source.controls)
         self.load_state_dict(source.state_dict())
 
     def observable_names(self) -> list[str]:
@@ -181,7 +219,7 @@ class LearnerInterface(Rebuildable, LightningModule):
             return collect(shots, predict, width or len(self.observable_names()), self.device)
 
     def _checked_forward(self, batch: Batch) -> Tensor:
-        _ = batch.record, batch.valid  # They are cached from here on, so `torch.compile` meets them as plain tensors.
+        _ = batch.record, batch.valid, batch.drive  # Cached from here on, so `torch.compile` meets plain tensors.
         states, expected = self(batch), (len(batch), batch.longest + 1)
         shape = tuple(getattr(states, "shape", ()))
         if len(shape) != 3 or shape[:2] != expected or shape[2] < 3:
@@ -213,11 +251,26 @@ def data_of(learner: LightningModule) -> ShotsDataModule:
     return data
 
 
+def _require_trained(learner: LearnerInterface) -> None:
+    if not learner.channels:
+        name = type(learner).__name__
+        raise QtmlError(f"This {name} has not been trained. Fit it, or load a run with `qtml.load_learner`.")
+
+
+def require_causal(learner: LearnerInterface) -> None:
+    """Raise unless the learner is trained, and can give each state as soon as its sample has come."""
+    _require_trained(learner)
+    if learner.smooths:
+        raise QtmlError(
+            f"{type(learner).__name__} smooths: its states use later samples, which a stream does not have yet. "
+            "Call `trajectories` once the record is whole."
+        )
+
+
 def require_sampling(learner: LearnerInterface, shots: Shots, any_dt: bool = False) -> None:
     """Raise unless the shots have the bin width and the channels that the learner was trained on."""
     name = type(learner).__name__
-    if not learner.channels:
-        raise QtmlError(f"This {name} has not been trained. Fit it, or load a run with `qtml.load_learner`.")
+    _require_trained(learner)
     if not any_dt and not math.isclose(shots.dt, learner.dt, rel_tol=1e-5):
         raise QtmlError(
             f"The shots have dt = {shots.dt:g} µs, and this {name} was trained on dt = {learner.dt:g} µs. "

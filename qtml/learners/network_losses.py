@@ -45,6 +45,11 @@ def record_loss(signal: Tensor, record: Tensor, valid: Tensor, dt: float) -> Ten
     return (_squared_error(signal, record, valid) - record.square().sum()) / (2 * dt * len(record))
 
 
+def record_gain(signal: Tensor, record: Tensor, valid: Tensor, dt: float) -> Tensor:
+    """Each shot's log p(record) less that of pure noise, (shots,): what `record_loss` is minus the mean of."""
+    return (signal * (record - signal / 2) * valid[:, 1:, None]).sum((1, 2)) / dt
+
+
 def _squared_error(signal: Tensor, record: Tensor, valid: Tensor) -> Tensor:
     # With time as the last axis, torch's loops run along it and not along the two channels.
     return mse_loss(signal.mT * valid[:, None, 1:], record.mT, reduction="sum")

@@ -1,25 +1,35 @@
 """`PINN`: the paper's physics-inspired network, which is the BBNN with three more losses."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from qtml.datamodules.base import ShotsDataModule
+from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.learners.base import Schedule
 from qtml.learners.bbnn import BBNN, Initialization, Optimizer
-from qtml.learners.network_losses import positivity_loss, prediction_loss, preparation_loss, record_loss
+from qtml.learners.network_losses import positivity_loss, prediction_loss, preparation_loss, record_gain, record_loss
 from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
+
+_WITHOUT_READOUT = {
+    "squared_error": "With no readout and `prediction: squared_error`, nothing teaches the states after the first. "
+    "Use `predicted_signal`, and not the trajectories; or train with `prediction: likelihood`.",
+    "likelihood": "With no readout, only the preparations and the record teach the states. Components that the record "
+    "does not show, and the scale of those that it does, are barely tied down. SDELearner gives physical states.",
+}
 
 
 class PINN(BBNN):
     """Minimises cross entropy + w_posit positivity + w_prep preparation + w_ΔM prediction.
 
-    The defaults are the paper's. A term of weight 0 is neither computed nor logged.
+    The defaults are the paper's. A term of weight 0 is neither computed nor logged. With no readout in the shots,
+    the other terms train it alone.
 
     Args:
         positivity_weight: Of the loss for states outside the Bloch sphere.
@@ -55,6 +65,7 @@ class PINN(BBNN):
         if prediction not in ("squared_error", "likelihood"):
             raise QtmlError(f"`prediction` is {prediction!r}. Give squared_error or likelihood.")
         self.loss_weights, self.prediction = weights, prediction
+        self._saw_readout = True
 
     def build(self, channels: int) -> None:
         super().build(channels)
@@ -75,6 +86,31 @@ class PINN(BBNN):
             as_paper = self.prediction == "squared_error"
             terms["prediction"] = prediction_loss(*compared) if as_paper else record_loss(*compared, self.dt)
         return terms
+
+    def scores(self, batch: Batch, states: Tensor) -> dict[str, Tensor]:
+        if self._saw_readout or not self.loss_weights["prediction"]:
+            return {}
+        return {"record_gain": record_gain(self._signal(states)[:, :-1], batch.record.to(states), batch.valid, self.dt)}
+
+    def prepare_fit(self, shots: Shots, detector: Detector | None) -> None:
+        if not shots.has_readout and not self.loss_weights["prediction"] and type(self).losses is PINN.losses:
+            raise QtmlError(
+                "These shots have no final readout, and with `prediction_weight: 0` a PINN does not learn from the "
+                "record either. Give it a weight above 0."
+            )
+        super().prepare_fit(shots, detector)
+        self._saw_readout = shots.has_readout
+
+    def fitted_state(self) -> dict[str, Any]:
+        return super().fitted_state() | {"saw_readout": self._saw_readout}
+
+    def load_fitted_state(self, state: dict[str, Any]) -> None:
+        super().load_fitted_state(state)
+        self._saw_readout = bool(state.get("saw_readout", True))
+
+    def extra_results(self, data: ShotsDataModule) -> Any:
+        is_plain = type(self).losses is PINN.losses
+        return {"remarks": [_WITHOUT_READOUT[self.prediction]]} if is_plain and not self._saw_readout else None
 
     def predicted_signal(self, shots: Shots) -> NDArray[np.float32]:
         """Each calibrated increment ΔM as predicted from those before it, (shots, longest, channels).

@@ -21,7 +21,7 @@ STATE_BINS = 200_000  # The same where every state is kept, so that they stay in
 
 @dataclass(frozen=True, kw_only=True)
 class Batch(Records):
-    """Shots as tensors, longest first. A learner reads `record`, `valid` and the attributes below.
+    """Shots as tensors, longest first. A learner reads `record`, `drive`, `valid` and the attributes below.
 
     Attributes:
         length: Bins in each shot, (shots,).
@@ -76,6 +76,13 @@ class Batch(Records):
             return x
         u = whiten(self.centred(x, self.whitening), self.whitening.taps.to(x))
         return u * (running.unsqueeze(-1) * self.dt**0.5)
+
+    @cached_property
+    def drive(self) -> Tensor | None:
+        """The sampled drive, with zeros past each shot's end, (shots, bins, controls); None if the shots have none."""
+        if self.waveforms is None or self.waveform is None:
+            return None
+        return self.waveforms[self.waveform, : self.longest].where(self.valid[:, 1:, None], 0)
 
     @cached_property
     def valid(self) -> Tensor:

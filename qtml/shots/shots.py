@@ -111,6 +111,11 @@ class Shots:
         return int(self.samples.shape[1])
 
     @property
+    def controls(self) -> int:
+        """Of the sampled drives; 0 if there are none."""
+        return 0 if self.waveforms is None else int(self.waveforms.shape[2])
+
+    @property
     def longest(self) -> int:
         """Bins in the longest shot."""
         return int(self.length.max(initial=0))
