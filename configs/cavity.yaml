@@ -5,7 +5,8 @@ model:
   init_args:
     device_model:
       class_path: qtml.CavityModel
-      init_args: {omega_r: 5.0, gamma_d: 0.8, eta: 0.3, chi: -3.8, kappa: 8.0, fock_states: 4} # The start.
+      init_args: # The fit finds chi, kappa and the number of Fock states from the records.
+        {omega_r: 5.0, gamma_d: 0.8, eta: 0.3, chi: -3.8, kappa: 8.0, free: [spam]}
 data:
   class_path: qtml.SimulatedDataModule
   init_args:

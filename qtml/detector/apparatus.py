@@ -113,14 +113,17 @@ class Apparatus:
         shapes = list(self.mean_shapes().values())
         return np.transpose(shapes) @ self.mean_sizes(channels) if shapes else None
 
-    def onset_shapes(self) -> Array | None:
-        """In the order of `names("onset")`, (shapes, bins)."""
+    def onset_shapes(self, first: int = 0) -> Array | None:
+        """In the order of `names("onset")`, and zero before the bin `first`, (shapes, bins)."""
         ks = [indices_of(name)[0] for name in self.names("onset")]
-        return np.array([onset_shape(k, onset_end(max(ks) + 1)) for k in ks]) if ks else None
+        if not ks:
+            return None
+        bins = onset_end(max(ks) + 1)
+        return np.array([onset_shape(k, bins) for k in ks]) * (np.arange(bins) >= first)
 
-    def strength(self) -> Array | None:
+    def strength(self, first: int = 0) -> Array | None:
         """The measurement's amplitude during its onset, (bins,)."""
-        if (shapes := self.onset_shapes()) is None:
+        if (shapes := self.onset_shapes(first)) is None:
             return None
         return 1 + np.array([self.numbers[name] for name in self.names("onset")]) @ shapes
 

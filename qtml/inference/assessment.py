@@ -11,6 +11,7 @@ from qtml.inference.checks.base import Case, Check
 from qtml.inference.checks.basics import (
     check_convergence,
     check_count,
+    check_reduction,
     check_signal,
     efficiencies,
     is_visible,
@@ -26,12 +27,14 @@ from qtml.inference.fitting import numerical_failures
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
 from qtml.inference.plan import REFINE_SHOTS, Passes, Plan, subset
+from qtml.inference.reducing import Comparison
 from qtml.inference.remarks import added_terms, remarks
 from qtml.inference.summary import summarize
 from qtml.inference.survey import Survey
 from qtml.inference.terms import UNSEEN, Term, apparatus_terms, model_terms, optional_parameters, whitening_term
 from qtml.inference.uncertainty import Estimate, invert, sandwiched, with_held
 from qtml.physics.model import structure_of
+from qtml.physics.models.cavity import CavityModel
 from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
 
@@ -65,8 +68,13 @@ def assess(
         shares = {term: effect.covariance for term, effect in budget(joint, survey, given).items()}
         findings = summarize(estimate, shares, shots.truth.parameters if shots.truth else {})
         checks = _checks(Case(plan, joint, survey, batches, sample), estimate, signal)
+        reduction = None
+        if hypothesis.space:
+            reduction = Comparison.of(hypothesis, shots, plan.calibrating).error_of(hypothesis, free)
+            checks.append(check_reduction(reduction))
         return replace(
             findings,
+            reduction=reduction,
             added=added_terms(survey, joint) or None,
             apparatus={name.removeprefix(PREFIX): x for name, x in hypothesis.apparatus.numbers.items()} or None,
             remarks=remarks(hypothesis, findings) or None,
@@ -130,6 +138,6 @@ def _fit(hypothesis: Hypothesis, plan: Plan, survey: Survey) -> Fit:
         bounds={name: [p.low, p.high] for name, p in model.parameters.items()},
         objective=plan.target,
         scheme=plan.scheme,
-        structure=structure_of(model),
+        structure=structure_of(model) | ({"fock_states": model.fock_states} if isinstance(model, CavityModel) else {}),
         known={known.name: [known.value, known.stderr] for known in hypothesis.known} or None,
     )

@@ -5,7 +5,6 @@ leaves unexplained: the qubit's own share of the variance and of the correlation
 """
 
 import logging
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -33,8 +32,7 @@ def calibrate(hypothesis: Hypothesis, sample: list[Batch], plan: Plan) -> Hypoth
     """
     if plan.detector is None:
         return hypothesis
-    if plan.learns("delay") and hypothesis.waveforms is None:
-        hypothesis = hypothesis.with_calibration(delay=hypothesis.calibration.delay + 1e-3 * hypothesis.dt)
+    hypothesis = with_free_delay(hypothesis, plan)
     free, pairs = plan.free(hypothesis), np.arange(len(hypothesis.calibration.angle))
     hypothesis, best = climb(hypothesis, free, sample, plan.calibrating, passes=12, tolerance=ROUGH)
     for pair in pairs if plan.learns("mirrored") else ():
@@ -50,16 +48,18 @@ def calibrate(hypothesis: Hypothesis, sample: list[Batch], plan: Plan) -> Hypoth
     return hypothesis
 
 
-def delay_bins(hypothesis: Hypothesis) -> int:
-    """The bins that were mostly recorded before the signal arrived."""
-    return max(0, math.ceil(hypothesis.calibration.delay[0] / hypothesis.dt - 0.5))
+def with_free_delay(hypothesis: Hypothesis, plan: Plan) -> Hypothesis:
+    """A delay of exactly zero is held, so one that is to be learned is nudged."""
+    if not plan.learns("delay") or hypothesis.waveforms is not None:
+        return hypothesis
+    return hypothesis.with_calibration(delay=hypothesis.calibration.delay + 1e-3 * hypothesis.dt)
 
 
 def with_first_bins_skipped(hypothesis: Hypothesis, sample: list[Batch], plan: Plan) -> Hypothesis:
     """Skip the bins before the signal arrives, and those that are not yet white."""
     if not plan.learns("skip"):
         return hypothesis
-    return hypothesis.with_calibration(skip=max(_warm_up(hypothesis, sample), delay_bins(hypothesis)))
+    return hypothesis.with_calibration(skip=max(_warm_up(hypothesis, sample), hypothesis.arrival))
 
 
 def _warm_up(hypothesis: Hypothesis, sample: list[Batch]) -> int:

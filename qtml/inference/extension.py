@@ -31,38 +31,55 @@ CLOSE = 2.0  # In standard errors: near enough to the optimum for a survey.
 MEAN_SHOTS = (5000, 1000)
 
 
-class _Visit(NamedTuple):
+class Visit(NamedTuple):
     """A set of terms that was fitted. Its merit is twice its log-likelihood, less its price."""
 
     key: tuple[frozenset[str], int]
     merit: float
     hypothesis: Hypothesis
     survey: Survey
+    is_settled: bool = False
+
+    @property
+    def price(self) -> float:
+        return 2 * self.survey.totals.log_likelihood - self.merit
 
 
-def extend(hypothesis: Hypothesis, shots: Shots, plan: Plan) -> Hypothesis:
-    """Settle the whitening filter's order, and the terms that the plan allows: on a sample, and then on all shots."""
-    if plan.detector is None and plan.extend == "nothing":
-        return hypothesis
-    stages: list[Any] = [subset(hypothesis, shots, SETTLE_SHOTS)]
-    on_all = plan.all_shots and plan.extend != "nothing"
-    if count(stages[0]) < len(shots):
-        stages.append(Passes(shots) if on_all else subset(hypothesis, shots, REFINE_SHOTS))
-    for stage in stages:
-        _, _, hypothesis, survey = _settled(hypothesis, shots, stage, stages[0], plan, close=stage is not stages[0])
-    if count(stages[-1]) < len(shots):
+def extend_on_sample(hypothesis: Hypothesis, shots: Shots, plan: Plan, rounds: int = MOST_ROUNDS) -> Visit:
+    """Settle the whitening filter's order, and the terms that the plan allows."""
+    sample = subset(hypothesis, shots, SETTLE_SHOTS)
+    return _settled(hypothesis, shots, sample, sample, plan, close=False, rounds=rounds)
+
+
+def extend_on_all(visit: Visit, shots: Shots, plan: Plan) -> Hypothesis:
+    """The same again on all the shots, or on a large sample if the plan does not ask for that."""
+    if visit.survey.totals.shots < len(shots):
+        on_all = plan.all_shots and plan.extend != "nothing"
+        batches = Passes(shots) if on_all else subset(visit.hypothesis, shots, REFINE_SHOTS)
+        small = subset(visit.hypothesis, shots, SETTLE_SHOTS)
+        visit = _settled(visit.hypothesis, shots, batches, small, plan, close=True)
+    hypothesis, survey = visit.hypothesis, visit.survey
+    if survey.totals.shots < len(shots):
         return hypothesis  # The rest of the shots may yet show a delay.
     return without_idle_delay(hypothesis, survey.free, survey.totals.of(survey.columns(survey.free)))
 
 
-def _settled(hypothesis: Hypothesis, shots: Shots, batches: Any, small: list[Batch], plan: Plan, close: bool) -> _Visit:
+def _settled(
+    hypothesis: Hypothesis,
+    shots: Shots,
+    batches: Any,
+    small: list[Batch],
+    plan: Plan,
+    close: bool,
+    rounds: int = MOST_ROUNDS,
+) -> Visit:
     """Survey, choose and refit, until the choice stays the same.
 
     Args:
         close: Whether the hypothesis is the optimum of a sample of these shots, so that a survey can begin at once.
     """
-    visited: list[_Visit] = []
-    for _ in range(MOST_ROUNDS):
+    visited: list[Visit] = []
+    for _ in range(rounds):
         if not close:
             hypothesis, _ = climb(hypothesis, plan.free(hypothesis), batches, plan.calibrating, 10, CLOSE)
         left = None
@@ -72,13 +89,13 @@ def _settled(hypothesis: Hypothesis, shots: Shots, batches: Any, small: list[Bat
         survey = Survey.of(hypothesis, plan.free(hypothesis), terms, batches, plan.calibrating)
         selection = Selection(survey)
         merit = 2 * survey.totals.log_likelihood + selection.merit(survey.present)
-        visited.append(_Visit(_key(hypothesis, plan), merit, hypothesis, survey))
+        visited.append(Visit(_key(hypothesis, plan), merit, hypothesis, survey))
 
         choice = _with_spare_lag(selection.best(), terms)
         chosen = with_first_bins_skipped(with_levels(hypothesis, terms, choice), small, plan)
         keys = [visit.key for visit in visited]
         if _key(chosen, plan) in keys:
-            return _best(visited[keys.index(_key(chosen, plan)) :])
+            return _best(visited[keys.index(_key(chosen, plan)) :])._replace(is_settled=True)
         _announce(survey.present, choice)
         if left and set(chosen.apparatus.names(*MEANS)) > set(hypothesis.apparatus.names(*MEANS)):
             chosen = left.fitted(chosen, plan)
@@ -90,10 +107,10 @@ def _key(hypothesis: Hypothesis, plan: Plan) -> tuple[frozenset[str], int]:
     return frozenset(plan.free(hypothesis)), hypothesis.calibration.skip
 
 
-def _best(visits: list[_Visit]) -> _Visit:
+def _best(visits: list[Visit]) -> Visit:
     """A survey can misjudge a large change, and lead in a circle. Then the likelihoods themselves decide."""
 
-    def scored_from(visit: _Visit) -> tuple[int, int]:
+    def scored_from(visit: Visit) -> tuple[int, int]:
         return visit.survey.hypothesis.calibration.skip, visit.survey.hypothesis.calibration.unscored
 
     return max((visit for visit in visits if scored_from(visit) == scored_from(visits[-1])), key=lambda v: v.merit)

@@ -76,6 +76,24 @@ class Fit:
 
 
 @dataclass
+class Reduction:
+    """A reduced filter against the whole one, on a sample of the training shots.
+
+    Attributes:
+        kept: How many numbers carry its state, `of` so many.
+        log_likelihood_error: The scatter of a shot's.
+        trajectory_error: The mean of |r̂ − r|².
+        shift: The most that this moves any parameter, in standard errors.
+    """
+
+    kept: int
+    of: int
+    log_likelihood_error: float
+    trajectory_error: float
+    shift: float
+
+
+@dataclass
 class Curve:
     """Means over shots at some times in µs, with their errors and the model's prediction."""
 
@@ -129,5 +147,6 @@ class Findings:
     apparatus: dict[str, float] | None = None
     remarks: list[str] | None = None
     fit: Fit | None = None
+    reduction: Reduction | None = None
     checks: dict[str, dict[str, Any]] | None = None
     curves: Curves | None = None

@@ -10,15 +10,18 @@ import torch
 
 from qtml.errors import QtmlError
 from qtml.inference.calibrating import calibrate
-from qtml.inference.extension import extend
+from qtml.inference.cavity import extend_with_cavity, find_cavity
+from qtml.inference.extension import extend_on_all
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.known import Known
 from qtml.inference.looking import look_at
 from qtml.inference.plan import SETTLE_SHOTS, Passes, Plan, subset
+from qtml.inference.reducing import final_space, renewed
 from qtml.inference.scoring import climb
 from qtml.inference.start import find_start, initial_hypothesis
 from qtml.physics.expansion import LEAST_ORDER
 from qtml.physics.model import DeviceModel
+from qtml.physics.models.cavity import CavityModel
 from qtml.shots.shots import Shots
 
 
@@ -27,9 +30,14 @@ def prepare(model: DeviceModel, shots: Shots, plan: Plan, known: tuple[Known, ..
     with numerical_failures():
         rebin = look_at(model, shots, plan)
         hypothesis = initial_hypothesis(model, shots, plan, known, rebin)
-        hypothesis = find_start(hypothesis, shots, plan)
-        hypothesis = calibrate(hypothesis, subset(hypothesis, shots, SETTLE_SHOTS), plan)
-        hypothesis = extend(hypothesis, shots, plan)
+        if isinstance(model, CavityModel) and plan.search:
+            hypothesis = find_cavity(hypothesis, shots, plan)
+        else:
+            hypothesis = renewed(find_start(renewed(hypothesis), shots, plan))
+            hypothesis = calibrate(hypothesis, subset(hypothesis, shots, SETTLE_SHOTS), plan)
+        if plan.detector is not None or plan.extend != "nothing":
+            hypothesis = extend_on_all(extend_with_cavity(hypothesis, shots, plan), shots, plan)
+        hypothesis = final_space(hypothesis, shots, plan)
     return replace(hypothesis, scheme=plan.scheme, least_order=LEAST_ORDER)
 
 

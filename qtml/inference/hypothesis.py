@@ -1,5 +1,6 @@
 """`Hypothesis`: a device model, a calibration and an apparatus, which together give every shot a likelihood."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -18,8 +19,11 @@ from qtml.errors import QtmlError
 from qtml.inference.known import Known
 from qtml.physics.expansion import LEAST_ORDER, Expansion, choose_expansion
 from qtml.physics.model import DeviceModel, typical_size, with_free
+from qtml.physics.models.cavity import CavityModel, with_cavity
+from qtml.physics.reduction import drive_range_of
+from qtml.physics.space import Space
 from qtml.physics.sweep import Scheme, Whitening
-from qtml.physics.system import Labels, build_system, require_controls
+from qtml.physics.system import Labels, System, build_system, require_controls
 from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
 
@@ -46,6 +50,9 @@ class Hypothesis:
         least_order: Near its end a fit never lowers the series' order, lest its likelihood jump to and fro.
         known: What was measured elsewhere.
         added: The model's parameters that are free because the data asked for them.
+        space: The few numbers that carry the filter of a large system, near these values; None for all of them.
+        cavity_gain: If the fit has put the qubit into a cavity, what that gained, in twice the log-likelihood.
+        observes: Whether the filter heeds the record. If not, it is the master equation.
     """
 
     model: DeviceModel
@@ -57,6 +64,9 @@ class Hypothesis:
     apparatus: Apparatus = field(default_factory=Apparatus)
     known: tuple[Known, ...] = ()
     added: tuple[str, ...] = ()
+    space: Space | None = None
+    cavity_gain: float | None = None
+    observes: bool = True
 
     def __post_init__(self) -> None:
         if self.scheme not in ("exact", "milstein"):
@@ -70,22 +80,24 @@ class Hypothesis:
 
     @cached_property
     def labels(self) -> Labels:
-        return Labels(self.model)
+        return Labels(self.model, self.space)
+
+    def system(self, values: Tensor | None = None, ends: bool = True) -> System:
+        """As `build_system`."""
+        return build_system(self.model, self.calibration.channels, values, ends, self.space)
 
     @cached_property
     def drive_range(self) -> tuple[Tensor, Tensor] | None:
         """Each control's centre, and how far it strays from there."""
-        if self.waveforms is None:
-            return None
-        low, high = (torch.from_numpy(f(self.waveforms, axis=(0, 1))).double() for f in (np.min, np.max))
-        return (low + high) / 2, (high - low) / 2
+        return None if self.waveforms is None else drive_range_of(torch.from_numpy(self.waveforms))
 
     @cached_property
     def expansion(self) -> Expansion:
-        system = build_system(self.model, self.calibration.channels)
+        system = self.system()
         require_controls(system, self.waveforms)
         swing, onset = self.drive_range and self.drive_range[1], bool(self.apparatus.names("onset"))
-        return choose_expansion(system, self.dt, swing, self.least_order, onset)
+        expansion = choose_expansion(system, self.dt, swing, self.least_order, onset, self.space is not None)
+        return expansion if self.observes else expansion.up_to(0)
 
     @cached_property
     def whitening(self) -> Whitening:
@@ -96,6 +108,14 @@ class Hypothesis:
     def rate(self) -> float:
         """The size of a typical rate: one that acts a few times in a shot. It keeps a fit free of the unit of time."""
         return 4 / (min(self.apparatus.bins, LONGEST_SCALE) * self.dt)
+
+    @property
+    def arrival(self) -> int:
+        """The bins that were mostly recorded before the signal arrived.
+
+        The filter starts from a state that was run backward through them at full strength, so no onset acts there.
+        """
+        return max(0, math.ceil(self.calibration.delay[0] / self.dt - 0.5))
 
     @property
     def timing(self) -> Timing:
@@ -162,13 +182,20 @@ class Hypothesis:
 
     def state(self) -> dict[str, Any]:
         """What was learned, as JSON values."""
-        state = {"values": self.model.values, "calibration": self.calibration.state()}
-        return state | {"apparatus": self.apparatus.state(), "added": list(self.added)}
+        state: dict[str, Any] = {"values": self.model.values, "calibration": self.calibration.state()}
+        state |= {"apparatus": self.apparatus.state(), "added": list(self.added)}
+        if isinstance(self.model, CavityModel):
+            state["cavity"] = {"fock_states": self.model.fock_states, "gain": self.cavity_gain}
+        return state | ({"space": self.space.state} if self.space else {})
 
     def with_state(self, state: Mapping[str, Any]) -> "Hypothesis":
         """The inverse of `state`. Checkpoints of format 1 have no apparatus and no added terms."""
         calibration = Calibration.from_state(state["calibration"])
-        hypothesis = self.with_added(state.get("added", ()))
+        hypothesis = replace(self, space=Space.from_state(state["space"]) if "space" in state else None)
+        if cavity := state.get("cavity"):
+            model = with_cavity(self.model, cavity["fock_states"])
+            hypothesis = replace(hypothesis, model=model, cavity_gain=cavity["gain"])
+        hypothesis = hypothesis.with_added(state.get("added", ()))
         return replace(
             hypothesis,
             model=hypothesis.model.with_values(**state["values"]),

@@ -10,7 +10,9 @@ from qtml.detector.apparatus import ENDS, indices_of, kind_of, number
 from qtml.inference.hypothesis import DELAY, Hypothesis
 from qtml.physics.ends import loss_generator, turn_generator, z_operators
 from qtml.physics.expansion import exact_maps
-from qtml.physics.system import System, build_system
+from qtml.physics.reduction import LARGE_SIDE
+from qtml.physics.space import Space
+from qtml.physics.system import System
 
 
 class Ingredients(NamedTuple):
@@ -52,6 +54,8 @@ def filter_maps(hypothesis: Hypothesis, system: System) -> Tensor:
     matrices = torch.cat([generator.unsqueeze(1), *couplings], dim=1)
     if hypothesis.scheme == "milstein":
         return matrices
+    if len(matrices) == 1 and matrices.shape[-1] > LARGE_SIDE:  # The sweep rounds them to float32 anyway.
+        return exact_maps(hypothesis.expansion, matrices[:, 0].float(), matrices[:, 1:].float()).double()
     distinct, index = _distinct(matrices)
     return exact_maps(hypothesis.expansion, distinct[:, 0], distinct[:, 1:])[index]
 
@@ -68,7 +72,7 @@ def ingredients(hypothesis: Hypothesis, values: Tensor, ends: Tensor | None = No
         ends = torch.from_numpy(hypothesis.vector(names)).expand(len(values), -1)
     numbers = dict(zip(names, ends.T[..., None, None], strict=True))
     distinct, index = _distinct(values)
-    system = build_system(hypothesis.model, calibration.channels, distinct).member(index)
+    system = hypothesis.system(distinct).member(index)
 
     def evolution(time: Tensor | float) -> Tensor:
         return _exponential(system.lindbladian * time)
@@ -85,7 +89,7 @@ def ingredients(hypothesis: Hypothesis, values: Tensor, ends: Tensor | None = No
 
 def _kick(hypothesis: Hypothesis, system: System, numbers: Mapping[str, Tensor], end: str) -> Tensor:
     """The turn, the loss of coherence and the idle wait at the `start` or the `end`, (points, D, D)."""
-    makers: dict[str | None, Callable[[Tensor], Tensor]] = {
+    makers: dict[str | None, Callable[[Space, Tensor], Tensor]] = {
         f"{end}_turn": turn_generator,
         f"{end}_loss": loss_generator,
     }
@@ -93,7 +97,8 @@ def _kick(hypothesis: Hypothesis, system: System, numbers: Mapping[str, Tensor],
     for name, size in numbers.items():
         if kind_of(name) in makers:
             (qubit,) = indices_of(name)
-            generator = generator + size * makers[kind_of(name)](z_operators(hypothesis.model)[qubit])
+            z = z_operators(hypothesis.model)[qubit]
+            generator = generator + size * makers[kind_of(name)](hypothesis.labels.space, z)
         elif kind_of(name) == "idle" and end == "end":
             generator = generator + size * system.relaxation
     return _exponential(generator)

@@ -14,8 +14,9 @@ from qtml.physics.sweep import Scheme
 from qtml.shots.batch import Batch, IndexBatches, batches
 from qtml.shots.shots import Shots
 
-# Shots for the search among starts, for settling what is discrete, and for refining that: for a qubit, and for more.
+# Shots for the search among starts, for settling what is discrete, and for refining that: at most, and at least.
 SEARCH_SHOTS, SETTLE_SHOTS, REFINE_SHOTS = (4000, 1000), (30_000, 3000), (200_000, 6000)
+SMALL_SIDE = 12  # Past a state of so many numbers, the samples shrink with the work.
 SHOTS_FOR_A_NUMBER = 5  # With fewer, the scatter of the shots' scores says little of the information.
 ROUGH = 0.7  # A tolerance for the steps before the last, in standard errors.
 
@@ -32,6 +33,7 @@ class Plan:
         extend: Which terms the fit may add: none, those of the apparatus, or the model's optional ones as well.
         rebin: Whether it may widen the bins by itself. If not, it says how to.
         all_shots: Whether the terms are chosen on all the shots, and not on a large sample.
+        tries_cavity: Whether a readout cavity is among the model's optional terms.
     """
 
     detector: Detector | None = None
@@ -41,6 +43,7 @@ class Plan:
     extend: Literal["nothing", "apparatus", "everything"] = "nothing"
     rebin: bool = True
     all_shots: bool = True
+    tries_cavity: bool = True
 
     @property
     def calibrating(self) -> Target:
@@ -84,7 +87,9 @@ class Passes:
 
 def subset(hypothesis: Hypothesis, shots: Shots, sizes: tuple[int, int]) -> list[Batch]:
     """A fair sample of the shots, of a size that suits the cost of filtering them."""
-    size, bins = sizes[hypothesis.labels.dimension > 2], shots.length.mean() / hypothesis.calibration.rebin
+    most, least = sizes
+    size = max(least, min(most, most * SMALL_SIDE**2 // len(hypothesis.labels.space) ** 2))
+    bins = shots.length.mean() / hypothesis.calibration.rebin
     return list(batches(shots.spread(max(200, min(size, int(size * 600 / (bins + 1)))))))
 
 

@@ -19,13 +19,21 @@ WORTH_SAYING = 0.05  # The share of an error that a T1 must take off.
 def added_terms(survey: Survey, estimate: Estimate) -> dict[str, AddedTerm]:
     """The terms of a survey that are switched on, the apparatus's first."""
     selection, present = Selection(survey), survey.present
-    return {
+    return _cavity(estimate.hypothesis) | {
         term.name: AddedTerm(
             term.family, term.meaning, selection.significance(present, term), _size(term, present[term.name], estimate)
         )
         for term in survey.terms
         if present[term.name] and term.name != WHITENING
     }
+
+
+def _cavity(hypothesis: Hypothesis) -> dict[str, AddedTerm]:
+    if hypothesis.cavity_gain is None:
+        return {}
+    chi, kappa = (hypothesis.model.values[name] / math.tau for name in ("chi", "kappa"))
+    size = f"χ/2π = {chi:.3g} MHz, κ/2π = {kappa:.3g} MHz"
+    return {"cavity": AddedTerm("model", "the qubit is read through a cavity", hypothesis.cavity_gain**0.5, size)}
 
 
 def _size(term: Term, levels: int, estimate: Estimate) -> str:
@@ -49,7 +57,7 @@ def _size(term: Term, levels: int, estimate: Estimate) -> str:
         case "shot_offset":
             return f"{', '.join(f'{v**0.5:.2g}' for v in values)} of a bin's noise, r.m.s."
         case "onset":
-            strength = apparatus.strength()
+            strength = apparatus.strength(hypothesis.arrival)
             assert strength is not None
             return f"as if {(1 - strength**2).sum() * hypothesis.dt:.2g} µs of measurement were lost"
         case "mean" | "tone":

@@ -18,7 +18,7 @@ from qtml.detector.rebinning import coarse_shots
 from qtml.inference.hypothesis import Hypothesis
 from qtml.physics.model import vector_of
 from qtml.physics.sweep import whiten
-from qtml.physics.system import build_system, master_equation
+from qtml.physics.system import master_equation
 from qtml.shots.batch import batches
 from qtml.shots.shots import Shots
 
@@ -137,13 +137,14 @@ class Scan:
                 if not rank:  # The first frequency has found the right size, though perhaps about the wrong axis.
                     for pair in combinations(frequencies, 2):
                         best = self._best_turn(best, pair)
-        return [self._oriented(point) for point in (best, *peaks[1:])]
+        return [self.oriented(point) for point in (best, *peaks[1:])]
 
     def _scored(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Those of the points that are physical, and the evidence for each."""
         low, high, _ = torch.from_numpy(self.hypothesis.limits(list(self.hypothesis.model.parameters)))
         points = points[((points >= low) & (points <= high)).all(1)]
         evidence = torch.cat([self._evidence(part).total for part in points.split(self._part_size())])
+        evidence = evidence.nan_to_num(-torch.inf)  # A reduced filter can diverge far from where it was made.
         return points, evidence - OPTIONAL_PRICE * (points[:, self._optional] != 0).sum(1)
 
     def _line(self, through: Tensor, i: int) -> tuple[Tensor, Tensor]:
@@ -167,7 +168,7 @@ class Scan:
 
     def _part_size(self) -> int:
         labels = self.hypothesis.labels
-        return max(1, 2**22 // (labels.dimension**2 * (self.bins * len(labels.preparations) + labels.dimension**2)))
+        return max(1, 2**22 // (len(labels.space) * (self.bins * len(labels.preparations) + labels.dimension**2)))
 
     def _grid(self, kind: str | None) -> list[float]:
         duration, nyquist = self.bins * self.hypothesis.dt, np.pi / self.hypothesis.dt
@@ -179,7 +180,7 @@ class Scan:
         return [*grid, *(-frequency for frequency in grid)]
 
     def _evidence(self, points: Tensor) -> _Evidence:
-        system = build_system(self.hypothesis.model, self.hypothesis.calibration.channels, points)
+        system = self.hypothesis.system(points)
         states = torch.stack([master_equation(system, self.hypothesis.dt, self.bins, m.drive) for m in self.means], 1)
         counts, sums, outcomes = map(torch.stack, zip(*(m[1:] for m in self.means), strict=True))
 
@@ -226,7 +227,8 @@ class Scan:
         delay = torch.tensor(self.shifts)[shift]
         return _Evidence((from_outcomes + from_records).double(), delay, gap, overlap[torch.arange(len(points)), shift])
 
-    def _oriented(self, point: Tensor) -> Hypothesis:
+    def oriented(self, point: Tensor) -> Hypothesis:
+        """At these values of the model, with the angle, the delay and the gap that suit them."""
         _, delay, gap, overlap = self._evidence(point[None])
         hypothesis = self.hypothesis.with_vector(list(self.hypothesis.model.parameters), point)
         calibration = hypothesis.calibration

@@ -4,6 +4,8 @@ The readout's effect E runs backward through the transposes of the filter's own 
 projectors Πₖ been measured at time t, its result would be k with a probability proportional to Tr[Πₖ ρₜ Πₖ Eₜ].
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -48,6 +50,8 @@ def _retrodict(observable: Tensor, states: Tensor, effects: Tensor) -> Tensor:
 
 def smoothed(likelihood: Likelihood, batch: Batch) -> Tensor:
     """Each observable's expected result at each time, given the whole shot, (shots, samples + 1, observables)."""
+    if likelihood.hypothesis.space:  # A measurement in mid-shot would take the state out of a reduced space.
+        likelihood = Likelihood(replace(likelihood.hypothesis, space=None))
     sweeper, labels = likelihood.sweeper, likelihood.hypothesis.labels
     if sweeper.filter.scheme != "exact":
         raise QtmlError("Smoothing needs a linear filter. Use `scheme: exact`.")

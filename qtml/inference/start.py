@@ -11,7 +11,6 @@ from qtml.detector.calibration import Calibration
 from qtml.detector.noise import first_calibration
 from qtml.detector.rebinning import coarse_shots
 from qtml.errors import QtmlError
-from qtml.inference.calibrating import delay_bins
 from qtml.inference.hypothesis import DELAY, Hypothesis
 from qtml.inference.known import Known, freed_by
 from qtml.inference.plan import REFINE_SHOTS, ROUGH, SEARCH_SHOTS, Plan, subset
@@ -99,7 +98,7 @@ def _guesses(hypothesis: Hypothesis, free: list[str]) -> list[Hypothesis]:
 def _with_delay_skipped(hypothesis: Hypothesis, plan: Plan) -> Hypothesis:
     if not plan.learns("skip"):
         return hypothesis
-    return hypothesis.with_calibration(skip=max(hypothesis.calibration.skip, delay_bins(hypothesis)))
+    return hypothesis.with_calibration(skip=max(hypothesis.calibration.skip, hypothesis.arrival))
 
 
 def _left_out(hypothesis: Hypothesis) -> int:

@@ -32,9 +32,8 @@ def run_states(filter: Filter, records: Records, initial: Tensor) -> Tensor:
 def predicted_signal(filter: Filter, states: Tensor) -> Tensor:
     """The mean of u that each state but the last predicts for its next bin, (shots, bins, channels)."""
     channels, expansion = filter.expansion.channels, filter.expansion
-    first = 1 if filter.scheme == "milstein" else expansion.unobserved
-    linear = [f for f in range(first, len(filter.maps)) if filter.scheme == "milstein" or sum(expansion.powers[f]) == 1]
-    signal = states[:, :-1] @ filter.maps[linear[:channels], 0].T.to(states)
+    linear = list(range(1, 1 + channels)) if filter.scheme == "milstein" else expansion.linear
+    signal = states[:, :-1] @ filter.maps[linear, 0].T.to(states)
     strength = strength_of(filter, signal)
     return signal if strength is None else signal * strength.unsqueeze(-1)
 
@@ -85,7 +84,7 @@ def observables_of(sweeper: Sweeper, states: Tensor) -> Tensor:
     states = states @ sweeper.advance.T.to(states) if hypothesis.calibration.delay.any() else states
     expectation = labels.expectation.T.to(states)
     trajectories = states @ expectation
-    if hypothesis.scheme == "exact":  # Truncation and rounding leave some states just outside the sphere.
+    if hypothesis.scheme == "exact" and labels.space.is_whole:  # Truncation leaves some just outside the sphere.
         rows, flat = states.reshape(-1, len(expectation)), trajectories.view(-1, trajectories.shape[-1])
         squared = reduce(torch.add, rows.square().unbind(1)[1:])  # Torch sums slowly along a short axis.
         (outside,) = (squared > labels.dimension - 1).nonzero(as_tuple=True)

@@ -85,7 +85,7 @@ class Sweeper:
             support,
             hypothesis.whitening,
             hypothesis.drive_range and hypothesis.drive_range[0],
-            _tensor(hypothesis.apparatus.strength()),
+            _tensor(hypothesis.apparatus.strength(hypothesis.arrival)),
         )
         self._prepare_detector()
 
@@ -123,7 +123,7 @@ class Sweeper:
         self._shaped = {i: rows.index(name) for i, name in enumerate(free) if name in rows}
         self._shapes = (
             _tensor(np.array(list(mean_shapes.values())) if mean_shapes else None),
-            _tensor(apparatus.onset_shapes() if onset else None),
+            _tensor(apparatus.onset_shapes(hypothesis.arrival) if onset else None),
         )
 
     def rows(self, batch: Batch, target: Target = "joint") -> tuple[Tensor, Tensor]:
@@ -198,11 +198,7 @@ class Sweeper:
 
 def unobserving(hypothesis: Hypothesis) -> Sweeper:
     """With the exact filter stripped of its record terms, which leaves the master equation."""
-    sweeper = Sweeper(replace(hypothesis, scheme="exact"))
-    filter, kept = sweeper.filter, sweeper.filter.expansion.unobserved
-    expansion = replace(filter.expansion, powers=filter.expansion.powers[:kept])
-    sweeper.filter = replace(filter, expansion=expansion, maps=filter.maps[:kept], support=filter.support[:kept])
-    return sweeper
+    return Sweeper(replace(hypothesis, scheme="exact", observes=False))
 
 
 def _tensor(array: np.ndarray | None) -> Tensor | None:

@@ -13,7 +13,7 @@ from qtml.inference.hypothesis import DELAY, Hypothesis
 from qtml.inference.plan import SHOTS_FOR_A_NUMBER, Plan
 from qtml.inference.shared_mean import tone_numbers
 from qtml.physics.ends import z_operators
-from qtml.physics.expansion import LARGEST_SERIES
+from qtml.physics.expansion import MOST_TERMS
 from qtml.physics.model import is_optional
 
 # The chance that a term which is not there gets added. A flaw of the apparatus is the likelier, so it has precedence.
@@ -90,8 +90,7 @@ def apparatus_terms(hypothesis: Hypothesis, plan: Plan, shots: int, tones: Seque
     """
     terms = _end_terms(hypothesis, plan) + _scatter_terms(hypothesis)
     # An onset at most doubles the filter's series.
-    size = len(hypothesis.expansion.powers) * hypothesis.labels.dimension**2
-    if hypothesis.expansion.onset or (plan.scheme == "exact" and 2 * size <= LARGEST_SERIES):
+    if hypothesis.expansion.onset or (plan.scheme == "exact" and 2 * len(hypothesis.expansion.powers) <= MOST_TERMS):
         onset = [[number("onset", k)] for k in range(12) if onset_end(k + 1) <= hypothesis.apparatus.bins // 2]
         terms.append(Term("onset", "apparatus", onset, "the measurement's strength sets in gradually"))
     if plan.detector is not None:

@@ -9,11 +9,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from qtml.detector.apparatus import Apparatus
 from qtml.detector.calibration import Calibration
 from qtml.detector.rebinning import coarse_batch
 from qtml.errors import QtmlError
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
+from qtml.inference.reducing import for_filtering
 from qtml.inference.smoothing import smoothed
 from qtml.physics.model import DeviceModel
 from qtml.physics.sweep import Scheme
@@ -80,7 +82,8 @@ def filter_shots(
         raise QtmlError("Call `filter_shots(model, shots)` with a device model and what `qtml.load_shots` returns.")
     calibration = Calibration.identity(shots.channels)
     warn_of_units(shots, calibration)
-    likelihood, rejected = Likelihood(Hypothesis(model, calibration, shots.dt, scheme, shots.waveforms)), []
+    known = Hypothesis(model, calibration, shots.dt, scheme, shots.waveforms, apparatus=Apparatus.ideal(shots))
+    likelihood, rejected = Likelihood(known if smooth else for_filtering(known)), []
 
     def predict(batch: Batch) -> Tensor:
         if smooth:

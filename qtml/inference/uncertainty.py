@@ -10,6 +10,7 @@ from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood, Totals
 from qtml.inference.scoring import bounded_step
 from qtml.inference.sweeper import Target
+from qtml.physics.parts import SPAM
 from qtml.shots.batch import Batch
 
 Array = NDArray[np.float64]
@@ -18,7 +19,6 @@ VAGUE = 100.0  # A prior this many typical sizes wide makes the information inve
 UNDETERMINED = 2.0  # A standard error of this many typical sizes says nothing.
 ENTANGLED = 0.95  # A correlation with an undetermined number that leaves little of a vague one.
 PROBE = 0.5  # The step for the Hessian, in standard errors.
-SPAM = "spam"
 
 
 def invert(information: Array, size: Array) -> Array:

@@ -27,4 +27,4 @@ def fit_reference(
     blank = blank_reference(None, shots.channels, shots.dt)
     if detector is None:
         return blank if truth_is_known else prepare(blank.model, shots, plan)
-    return prepare(blank.model, shots, replace(plan, extend="everything", all_shots=False))
+    return prepare(blank.model, shots, replace(plan, extend="everything", all_shots=False, tries_cavity=False))

@@ -20,6 +20,7 @@ from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.known import freed_by, parse_known
 from qtml.inference.likelihood import Likelihood, require_readout
 from qtml.inference.plan import Plan
+from qtml.inference.reducing import for_filtering
 from qtml.inference.smoothing import smoothed
 from qtml.inference.start import random_starts
 from qtml.inference.sweeper import Target
@@ -159,7 +160,7 @@ class SDELearner(Learner):
         self.given_device_model = self.given_device_model.with_values(**{name: fitted[name] for name in shared})
 
     def _plan(self, detector: Detector | None) -> Plan:
-        plan = Plan(detector, self.objective, self.scheme, self.search, rebin=self.rebins)
+        plan = Plan(detector, self.objective, self.scheme, self.search, rebin=self.rebins, tries_cavity=self.search)
         return replace(plan, extend=self.fitter.extends) if self.extend else plan
 
     def prepare_fit(self, shots: Shots, detector: Detector | None) -> None:
@@ -169,6 +170,8 @@ class SDELearner(Learner):
         start = prepare(model, shots, replace(plan, search=self.search or detector is not None), self._known)
         if not self.search:
             start = start.with_vector(model.free, [model.values[name] for name in model.free])
+        if not self.search or self.fitter.by_gradients:  # The climb may end far from where a space was chosen.
+            start = for_filtering(replace(start, space=None))
         own, size = plan.device_names(start.model), self.fitter.size
         members = [start] if size == 1 else random_starts(start, own, size)
         self.fitter.begin(members, plan.free(start) if self.fitter.learns_detector else own)

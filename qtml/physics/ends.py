@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from qtml.physics.model import DeviceModel, tensors_of
-from qtml.physics.operators import dissipator, operator, symmetric_action
+from qtml.physics.operators import operator
+from qtml.physics.space import Space
 
 
 def z_operators(model: DeviceModel) -> list[Tensor]:
@@ -21,11 +22,11 @@ def z_operators(model: DeviceModel) -> list[Tensor]:
     return [2 * matrix / span for matrix, span in zip(hermitian, spans, strict=True) if span > 0]
 
 
-def turn_generator(z: Tensor) -> Tensor:
+def turn_generator(space: Space, z: Tensor) -> Tensor:
     """Its exponential, times an angle, turns the state about z by that angle."""
-    return symmetric_action(-0.5j * z)
+    return space.action(-0.5j * z)
 
 
-def loss_generator(z: Tensor) -> Tensor:
+def loss_generator(space: Space, z: Tensor) -> Tensor:
     """Its exponential, times λ, shrinks the coherence by exp(−λ)."""
-    return dissipator(z) / 2
+    return space.dissipator(z) / 2

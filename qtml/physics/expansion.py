@@ -12,9 +12,10 @@ and its dephasing changes by a² − 1, which is the last variable of the series
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
+from operator import add
 
 import torch
 from torch import Tensor
@@ -23,11 +24,14 @@ from qtml.errors import QtmlError
 from qtml.physics.system import System
 
 RECORD_TOLERANCE = 1.5e-3  # The first term left out, against the first-order one.
+SEEN_TOLERANCE = 3e-3  # The same against 1, in a reduced space. It biases a fit only in second order.
 DRIVE_TOLERANCE = 1e-5  # Tighter, since an error in the drive adds up coherently from bin to bin.
 LEAST_ORDER = 3  # A lower one is converged for narrow bins, but is easily biased by noise that is not quite Gaussian.
 LARGEST_ORDER = 12
 ONSET_ORDER = 2  # Terms of higher degree in the record ignore that the dephasing changes during the onset.
-LARGEST_SERIES = 4096  # terms × D: the side of the block matrix.
+LARGEST_SERIES = 2**25  # terms × D², of the matrices.
+MOST_TERMS = 1024
+FASTEST = 1e4  # The norm of the generator over one bin.
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,10 @@ class Expansion:
         """The highest degree in the record."""
         return max(self.degrees)
 
+    def up_to(self, order: int) -> "Expansion":
+        """Without the terms of a higher degree in the record."""
+        return replace(self, powers=tuple(power for power in self.powers if sum(power[: self.channels]) <= order))
+
     @cached_property
     def degrees(self) -> list[int]:
         """Each term's degree in the record."""
@@ -58,6 +66,11 @@ class Expansion:
     def unobserved(self) -> int:
         """How many terms have no power of the record. Alone they make the master equation's step."""
         return sum(not any(power[: self.channels]) for power in self.powers)
+
+    @cached_property
+    def linear(self) -> list[int]:
+        """For each channel, the term that is of first order in it alone. Its first row gives the mean signal."""
+        return [self.powers.index(tuple(int(v == q) for v in range(len(self.powers[0])))) for q in range(self.channels)]
 
     @cached_property
     def lowered(self) -> list[list[int]]:
@@ -89,10 +102,11 @@ class Expansion:
         return [slope for slope in slopes if slope[2]]
 
     @cached_property
-    def placement(self) -> list[list[int]]:
-        """What each block of the block matrix holds: 0 for zeros, 1 for the generator and 2 + q for coupling q."""
-        terms = range(len(self.powers))
-        return [[2 + low.index(j) if j in low else int(i == j) for j in terms] for i, low in enumerate(self.lowered)]
+    def factorings(self) -> list[tuple[int, int, int]]:
+        """(f, i, j) wherever the powers of term f are those of i and j together."""
+        index = {power: f for f, power in enumerate(self.powers)}
+        pairs = product(enumerate(self.powers), repeat=2)
+        return [(index[sum_], i, j) for (i, a), (j, b) in pairs if (sum_ := tuple(map(add, a, b))) in index]
 
     def features(self, variables: Tensor) -> Tensor:
         """The factor of each term, (…, channels + controls) → (…, terms)."""
@@ -108,13 +122,19 @@ def _powers(variables: int, degree: int) -> list[tuple[int, ...]]:
 
 
 def choose_expansion(
-    system: System, dt: float, drive_swing: Tensor | None = None, least_order: int = LEAST_ORDER, onset: bool = False
+    system: System,
+    dt: float,
+    drive_swing: Tensor | None = None,
+    least_order: int = LEAST_ORDER,
+    onset: bool = False,
+    reduced: bool = False,
 ) -> Expansion:
     """Keep the terms that matter, judging by the size of (√Δt C)ⁿ on the states that the device passes through.
 
     Args:
         drive_swing: How far each control strays from its centre, (controls,).
         onset: Whether the measurement's strength changes with time.
+        reduced: Whether the space is. Its lengths mean nothing, so a term is judged by what the readouts see of it.
     """
     channels = len(system.measurement)
     settled = system.initial @ torch.linalg.matrix_exp(system.lindbladian * (25 * dt)).T
@@ -123,7 +143,9 @@ def choose_expansion(
     while len(sizes) <= LARGEST_ORDER:
         images = images @ system.measurement.mT * math.sqrt(dt / len(sizes))
         size = images.norm(dim=-1).max().item() / system.initial.norm(dim=-1).max().item()
-        if len(sizes) > least_order and size <= RECORD_TOLERANCE * sizes[1]:
+        if reduced:
+            size = max(images[..., 0].abs().max().item(), (images @ system.effects.T).abs().max().item())
+        if len(sizes) > least_order and size <= max(RECORD_TOLERANCE * sizes[1], SEEN_TOLERANCE * reduced):
             break
         sizes.append(size)
 
@@ -141,10 +163,11 @@ def choose_expansion(
     if onset:
         changed = [(*power, 1) for power in powers if sum(power) <= ONSET_ORDER and not any(power[channels:])]
         powers = sorted([(*power, 0) for power in powers] + changed, key=lambda power: sum(power[:channels]))
-    if len(powers) * system.initial.shape[-1] > LARGEST_SERIES:
+    side = system.initial.shape[-1]
+    if len(powers) > (most := min(MOST_TERMS, LARGEST_SERIES // side**2)):
         raise QtmlError(
-            f"The filter needs {len(powers)} matrices of side {system.initial.shape[-1]}, and their product may be "
-            f"{LARGEST_SERIES} at the most. Use narrower bins, fewer channels or a smaller Hilbert space."
+            f"The filter needs {len(powers)} matrices of side {side}, and may have {most} at the most. "
+            "Use narrower bins, fewer channels or a smaller Hilbert space."
         )
     return Expansion(tuple(powers), channels, onset)
 
@@ -152,34 +175,37 @@ def choose_expansion(
 def exact_maps(expansion: Expansion, generator: Tensor, couplings: Tensor) -> Tensor:
     """The coefficients of exp(generator + Σ x_q couplings_q) in the variables x, (…, terms, D, D).
 
-    They are the first block column of the exponential of one block matrix, with the generator on its diagonal and
-    each coupling on the blocks that raise its variable's power. Only that column is computed, by Taylor's series.
+    Taylor's series for a small part of the bin, which is then squared. Both work on the coefficients alone.
 
     Args:
         generator: GΔt, (…, D, D).
         couplings: √Δt C_q for each channel, then Δt ∂G/∂ε for each other variable, (…, variables, D, D).
     """
     terms, side = len(expansion.powers), generator.shape[-1]
-    placement = torch.tensor(expansion.placement, device=generator.device).flatten()
-    blocks = torch.cat([torch.zeros_like(generator).unsqueeze(-3), generator.unsqueeze(-3), couplings], dim=-3)
-    blocks = blocks.reshape(-1, *blocks.shape[-3:])
+    blocks = torch.cat([generator.unsqueeze(-3), couplings], dim=-3).reshape(-1, 1 + couplings.shape[-3], side, side)
     norm = float(blocks.detach().abs().sum(-2).amax(-1).sum(-1).max())
-    if not norm < 1e3:
+    if not norm < FASTEST:
         raise QtmlError("The model's rates are too fast for these bins (or not finite). Check the units: 1/µs and µs.")
-    pieces = max(1, math.ceil(norm / 2))
-    length = next(n for n in range(4, 40) if (norm / pieces) ** n / math.factorial(n) < 1e-13)
-    columns = []
-    for part in blocks.split(max(1, 2**24 // (terms * side) ** 2)):
-        matrix = (
-            part.index_select(1, placement)
-            .unflatten(1, (terms, terms))
-            .transpose(2, 3)
-            .reshape(-1, terms * side, terms * side)
-        )
-        column = torch.eye(terms * side, side, dtype=matrix.dtype, device=matrix.device).expand(len(part), -1, -1)
-        for _ in range(pieces):
-            start = column
-            for n in range(length, 0, -1):
-                column = torch.baddbmm(start, matrix, column, alpha=1 / (n * pieces))
-        columns.append(column)
-    return torch.cat(columns).reshape(*generator.shape[:-2], terms, side, side)
+    squarings, precision = math.ceil(math.log2(max(norm / 2, 1))), 500 * torch.finfo(blocks.dtype).eps
+    length = next(n for n in range(4, 40) if (norm / 2**squarings) ** n / math.factorial(n) < min(precision, 1e-7))
+    parts = []
+    for part in (blocks / 2**squarings).split(max(1, 2**22 // (terms * side**2))):
+        maps = _taylor(expansion, part, length)
+        for _ in range(squarings):
+            whole, first, second = torch.tensor(expansion.factorings, device=maps.device).T
+            maps = torch.zeros_like(maps).index_add_(1, whole, maps[:, first] @ maps[:, second])
+        parts.append(maps)
+    return torch.cat(parts).reshape(*generator.shape[:-2], terms, side, side)
+
+
+def _taylor(expansion: Expansion, blocks: Tensor, length: int) -> Tensor:
+    """By Horner's rule: each term is itself times the generator, plus each lower term times its coupling."""
+    (points, _, side, _), terms = blocks.shape, len(expansion.powers)
+    sources = [[f, *lowered] for f, lowered in enumerate(expansion.lowered)] + [[-1] * blocks.shape[1]]
+    index = torch.tensor(sources, device=blocks.device).flatten() % (terms + 1)  # One more term stays zero.
+    identity = torch.eye(side, (terms + 1) * side, dtype=blocks.dtype, device=blocks.device)
+    series = start = identity.view(-1, side).expand(points, -1, -1)  # Row i of each term, then row i + 1.
+    for n in range(length, 0, -1):
+        factors = series.unflatten(1, (side, terms + 1)).index_select(2, index).view(points, side * (terms + 1), -1)
+        series = torch.baddbmm(start, factors, blocks.flatten(1, 2), alpha=1 / n)
+    return series.unflatten(1, (side, terms + 1))[:, :, :terms].transpose(1, 2)

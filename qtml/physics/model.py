@@ -13,12 +13,14 @@ from torch import Tensor
 from qtml.errors import QtmlError
 from qtml.labels import AXES, CARDINAL_STATES, PREPARATIONS
 from qtml.physics.operators import PAULIS, bloch_operator, density_matrix, operator
+from qtml.physics.parts import PARTS, prepared, qubits_in, read_out, with_dynamics
 from qtml.physics.validation import find_mistake
 from qtml.recipe import Rebuildable, describe
 from qtml.tables import html_table
 
 RATE = "1/µs"
 _FIXED = "_qtml_fixed"  # Where a model keeps the names that `fixed` gave.
+_BORROWED = "_qtml_borrowed"  # And the parameters of the parts that it got by naming them.
 
 Values = Mapping[str, Tensor]
 Model = TypeVar("Model", bound="DeviceModel")
@@ -90,7 +92,8 @@ class DeviceModel(Rebuildable):
     Args:
         parameters: Each parameter by name.
         fixed: Names of parameters, or of `groups` of them, that a fit must leave as given.
-        free: Names of parameters or groups, held by default, that a fit should learn.
+        free: Names of parameters or groups, held by default, that a fit should learn. `spam`, `relaxation`,
+            `detuning` and `gamma_phi` need not be among them: each qubit of the model then gets that part.
     """
 
     groups: ClassVar[dict[str, tuple[str, ...]]] = {}
@@ -101,6 +104,7 @@ class DeviceModel(Rebuildable):
         self, parameters: Mapping[str, Parameter], fixed: Sequence[str] = (), free: Sequence[str] = ()
     ) -> None:
         self.parameters = dict(parameters)
+        self._borrow_parts([free] if isinstance(free, str) else free)
         for names, is_free in ((free, True), (fixed, False)):
             for name in self._expand(names):
                 self.parameters[name] = replace(self.parameters[name], free=is_free)
@@ -157,7 +161,7 @@ class DeviceModel(Rebuildable):
         def qobj(matrix: Any) -> Any:
             return qutip.Qobj(operator(matrix).resolve_conj().numpy())
 
-        terms = self.operators(tensors_of(self))
+        terms = terms_of(self, tensors_of(self))
         measured = [(qobj(m[0]), float(m[1])) for m in terms.measured]
         lost = [(1 - eta, c) for c, eta in measured] + [(float(rate), qobj(c)) for rate, c in terms.unmonitored]
         return {
@@ -177,6 +181,25 @@ class DeviceModel(Rebuildable):
             for name, p in shown_parameters(self).items()
         ]
         return html_table([type(self).__name__, "value", "unit", ""], rows)
+
+    def _borrow_parts(self, names: Sequence[str]) -> None:
+        """Add the parts that are named, as a whole or by one of their parameters, and that the model lacks."""
+        missing = set(names) - {*self.parameters, *self.groups}
+        qubits, groups = qubits_in(self.observables()) if missing else [], dict(self.groups)
+        borrowed: dict[str, Parameter] = {}
+        for part, members in PARTS.items():
+            whole = {name + q.suffix: Parameter(0.0, free=False, **members[name]) for q in qubits for name in members}
+            if missing & {part, *members} and not qubits:
+                raise QtmlError(
+                    f"{type(self).__name__} cannot be given `{part}`, since none of its observables are named as a "
+                    "qubit's. Name them x, y and z, or x1, y1, z1, x2 and so on."
+                )
+            if missing & {part, *members, *whole}:
+                borrowed |= {name: p for name, p in whole.items() if name not in self.parameters}
+                groups |= {name: tuple(name + q.suffix for q in qubits) for name in members if len(qubits) > 1}
+                groups |= {part: tuple(whole)} if part not in whole else {}
+        self.parameters |= borrowed
+        vars(self).update({_BORROWED: tuple(borrowed)} | ({"groups": groups} if borrowed else {}))
 
     def _expand(self, names: Sequence[str]) -> list[str]:
         names = [names] if isinstance(names, str) else names
@@ -209,11 +232,38 @@ class DeviceModel(Rebuildable):
                 mistake = find_mistake(terms, states, readouts, observables)
             except (TypeError, ValueError) as error:  # Such as a `QobjEvo`, a function, or QuTiP's [H₀, [H₁, f]].
                 raise QtmlError(
-                    f"{type(self).__name__}: an operator is not a constant matrix. If it depends on time, put it among "
-                    "the `controls`, and give its waveform as the shots' `drive`."
+                    f"{type(self).__name__}: an operator is not a constant matrix. If it depends on time, put its "
+                    "constant part among the `controls`, and give its coefficient (a function of time in µs, or the "
+                    "whole `QobjEvo`) as `drive` to `load_shots`, or among a `Protocol`'s `drives`."
                 ) from error
             if mistake:
                 raise QtmlError(f"{type(self).__name__}: {mistake}")
+
+
+def part_parameters(**values: float) -> dict[str, Parameter]:
+    """Parameters of the standard parts, held at these values."""
+    arguments = {name: each for members in PARTS.values() for name, each in members.items()}
+    return {name: Parameter(value, free=False, **arguments[name]) for name, value in values.items()}
+
+
+def _borrowed(model: DeviceModel, p: Values) -> dict[str, Tensor]:
+    return {name: p[name] for name in vars(model)[_BORROWED]}
+
+
+def terms_of(model: DeviceModel, p: Values) -> Operators:
+    """The model's operators, with the parts that it got by name."""
+    terms, parts = model.operators(p), _borrowed(model, p)
+    return with_dynamics(terms, qubits_in(model.observables()), parts) if parts else terms
+
+
+def ends_of(model: DeviceModel, p: Values) -> tuple[Tensor, Tensor]:
+    """The same for its preparations' states and its readouts' effects, each stacked, (rows, d, d)."""
+    states, readouts = model.preparations(p), model.readouts(p)
+    if parts := _borrowed(model, p):
+        qubits = qubits_in(model.observables())
+        states, readouts = prepared(states, qubits, parts), read_out(readouts, qubits, parts)
+    effects = [operator(effect) for outcomes in readouts.values() for effect in outcomes.values()]
+    return torch.stack([density_matrix(state) for state in states.values()]), torch.stack(effects)
 
 
 def vector_of(model: DeviceModel) -> Tensor:
@@ -233,10 +283,15 @@ def with_free(model: Model, names: Sequence[str], free: bool = True) -> Model:
     return changed
 
 
+def fixed_names(model: DeviceModel) -> frozenset[str]:
+    """The parameters that `fixed` named."""
+    return vars(model)[_FIXED]
+
+
 def is_optional(model: DeviceModel, name: str) -> bool:
     """Whether a parameter is merely switched off: held at 0, though nobody asked for that by name."""
     parameter = model.parameters[name]
-    return not parameter.free and parameter.value == 0 and name not in vars(model)[_FIXED]
+    return not parameter.free and parameter.value == 0 and name not in fixed_names(model)
 
 
 def time_exponent(unit: str) -> float:

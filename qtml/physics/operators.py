@@ -1,4 +1,4 @@
-"""Operators, and their superoperators as real matrices.
+"""Operators, and states as real vectors.
 
 A state is the real vector vᵢ = Tr(ρ Bᵢ) in a Hermitian basis with B₀ = 1 and Tr(Bᵢ Bⱼ) = d δᵢⱼ. For a qubit that is
 v = (1, x, y, z). The ground state |0⟩ is +z.
@@ -65,18 +65,6 @@ def to_matrix(v: Tensor) -> Tensor:
     dimension = round(v.shape[-1] ** 0.5)
     flat = v.to(torch.complex128) @ basis(dimension).flatten(-2).to(v.device)
     return flat.unflatten(-1, (dimension, dimension)) / dimension
-
-
-def symmetric_action(c: Tensor) -> Tensor:
-    """The map ρ → cρ + ρc†, (…, d, d) → (…, d², d²)."""
-    return to_vector(c.unsqueeze(-3) @ basis(c.shape[-1])).mT * (2 / c.shape[-1])
-
-
-def dissipator(c: Tensor) -> Tensor:
-    """The map D[c]: ρ → cρc† − (c†cρ + ρc†c)/2, (…, d, d) → (…, d², d²)."""
-    c = c.unsqueeze(-3)
-    images = (c @ basis(c.shape[-1]) @ c.mH) - (c.mH @ c) @ basis(c.shape[-1])
-    return to_vector(images).mT / c.shape[-1]
 
 
 def annihilation(levels: int) -> Tensor:

@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 from qtml.physics.model import DeviceModel, tensors_of
-from qtml.physics.operators import dissipator, operator, to_matrix, to_vector
+from qtml.physics.operators import operator, to_matrix, to_vector
+from qtml.physics.space import Space
 from qtml.physics.system import build_system, channel_operators
 
 
@@ -45,7 +46,8 @@ def rouchon_scheme(model: DeviceModel, channels: int, controls: int, step: float
         (variables[q] @ variables[r] + variables[r] @ variables[q]) / (4 if q == r else 2)
         for q, r in combinations_with_replacement(range(len(variables)), 2)
     ]
-    half = torch.linalg.matrix_exp((system.lindbladian - dissipator(c).sum(0)) * (step / 2))
+    unobserved = system.lindbladian - Space.whole(c.shape[-1]).dissipator(c).sum(0)
+    half = torch.linalg.matrix_exp(unobserved.contiguous() * (step / 2))
     return Rouchon(torch.stack([constant, *variables, *products]), system.measurement[:, 0] * step, half, step)
 
 

@@ -7,12 +7,15 @@ import torch
 from torch import Tensor
 
 from qtml.errors import QtmlError
-from qtml.physics.model import DeviceModel, Measurement, Operators, tensors_of, vector_of
-from qtml.physics.operators import density_matrix, dissipator, operator, symmetric_action, to_vector
+from qtml.physics.model import DeviceModel, Measurement, Operators, ends_of, tensors_of, terms_of, vector_of
+from qtml.physics.operators import operator
+from qtml.physics.space import Space
 
 
 class System(NamedTuple):
-    """All that a filter needs of a device. D = d². Each field may have leading dimensions, one for each value tried.
+    """All that a filter needs of a device. D is the side of its `Space`.
+
+    Each field may have leading dimensions, one for each value tried.
 
     Attributes:
         lindbladian: G at ε = 1, (D, D).
@@ -58,20 +61,27 @@ def channel_operators(terms: Operators, channels: int) -> Tensor:
     return torch.stack(found)
 
 
-def build_system(model: DeviceModel, channels: int, values: Tensor | None = None, ends: bool = True) -> System:
+def build_system(
+    model: DeviceModel, channels: int, values: Tensor | None = None, ends: bool = True, space: Space | None = None
+) -> System:
     """The model at `values`: all its parameters in order, (parameters,) or (points, parameters). Differentiable.
 
     Args:
         ends: Whether to build the initial states and the effects too. If not, they are empty.
+        space: By default the whole one.
     """
     values = vector_of(model) if values is None else values
+
+    def at(point: Tensor) -> System:
+        return _build(model, channels, point, ends, space)
+
     if values.ndim == 1:
-        return _build(model, channels, values, ends)
+        return at(values)
     if len(values) == 1:
-        return _build(model, channels, values[0], ends).member(None)
+        return at(values[0]).member(None)
     if len(values) > 2 and _is_plain_torch(model):
-        return torch.vmap(lambda point: _build(model, channels, point, ends))(values)
-    return System(*map(torch.stack, zip(*(_build(model, channels, point, ends) for point in values), strict=True)))
+        return torch.vmap(at)(values)
+    return System(*map(torch.stack, zip(*map(at, values), strict=True)))
 
 
 def _is_plain_torch(model: DeviceModel) -> bool:
@@ -110,37 +120,30 @@ def require_controls(system: System, waveforms: Any) -> int:
     return 0 if waveforms is None else int(waveforms.shape[-1])
 
 
-def _build(model: DeviceModel, channels: int, values: Tensor, ends: bool) -> System:
+def _build(model: DeviceModel, channels: int, values: Tensor, ends: bool, space: Space | None) -> System:
     p = tensors_of(model, values)
-    terms = model.operators(p)
+    terms = terms_of(model, p)
     coherent = -1j * torch.stack([operator(h) for h in (terms.hamiltonian, *terms.controls)])
-    actions = symmetric_action(torch.cat([channel_operators(terms, channels), coherent]))
-    decays = [(1.0, m[0]) for m in terms.measured] + list(terms.unmonitored)
-    rates = torch.stack([torch.as_tensor(rate, dtype=torch.float64) for rate, _ in decays])
-    dissipators = rates[:, None, None] * dissipator(torch.stack([operator(c) for _, c in decays]))
-    dephasing, relaxation = dissipators[: len(terms.measured)].sum(0), dissipators[len(terms.measured) :].sum(0)
+    space = space or Space.whole(coherent.shape[-1])
+    actions = space.action(torch.cat([channel_operators(terms, channels), coherent]))
+    dephasing = space.dissipator(torch.stack([operator(m[0]) for m in terms.measured])).sum(0)
+    relaxation = torch.zeros_like(dephasing)
+    if terms.unmonitored:  # Their operators are mostly constants, which `vmap` then works on only once.
+        rates = torch.stack([torch.as_tensor(rate, dtype=torch.float64) for rate, _ in terms.unmonitored])
+        jumps = space.dissipator(torch.stack([operator(c) for _, c in terms.unmonitored]))
+        relaxation = torch.tensordot(rates, jumps, 1)
     coupling, drift, control = actions.split([channels, 1, len(terms.controls)])
-    lindbladian = drift[0] + dephasing + relaxation
-    if not ends:
-        return System(lindbladian, coupling, control, values.new_empty(0), values.new_empty(0), dephasing, relaxation)
-    states = [density_matrix(state) for state in model.preparations(p).values()]
-    effects = [operator(effect) for outcomes in model.readouts(p).values() for effect in outcomes.values()]
-    vectors = to_vector(torch.stack(states + effects))
-    return System(
-        lindbladian=lindbladian,
-        measurement=coupling,
-        control=control,
-        initial=vectors[: len(states)],
-        effects=vectors[len(states) :] / coherent.shape[-1],
-        dephasing=dephasing,
-        relaxation=relaxation,
-    )
+    initial = effects = values.new_empty(0)
+    if ends:
+        states, readouts = ends_of(model, p)
+        initial, effects = space.vector(states), space.covector(readouts)
+    return System(drift[0] + dephasing + relaxation, coupling, control, initial, effects, dephasing, relaxation)
 
 
 class Labels:
     """A model's preparations, readouts and observables, in the order of `System`'s rows."""
 
-    def __init__(self, model: DeviceModel) -> None:
+    def __init__(self, model: DeviceModel, space: Space | None = None) -> None:
         p = tensors_of(model)
         self.model_name = type(model).__name__
         self.preparations = list(model.preparations(p))
@@ -149,7 +152,8 @@ class Labels:
         self.observables = list(model.observables())
         matrices = torch.stack([operator(matrix) for matrix in model.observables().values()])
         self.dimension = matrices.shape[-1]
-        self.expectation = to_vector(matrices) / self.dimension  # (observables, D)
+        self.space = space or Space.whole(self.dimension)
+        self.expectation = self.space.covector(matrices)  # (observables, D)
 
     def preparation_rows(self, labels: Sequence[str], index: Tensor) -> Tensor:
         """Each shot's row of `System.initial`."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from qtml.physics.operators import operator
 
-LARGEST_DIMENSION = 16  # The work for each bin grows as d⁴.
+LARGEST_DIMENSION = 32  # Choosing the few numbers that a filter carries takes work that grows as d⁶.
 TOLERANCE = 1e-6
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from qtml.inference.findings import Findings
-from qtml.physics.model import DeviceModel, tensors_of
+from qtml.physics.model import DeviceModel, tensors_of, terms_of
 from qtml.physics.operators import operator
 
 
@@ -45,7 +45,7 @@ def operators_of(fitted: DeviceModel, true: DeviceModel | None) -> dict[str, Any
 
 def operators_entry(model: DeviceModel) -> dict[str, Any]:
     """H and each L as nested lists, with (real, imaginary) innermost."""
-    terms = model.operators(tensors_of(model))
+    terms = terms_of(model, tensors_of(model))
     named = {f"L{i + 1 if len(terms.measured) > 1 else ''}": m[0] for i, m in enumerate(terms.measured)}
     return {
         n: torch.view_as_real(operator(m).resolve_conj()).tolist()

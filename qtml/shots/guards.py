@@ -15,7 +15,7 @@ from qtml.errors import QtmlError
 from qtml.tables import printable
 
 BYTES_A_SHOT = 24  # Its length, settings and outcome.
-MAX_BINS = 10_000_000
+MAX_BINS = 100_000_000
 MAX_CHANNELS = 16
 MAX_SHOTS = 1_000_000_000
 MAX_LINKS = 16

@@ -10,18 +10,19 @@ from qtml.detector.defects import Defects
 from qtml.physics.ends import loss_generator, turn_generator, z_operators
 from qtml.physics.model import DeviceModel, Operators, Values
 from qtml.physics.operators import operator
+from qtml.physics.space import Space
 from qtml.physics.system import System
 
 SETTLED = 7.0  # Time constants, after which the amplitude is within 0.1% of its last value.
 MOST_STRETCHES = 60
 
 
-def end_maps(device: DeviceModel, system: System, defects: Defects) -> tuple[Tensor, Tensor]:
+def end_maps(device: DeviceModel, system: System, space: Space, defects: Defects) -> tuple[Tensor, Tensor]:
     """What acts on the state before the record, and after it. Every qubit gets the same turn and loss."""
 
     def kick(turn: float, loss: float) -> Tensor:
         qubits = z_operators(device) if turn or loss else []
-        generators = (turn * turn_generator(z) + loss * loss_generator(z) for z in qubits)
+        generators = (turn * turn_generator(space, z) + loss * loss_generator(space, z) for z in qubits)
         return torch.linalg.matrix_exp(sum(generators, torch.zeros_like(system.lindbladian)).contiguous())
 
     lead, tail = (torch.linalg.matrix_exp((system.lindbladian * t).contiguous()) for t in (defects.lead, defects.tail))

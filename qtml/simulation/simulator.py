@@ -15,6 +15,7 @@ from qtml.errors import QtmlError
 from qtml.kernels.rouchon import rouchon_fused
 from qtml.physics.model import DeviceModel
 from qtml.physics.rouchon import rouchon_scheme
+from qtml.physics.space import Space
 from qtml.physics.system import Labels, build_system, require_controls
 from qtml.recipe import describe
 from qtml.shots.guards import Room, memory_room
@@ -22,6 +23,7 @@ from qtml.shots.shots import Shots, Truth, concatenate, packed_start
 from qtml.simulation.flaws import end_maps, stretches
 from qtml.simulation.protocol import Protocol
 from qtml.simulation.qutip_backend import smesolve_shots
+from qtml.simulation.reduced import reduced_shots, simulation_space
 from qtml.simulation.sizes import FEWER, claim_steps, shot_bytes
 
 CHUNK_BINS = 4_000_000
@@ -96,11 +98,13 @@ class Simulation:
         memory_room(FEWER).claim(chunk_bytes, f"Simulating {what}")
         claim_steps(self.protocol, self.step)
         firsts = range(0, self.shots, size)
-        return (self._run(np.arange(first, min(first + size, self.shots)), parts) for first in firsts)
+        is_steady = self.backend == "qtml" and not (self.defects and self.defects.onset)
+        space = simulation_space(self.device, self.protocol) if is_steady else None
+        return (self._run(np.arange(first, min(first + size, self.shots)), parts, space) for first in firsts)
 
-    def _run(self, numbers: NDArray[np.int64], parts: int) -> Shots:
-        protocol, seed, labels = self.protocol, self.seed, Labels(self.device)
-        system, waveforms = build_system(self.device, protocol.channels), protocol.waveforms()
+    def _run(self, numbers: NDArray[np.int64], parts: int, space: Space | None) -> Shots:
+        protocol, seed, labels = self.protocol, self.seed, Labels(self.device, space)
+        system, waveforms = build_system(self.device, protocol.channels, space=space), protocol.waveforms()
         controls = require_controls(system, waveforms)
         preparations = _indices(protocol.preparations, labels.preparations, "preparation")
         preparation = _draw(seed, numbers, _PREPARATION, preparations)
@@ -117,7 +121,7 @@ class Simulation:
         step = protocol.dt / parts / steps
         drives = None if waveforms is None else waveforms.repeat(parts, axis=1)
         defects = self.defects or Defects()
-        before, after = end_maps(self.device, system, defects)
+        before, after = end_maps(self.device, system, labels.space, defects)
         final = (system.initial @ before.T)[preparation]
         for segment, (first, stop, device) in enumerate(stretches(self.device, defects, step * steps, fine.max())):
             keys, part = (
@@ -128,6 +132,8 @@ class Simulation:
             task = (steps, final, keys, part, later, labels.expectation, samples, states)
             if self.backend == "qutip":
                 final = smesolve_shots(device, step, *task)
+            elif space:
+                final = reduced_shots(system, step, *task)
             else:
                 final = rouchon_fused(rouchon_scheme(device, protocol.channels, controls, step), *task)
         final = final @ after.T

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import torch
 
-from qtml.inference.checks.base import REPORT, Case, Check, refit
+from qtml.inference.checks.base import MATTERS, REPORT, Case, Check, refit
+from qtml.inference.findings import RUN, Reduction
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.plan import Plan, count
 from qtml.inference.states import predicted_signal, run_states
@@ -14,7 +15,6 @@ from qtml.inference.sweeper import Sweeper
 from qtml.inference.uncertainty import Estimate
 from qtml.physics.model import vector_of
 from qtml.physics.sweep import whitened
-from qtml.physics.system import build_system
 from qtml.shots.batch import Batch
 
 LEAST_SHOTS, LEAST_FOR_A_NUMBER = 30, 4
@@ -43,6 +43,15 @@ def check_count(case: Case, numbers: int) -> list[Check]:
     return [Check("enough shots", False, f"{shots} shots for {numbers} numbers", advice)] if shots < least else []
 
 
+def check_reduction(error: Reduction) -> Check:
+    finding = f"{error.kept} of {error.of} numbers, which moves a parameter by {error.shift:.2f} σ at most"
+    advice = (
+        "The reduced filter differs too much from the whole one. Start from the values found, or fit fewer shots: "
+        + refit(f"--init_from {RUN}")
+    )
+    return Check("reduced filter", error.shift < MATTERS, finding, advice)
+
+
 def signal_strength(hypothesis: Hypothesis, sample: Sequence[Batch], shots: int) -> float | None:
     """By how many standard deviations the records of so many shots follow what the filter predicts for them.
 
@@ -67,13 +76,12 @@ def signal_strength(hypothesis: Hypothesis, sample: Sequence[Batch], shots: int)
 
 def efficiencies(hypothesis: Hypothesis, names: Sequence[str]) -> tuple[str, ...]:
     """Those of the model's parameters that act on nothing but the record."""
-    model, channels, found = hypothesis.model, hypothesis.calibration.channels, []
-    system = build_system(model, channels)
+    model, system, found = hypothesis.model, hypothesis.system(), []
     for name, (low, high, size) in zip(names, hypothesis.limits(names).T, strict=True):
         if name in model.parameters:
             value = model.values[name]
             other = value + min(0.1 * size, high - value) if value < high else max(value - 0.1 * size, low)
-            moved = build_system(model, channels, vector_of(model.with_values(**{name: other})))
+            moved = hypothesis.system(vector_of(model.with_values(**{name: other})))
             same = [torch.allclose(a, b, rtol=0, atol=1e-12) for a, b in zip(system, moved, strict=True)]
             if same.count(False) == 1 and not same[system._fields.index("measurement")]:
                 found.append(name)

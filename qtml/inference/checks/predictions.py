@@ -1,5 +1,6 @@
 """Do outcomes come as often as predicted, are few bins wild, and has the model no complaint of its own?"""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,16 @@ from numpy.typing import NDArray
 from scipy.stats import chi2, poisson
 
 from qtml.inference.checks.base import ALARM, REPORT, Case, Check, Harm, refit
+from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
 from qtml.physics.operators import to_matrix
+from qtml.physics.parts import SPAM, qubits_in, spam_check
+from qtml.physics.system import master_equation
 
 BIN_WIDTH = 0.04  # The paper's δ.
 FORBIDDEN = 1e-5
+REDUCED_FORBIDDEN = 1e-4  # The share of outcomes whose small probability a reduced filter's error takes to zero.
+TIMES = 100
 WILD_SHARE = 1e-4
 MISCALIBRATED = 0.02  # Predictions that are off by more are wrong, whatever that does to the parameters.
 
@@ -57,10 +63,18 @@ def check_predictions(case: Case, disagreement: Harm) -> list[Check]:
     if any(map(len, predicted)):
         table = self_consistency(np.concatenate(predicted), np.concatenate(happened))
         checks.append(_calibrated(case, table, forbidden, disagreement))
-    visited = to_matrix(torch.cat([*finals, likelihood.sweeper.initial]))
-    for name, (passed, finding, advice) in case.hypothesis.model.checks(visited).items():
-        checks.append(Check(name, passed, finding, _with_command(advice)))
-    return checks
+    return checks + _own_checks(case.hypothesis, torch.cat([*finals, likelihood.sweeper.initial]))
+
+
+def _own_checks(hypothesis: Hypothesis, visited: torch.Tensor) -> list[Check]:
+    model = hypothesis.model
+    if hypothesis.space:  # A reduced state holds only what can be seen, so the model gets its mean states instead.
+        system = replace(hypothesis, space=None).system()
+        visited = master_equation(system, hypothesis.dt * hypothesis.apparatus.bins / TIMES, TIMES).flatten(0, 1)
+    found = dict(model.checks(to_matrix(visited)))
+    if set(model.free) & set(model.groups.get(SPAM, ())) and (qubits := qubits_in(model.observables())):
+        found = {"plausible SPAM": spam_check(model.values, qubits)} | found
+    return [Check(name, passed, finding, _with_command(advice)) for name, (passed, finding, advice) in found.items()]
 
 
 def _with_command(advice: str) -> str:
@@ -72,7 +86,8 @@ def _with_command(advice: str) -> str:
 def _calibrated(case: Case, table: dict[str, Any], forbidden: int, disagreement: Harm) -> Check:
     count, enough = table["count"], (table["stderr"] * table["count"]) ** 2 >= 5
     z = (table["observed"] - table["predicted"])[enough] / table["stderr"][enough]
-    p_forbidden = poisson.sf(forbidden - 1, 0.01 * FORBIDDEN * count.sum() + ALARM / 4)
+    share = REDUCED_FORBIDDEN if case.hypothesis.space else 0.01 * FORBIDDEN
+    p_forbidden = poisson.sf(forbidden - 1, share * count.sum() + ALARM / 4)
     excess = table["epsilon"] ** 2 - (count * table["stderr"] ** 2).sum() / count.sum()
     is_gross = p_forbidden < ALARM or excess > MISCALIBRATED**2
     return case.judged(

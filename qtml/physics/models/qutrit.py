@@ -6,8 +6,10 @@ from typing import Any
 from torch import Tensor
 from torch.nn.functional import pad
 
-from qtml.physics.model import RATE, DeviceModel, Operators, Parameter, Values
-from qtml.physics.operators import LOWER, SIGMA_X, SIGMA_Z, operator
+from qtml.physics.model import Operators, Parameter, Values, part_parameters
+from qtml.physics.models.qubit import QubitModel
+from qtml.physics.operators import SIGMA_X, SIGMA_Z, operator
+from qtml.physics.parts import qubits_in, with_dynamics
 
 LEAKED = 2  # The outcome of a readout that finds |2⟩.
 _TOP = operator([[0, 0, 0], [0, 0, 0], [0, 0, 1]])
@@ -18,7 +20,7 @@ def _embed(matrix: Tensor) -> Tensor:
     return pad(matrix, (0, 1, 0, 1))
 
 
-class QutritModel(DeviceModel):
+class QutritModel(QubitModel):
     """The paper's qubit with a third level, which it enters and leaves incoherently:
 
         H = Ω_R σx/2,    L = √(Γ_d/2) (σz + s|2⟩⟨2|),    γ_leak D[|2⟩⟨1|] + γ_seep D[|1⟩⟨2|].
@@ -35,8 +37,15 @@ class QutritModel(DeviceModel):
         leaked_signal_q: Im s: its signal in Q.
         detuning: Of the drive, in 1/µs.
         gamma_down: Relaxation rate from |1⟩ in 1/µs.
+        gamma_up: Excitation rate from |0⟩ in 1/µs.
+        gamma_phi: Dephasing that the measurement does not cause, in 1/µs.
+        preparation_error: This and the next four are the SPAM of `RabiModel`.
+        preparation_rotation: Fraction by which the preparation pulses turn too far.
+        readout_error_plus: Probability of reading −1 when the answer is +1.
+        readout_error_minus: Probability of reading +1 when the answer is −1.
+        readout_rotation: Fraction by which the pulses before an x or y readout turn too far.
         fixed: Parameters that a fit must leave as given.
-        free: Further parameters to fit: `leaked_signal_q`, `detuning` or `gamma_down`.
+        free: Further parameters to fit: any that is held above, or the groups `relaxation` and `spam`.
     """
 
     def __init__(
@@ -51,6 +60,13 @@ class QutritModel(DeviceModel):
         leaked_signal_q: float = 0.0,
         detuning: float = 0.0,
         gamma_down: float = 0.0,
+        gamma_up: float = 0.0,
+        gamma_phi: float = 0.0,
+        preparation_error: float = 0.0,
+        preparation_rotation: float = 0.0,
+        readout_error_plus: float = 0.0,
+        readout_error_minus: float = 0.0,
+        readout_rotation: float = 0.0,
         fixed: Sequence[str] = (),
         free: Sequence[str] = (),
     ) -> None:
@@ -62,9 +78,17 @@ class QutritModel(DeviceModel):
             "seepage": Parameter(seepage, low=0),
             "leaked_signal": Parameter(leaked_signal, unit=""),
             "leaked_signal_q": Parameter(leaked_signal_q, unit="", free=False),
-            "detuning": Parameter(detuning, free=False, scan="frequency"),
-            "gamma_down": Parameter(gamma_down, low=0, free=False),
-        }
+        } | part_parameters(
+            detuning=detuning,
+            gamma_up=gamma_up,
+            gamma_down=gamma_down,
+            gamma_phi=gamma_phi,
+            preparation_error=preparation_error,
+            preparation_rotation=preparation_rotation,
+            readout_error_plus=readout_error_plus,
+            readout_error_minus=readout_error_minus,
+            readout_rotation=readout_rotation,
+        )
         super().__init__(parameters, fixed, free)
 
     def operators(self, p: Values) -> Operators:
@@ -72,8 +96,8 @@ class QutritModel(DeviceModel):
         measured = (p["gamma_d"] / 2).sqrt() * (
             _embed(SIGMA_Z) + (p["leaked_signal"] + 1j * p["leaked_signal_q"]) * _TOP
         )
-        jumps = [(p["leakage"], _LEAK), (p["seepage"], _LEAK.T), (p["gamma_down"], _embed(LOWER))]
-        return Operators(rabi + p["detuning"] / 2 * _embed(SIGMA_Z), [(measured, p["eta"])], jumps, [rabi])
+        jumps = [(p["leakage"], _LEAK), (p["seepage"], _LEAK.T)]
+        return with_dynamics(Operators(rabi, [(measured, p["eta"])], jumps, [rabi]), qubits_in(self.observables()), p)
 
     def preparations(self, p: Values) -> Mapping[str, Any]:
         return {label: _embed(rho) for label, rho in super().preparations(p).items()}
@@ -84,6 +108,3 @@ class QutritModel(DeviceModel):
 
     def observables(self) -> Mapping[str, Any]:
         return {name: _embed(matrix) for name, matrix in super().observables().items()} | {"leaked": _TOP}
-
-    def derived(self, p: Values) -> Mapping[str, tuple[Any, str]]:
-        return {"measurement_rate": (p["eta"] * p["gamma_d"], RATE)}

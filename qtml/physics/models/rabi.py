@@ -6,24 +6,14 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from qtml.labels import AXES, PREPARATIONS
-from qtml.physics.model import RATE, DeviceModel, Operators, Parameter, Values, shown_parameters
-from qtml.physics.operators import IDENTITY, LOWER, PAULIS, RAISE, SIGMA_X, SIGMA_Z, bloch_operator
-
-LEAST_CONTRAST = 0.3
-
-# Each setting is reached from +z by one pulse: its angle in quarter turns, and the direction in which +z moves.
-_PREPARATION_PULSES = torch.tensor([[0, 0, 0], [2, 0, -1], [1, 1, 0], [1, -1, 0], [1, 0, 1], [1, 0, -1]]).double()
-_READOUT_PULSES = torch.tensor([[1, 1, 0], [1, 0, 1], [0, 0, 0]]).double()
+from qtml.labels import AXES
+from qtml.physics.model import RATE, Operators, Parameter, Values, part_parameters
+from qtml.physics.models.qubit import QubitModel
+from qtml.physics.operators import PAULIS
+from qtml.physics.parts import BARE, with_dynamics
 
 
-def _pulsed(pulses: Tensor, over_rotation: Tensor) -> Tensor:
-    """Where the pulses take +z when each turns too far by the fraction `over_rotation`, (pulses, 3)."""
-    angle = pulses[:, :1] * (1 + over_rotation) * (torch.pi / 2)
-    return torch.cat([angle.sin() * pulses[:, 1:], angle.cos()], dim=1)
-
-
-class RabiModel(DeviceModel):
+class RabiModel(QubitModel):
     """A driven qubit whose σz is monitored: H = Ω_R σx/2 and L = √(Γ_d/2) σz, detected with efficiency η.
 
     Those three are fitted by default. The other terms are held at the values given, until `free` names them or
@@ -61,14 +51,7 @@ class RabiModel(DeviceModel):
 
     groups: ClassVar = {
         "operators": ("detuning", "omega_y", "phase", "tilt_x", "tilt_y", "tilt_x_imag", "tilt_y_imag"),
-        "relaxation": ("gamma_up", "gamma_down"),
-        "spam": (
-            "preparation_error",
-            "preparation_rotation",
-            "readout_error_plus",
-            "readout_error_minus",
-            "readout_rotation",
-        ),
+        **QubitModel.groups,
     }
     iq_phase = "phase"
 
@@ -100,22 +83,23 @@ class RabiModel(DeviceModel):
             "omega_r": Parameter(omega_r, scan="frequency"),
             "gamma_d": Parameter(gamma_d, low=0, scan="rate"),
             "eta": Parameter(eta, low=0, high=1, unit=""),
-            "detuning": Parameter(detuning, free=False, scan="frequency"),
+            **part_parameters(detuning=detuning),
             "omega_y": Parameter(omega_y, free=False, scan="frequency"),
             "phase": Parameter(phase, unit="rad", free=False),
             "tilt_x": Parameter(tilt_x, unit="", free=False),
             "tilt_y": Parameter(tilt_y, unit="", free=False),
             "tilt_x_imag": Parameter(tilt_x_imag, unit="", free=False),
             "tilt_y_imag": Parameter(tilt_y_imag, unit="", free=False),
-            "gamma_up": Parameter(gamma_up, low=0, free=False),
-            "gamma_down": Parameter(gamma_down, low=0, free=False),
-            "gamma_phi": Parameter(gamma_phi, low=0, free=False),
-            "preparation_error": Parameter(preparation_error, 0, 0.5, unit="", free=False),
-            "preparation_rotation": Parameter(preparation_rotation, -0.5, 0.5, unit="", free=False),
-            "readout_error_plus": Parameter(readout_error_plus, 0, 0.5, unit="", free=False),
-            "readout_error_minus": Parameter(readout_error_minus, 0, 0.5, unit="", free=False),
-            "readout_rotation": Parameter(readout_rotation, -0.5, 0.5, unit="", free=False),
-        }
+        } | part_parameters(
+            gamma_up=gamma_up,
+            gamma_down=gamma_down,
+            gamma_phi=gamma_phi,
+            preparation_error=preparation_error,
+            preparation_rotation=preparation_rotation,
+            readout_error_plus=readout_error_plus,
+            readout_error_minus=readout_error_minus,
+            readout_rotation=readout_rotation,
+        )
         super().__init__(parameters, fixed, free)
 
     def _pauli_components(self, p: Values) -> tuple[Tensor, Tensor]:
@@ -126,38 +110,17 @@ class RabiModel(DeviceModel):
         return h, torch.complex(real, imaginary) * ((p["gamma_d"] / 2).sqrt() * (1j * p["phase"]).exp())
 
     def operators(self, p: Values) -> Operators:
-        hamiltonian, measured = ((c[:, None, None] * PAULIS).sum(0) for c in self._pauli_components(p))
-        relaxation = [(p["gamma_up"], RAISE), (p["gamma_down"], LOWER), (p["gamma_phi"] / 2, SIGMA_Z)]
-        drive = p["omega_r"] / 2 * SIGMA_X
-        return Operators(hamiltonian, [(measured, p["eta"])], relaxation, controls=[drive])
-
-    def preparations(self, p: Values) -> Mapping[str, Any]:
-        r = (1 - 2 * p["preparation_error"]) * _pulsed(_PREPARATION_PULSES, p["preparation_rotation"])
-        return dict(zip(PREPARATIONS, bloch_operator(r), strict=True))
-
-    def readouts(self, p: Values) -> Mapping[str, Mapping[int, Any]]:
-        ideal = bloch_operator(_pulsed(_READOUT_PULSES, p["readout_rotation"]))
-        plus = (1 - p["readout_error_plus"]) * ideal + p["readout_error_minus"] * (IDENTITY - ideal)
-        return {axis: {1: effect, -1: IDENTITY - effect} for axis, effect in zip(AXES, plus, strict=True)}
+        h, measured = self._pauli_components(p)
+        drives = [component * pauli for component, pauli in zip(h[:2], PAULIS, strict=False)]
+        terms = Operators(drives[0] + drives[1], [(BARE[0].along(measured), p["eta"])], controls=drives[:1])
+        return with_dynamics(terms, BARE, p)
 
     def derived(self, p: Values) -> Mapping[str, tuple[Any, str]]:
-        shown = shown_parameters(self).keys()
-        quantities = {"measurement_rate": (p["eta"] * p["gamma_d"], RATE)}
-        if shown & set(self.groups["relaxation"]):
-            quantities["t1"] = (1 / (p["gamma_up"] + p["gamma_down"]), "µs")
+        quantities = dict(super().derived(p))
         h, measured = self._pauli_components(p)
         quantities |= {f"h_{axis}": (value, RATE) for axis, value in zip(AXES, h, strict=True)}
         quantities |= {f"l_{axis}": (value, "1/√µs") for axis, value in zip(AXES, measured.real, strict=True)}
         return quantities | {f"l_{axis}_imag": (v, "1/√µs") for axis, v in zip(AXES, measured.imag, strict=True)}
-
-    def checks(self, states: Tensor) -> Mapping[str, tuple[bool, str, str]]:
-        """With SPAM free, a fit explains swapped labels as a useless readout, and no other check would notice."""
-        if not set(self.free) & set(self.groups["spam"]):
-            return {}
-        p = self.values
-        contrast = (1 - 2 * p["preparation_error"]) * (1 - p["readout_error_plus"] - p["readout_error_minus"])
-        advice = "The readouts hardly follow the preparations. Check both sets of labels with `qtml inspect`."
-        return {"plausible SPAM": (contrast > LEAST_CONTRAST, f"contrast {contrast:.2f} at T = 0", advice)}
 
 
 def paper_device() -> RabiModel:

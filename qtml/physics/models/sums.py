@@ -41,7 +41,8 @@ class SumModel(DeviceModel):
         readouts: For each axis, each outcome's operator as a sum.
         observables: What trajectories report, as sums.
         fixed: Parameters that a fit must leave as given.
-        free: Parameters to fit although they say `free: false`.
+        free: Parameters to fit although they say `free: false`. `spam`, `relaxation`, `detuning` and `gamma_phi` give
+            each qubit that part.
     """
 
     def __init__(

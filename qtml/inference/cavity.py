@@ -1,0 +1,162 @@
+"""A readout cavity is found from the fit of a plain qubit: as the start of a `CavityModel`, or to replace that fit."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from qtml.detector.apparatus import ENDS, MEANS, OF_THE_DETECTOR, kind_of
+from qtml.errors import QtmlError
+from qtml.inference.calibrating import calibrate, with_first_bins_skipped, with_free_delay
+from qtml.inference.extension import Visit, extend_on_sample
+from qtml.inference.hypothesis import Hypothesis
+from qtml.inference.likelihood import Likelihood
+from qtml.inference.plan import ROUGH, SEARCH_SHOTS, SETTLE_SHOTS, Plan, count, subset
+from qtml.inference.reducing import renewed
+from qtml.inference.ring_up import cavity_guesses
+from qtml.inference.scan import Scan
+from qtml.inference.scoring import climb
+from qtml.inference.shared_mean import MeanInnovation
+from qtml.inference.start import find_start
+from qtml.inference.terms import RELAXATION
+from qtml.physics.model import is_optional, vector_of, with_free
+from qtml.physics.models.cavity import CavityModel, needed_fock_states, takes_a_cavity, with_cavity, without_cavity
+from qtml.shots.batch import Batch
+from qtml.shots.shots import Shots
+
+log = logging.getLogger(__name__)
+
+PRICE = 25.0  # Of a cavity, in twice the log-likelihood, beside that of the terms which it makes needless.
+RING_UP_PRICE = 8.0  # The same if it explains a ring-up with no help, since little else in a laboratory rings up.
+BEHIND = 25.0  # In log-likelihood on the search's sample: a cavity that is further behind the plain qubit is given up.
+CLOSE = 10.0  # Starts that are closer than this are told apart on more shots.
+FIRST_ROUNDS = 4  # Of the plain qubit's extension. In a real cavity it would go on adding terms.
+MOST_FOCK_STATES = 10  # Of a cavity that nobody asked for.
+OF_THE_START = ("mean", "onset", "start_turn", "start_loss")
+RANDOM = ("scatter", "shot_offset")  # They would make every trial several times slower.
+MIMICS = (*MEANS, "onset", *ENDS)  # What a plain qubit needs to pass for one in a cavity.
+
+
+def find_cavity(given: Hypothesis, shots: Shots, plan: Plan) -> Hypothesis:
+    """The start of a `CavityModel`, calibrated. Its own values are one guess among those that the records give."""
+    assert isinstance(given.model, CavityModel)
+    rough = replace(plan, extend="apparatus" if plan.extend == "nothing" else plan.extend)
+    plain = find_start(replace(given, model=without_cavity(given.model)), shots, rough)
+    sample = subset(plain, shots, SEARCH_SHOTS)
+    plain = calibrate(plain, sample, rough)
+    bare = _without(plain, OF_THE_START if plan.extend != "nothing" else MIMICS)
+    fits = _climbed(_starts(bare, given.model, shots, plan, is_asked_for=True)[:3], sample, plan)
+    large = subset(plain, shots, SETTLE_SHOTS)
+    fits = _climbed([renewed(fit, count(large)) for fit in fits], large, plan)
+    if not fits:
+        raise QtmlError("No start of the cavity could be fitted. Check the units of `chi` and `kappa`: 1/µs, angular.")
+    if {"chi", "kappa"} <= set(given.model.free) and (lag := _lead(bare, fits[0], sample, plan)) > BEHIND:
+        raise QtmlError(
+            f"From every start, the cavity describes these records worse than a plain qubit does, by {lag:.0f} in "
+            "log-likelihood on a sample. Fit them with configs/lab.yaml, which adds a cavity only if they show one."
+        )
+    return fits[0]
+
+
+def extend_with_cavity(start: Hypothesis, shots: Shots, plan: Plan) -> Visit:
+    """As `extend_on_sample`. A plain qubit with the signs of a cavity also gets one, if that is worth its price."""
+    if not (plan.extend == "everything" and plan.tries_cavity and takes_a_cavity(start.with_added([]).model)):
+        return extend_on_sample(start, shots, plan)
+    visit = extend_on_sample(start, shots, plan, FIRST_ROUNDS)
+    if _has_signs(visit.hypothesis):
+        log.info("Trying: a readout cavity")
+        with suppress(QtmlError, np.linalg.LinAlgError):  # A cavity that is not there can run to absurd values.
+            if better := _in_a_cavity(start, visit, shots, plan):
+                return better
+    return visit if visit.is_settled else extend_on_sample(visit.hypothesis, shots, plan)
+
+
+def _has_signs(plain: Hypothesis) -> bool:
+    """A ring-up, of the mean or of the signal; or a signal that lags, with something amiss at the ends."""
+    lags = plain.calibration.delay[0] > plain.dt / 2
+    return bool(plain.apparatus.names("mean", "onset") or (lags and plain.apparatus.names(*ENDS)))
+
+
+def _in_a_cavity(start: Hypothesis, visit: Visit, shots: Shots, plan: Plan) -> Visit | None:
+    """The plain qubit's `start` has the sounder values, and its `visit` the terms that a cavity will need as well."""
+    plain = _without(visit.hypothesis, RANDOM)
+    small, large = subset(plain, shots, SEARCH_SHOTS), subset(plain, shots, SETTLE_SHOTS)
+    kept = [name for name in plain.added if name in (*RELAXATION, *start.added)]
+    bare = _without(plain, OF_THE_START).with_added(kept)
+    bare = bare.with_vector(start.model.free, start.vector(start.model.free)).with_added(kept)
+    fits = _starts(bare, with_cavity(start.with_added([]).model), shots, plan, is_asked_for=False)[:2]
+    for sample in (small, large):
+        fits = _climbed([renewed(fit, count(large)) for fit in fits] if sample is large else fits, sample, plan)
+        if not fits or (_lead(plain, fits[0], sample, plan) > BEHIND and not plain.apparatus.names("onset")):
+            return None
+    other = extend_on_sample(fits[0], shots, plan)
+    cavity = renewed(other.hypothesis, count(large))
+    cavity, _ = climb(cavity, plan.free(cavity), large, plan.calibrating, passes=3, tolerance=ROUGH)
+    gain = 2 * _lead(cavity, visit.hypothesis, large, plan) + visit.price - other.price
+    explains_ring_up = plain.apparatus.names("mean") and not cavity.apparatus.names(*OF_THE_START)
+    if gain < (RING_UP_PRICE if explains_ring_up else PRICE):
+        return None
+    return other._replace(hypothesis=replace(cavity, cavity_gain=gain))
+
+
+def _without(hypothesis: Hypothesis, kinds: tuple[str, ...]) -> Hypothesis:
+    return replace(hypothesis, apparatus=hypothesis.apparatus.without(hypothesis.apparatus.names(*kinds)))
+
+
+def _lead(one: Hypothesis, other: Hypothesis, sample: list[Batch], plan: Plan) -> float:
+    """By how much the first has the higher log-likelihood, on the bins that both score."""
+    skip = max(one.calibration.skip, other.calibration.skip)
+    least_lags = int(bool(one.calibration.order or other.calibration.order))
+
+    def log_likelihood(hypothesis: Hypothesis) -> float:
+        calibration = hypothesis.calibration.with_order(max(hypothesis.calibration.order, least_lags))
+        alike = replace(hypothesis, calibration=replace(calibration, skip=skip))
+        return Likelihood(alike).totals(sample, plan.calibrating).with_known(alike, []).log_likelihood
+
+    return log_likelihood(one) - log_likelihood(other)
+
+
+def _climbed(starts: list[Hypothesis], sample: list[Batch], plan: Plan) -> list[Hypothesis]:
+    """The best optimum, and one with another sign of χ or Q if that is close to it."""
+    fits: dict[tuple[bool, ...], tuple[Hypothesis, float]] = {}
+    for start in starts:
+        names = [name for name in plan.free(start) if kind_of(name) not in OF_THE_DETECTOR]
+        with suppress(QtmlError):
+            fit, evidence = climb(start, names, sample, plan.calibrating, passes=15, tolerance=2 * ROUGH)
+            signs = (fit.model.values["chi"] > 0, *fit.calibration.mirrored)
+            if signs not in fits or evidence > fits[signs][1]:
+                fits[signs] = fit, evidence
+    ranked = sorted(fits.values(), key=lambda pair: -pair[1])
+    return [fit for fit, evidence in ranked[:2] if evidence > ranked[0][1] - CLOSE]
+
+
+def _starts(plain: Hypothesis, model: CavityModel, shots: Shots, plan: Plan, is_asked_for: bool) -> list[Hypothesis]:
+    """Each guess with both signs of χ and of Q, the likeliest first."""
+    sample = subset(plain, shots, SEARCH_SHOTS)
+    guesses = cavity_guesses(plain, subset(plain, shots, SETTLE_SHOTS)) + [{}] * is_asked_for
+    if plan.learns("delay"):  # The plain qubit took the cavity's lag for a delay.
+        plain = plain.with_calibration(delay=np.zeros(1))
+    plain, starts = with_first_bins_skipped(plain, sample, plan), []
+    for guess, sign in product(guesses, (1, -1) if "chi" in model.free else (1,)):
+        wanted = (*plain.added, *guess) if plan.extend == "everything" else ()
+        added = tuple(name for name in wanted if name in model.parameters and is_optional(model, name))
+        cavity = with_free(model, added)
+        values = {name: x for name, x in plain.model.values.items() if name not in ("gamma_d", "eta")} | guess
+        cavity = cavity.with_values(**{name: x for name, x in values.items() if name in cavity.free})
+        cavity = cavity.with_values(chi=sign * cavity.values["chi"])
+        if is_asked_for or needed_fock_states(cavity, 1.0) <= MOST_FOCK_STATES:
+            with suppress(QtmlError):
+                starts += _oriented(renewed(replace(plain, model=cavity, added=added)), shots, sample, plan)
+    return sorted(starts, key=lambda start: -Likelihood(start).totals(sample, plan.calibrating).log_likelihood)
+
+
+def _oriented(start: Hypothesis, shots: Shots, sample: list[Batch], plan: Plan) -> Iterator[Hypothesis]:
+    """With each sign of Q, turned and offset to suit the mean records."""
+    for mirror in (False, True) if plan.learns("mirrored") and len(start.calibration.angle) else (False,):
+        turned = start.with_calibration(mirrored=start.calibration.mirrored ^ mirror)
+        turned = Scan(turned, shots, plan.detector, shared_mean=False, gaps=False).oriented(vector_of(turned.model))
+        turned = with_free_delay(turned, plan)
+        yield MeanInnovation(turned, sample).fitted(turned, plan) if plan.learns("offset") else turned

@@ -1,0 +1,118 @@
+"""Keeping the filter of a large system small while a fit moves, and measuring what that costs."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from qtml.inference.findings import Reduction
+from qtml.inference.hypothesis import Hypothesis
+from qtml.inference.likelihood import Likelihood
+from qtml.inference.plan import REFINE_SHOTS, ROUGH, Plan, subset
+from qtml.inference.scoring import climb
+from qtml.inference.sweeper import Target
+from qtml.inference.uncertainty import invert
+from qtml.physics.models.cavity import CavityModel, needed_fock_states, with_cavity
+from qtml.physics.reduction import LARGE_SIDE, reduced_spaces
+from qtml.physics.validation import LARGEST_DIMENSION
+from qtml.shots.batch import Batch
+from qtml.shots.shots import Shots
+
+ROUGH_ERROR = 0.02  # Of a shot's log-likelihood, in the steps before the last.
+FILTER_ERROR = 3e-4  # The same where nothing is fitted.
+MOST_SHIFT = 0.07  # Of any parameter, in standard errors.
+COMPARED_BINS = 50_000
+PHOTON_MARGIN = 1.15  # So that the values may still move a little.
+
+
+def _reduced(hypothesis: Hypothesis, tolerance: float) -> Iterator[Hypothesis]:
+    model, channels, bins = hypothesis.model, hypothesis.calibration.channels, hypothesis.apparatus.bins
+    waveforms = None if hypothesis.waveforms is None else torch.from_numpy(hypothesis.waveforms)
+    spaces = reduced_spaces(model, channels, hypothesis.dt, bins, tolerance, waveforms)
+    return (replace(hypothesis, space=space) for space in spaces)
+
+
+def _with_fock_states(hypothesis: Hypothesis, is_last: bool) -> Hypothesis:
+    """As many as the field needs. A number that was given is the limit at first, and is used at last."""
+    model = hypothesis.model
+    if not isinstance(model, CavityModel):
+        return hypothesis
+    needed = min(needed_fock_states(model, PHOTON_MARGIN), LARGEST_DIMENSION // 2)
+    if model.given_fock_states:
+        needed = model.given_fock_states if is_last else min(needed, model.given_fock_states)
+    return replace(hypothesis, model=with_cavity(model, needed))
+
+
+def renewed(hypothesis: Hypothesis, shots: int | None = None) -> Hypothesis:
+    """With a space that suits its present values: a rough one, or one that costs so many `shots` no likelihood."""
+    tolerance = ROUGH_ERROR if shots is None else 1.5 / shots**0.5
+    return next(_reduced(_with_fock_states(hypothesis, is_last=False), tolerance))
+
+
+def for_filtering(hypothesis: Hypothesis) -> Hypothesis:
+    """A known device, with a fine reduced space if the whole one is too slow."""
+    return next(_reduced(hypothesis, FILTER_ERROR)) if len(hypothesis.labels.space) > LARGE_SIDE else hypothesis
+
+
+def final_space(hypothesis: Hypothesis, shots: Shots, plan: Plan) -> Hypothesis:
+    """With the smallest space that leaves the parameters where the whole filter would put them."""
+    if hypothesis.space:  # A space is at its best within a per cent of the values at which it was made.
+        sample = subset(hypothesis, shots, REFINE_SHOTS)
+        hypothesis, _ = climb(hypothesis, plan.free(hypothesis), sample, plan.calibrating, 5, ROUGH)
+    hypothesis, comparison = _with_fock_states(hypothesis, is_last=True), None
+    for reduced in _reduced(hypothesis, 3 / len(shots) ** 0.5):
+        if reduced.space is None:
+            break
+        comparison = comparison or Comparison.of(hypothesis, shots, plan.calibrating)
+        if comparison.error_of(reduced, plan.free(reduced)).shift < MOST_SHIFT:
+            break
+    return reduced
+
+
+class Comparison(NamedTuple):
+    """The whole filter's log-likelihoods and trajectories, for a sample of `shots` shots."""
+
+    batch: Batch
+    target: Target
+    shots: int
+    logs: torch.Tensor
+    trajectories: torch.Tensor
+
+    @classmethod
+    def of(cls, hypothesis: Hypothesis, shots: Shots, target: Target) -> "Comparison":
+        batch = Batch.of(shots.spread(max(100, int(COMPARED_BINS / (shots.length.mean() + 1)))))
+        whole = Likelihood(_unscattered(replace(hypothesis, space=None)))
+        return cls(batch, target, len(shots), whole.scores(batch, target)[:, 1], _some_trajectories(whole, batch))
+
+    def error_of(self, hypothesis: Hypothesis, free: Sequence[str]) -> Reduction:
+        """If the log-likelihood errs by δ, the mean score is the covariance of the scores with δ."""
+        hypothesis = _unscattered(hypothesis)
+        free = [name for name in free if not name.startswith(("apparatus.", "detector.whitening."))]
+        likelihood = Likelihood(hypothesis, free)
+        rows = likelihood.scores(self.batch, self.target).numpy()
+        error, scores = self.logs.numpy() - rows[:, 1], rows[:, 2:] - rows[:, 2:].mean(0)
+        error = error.clip(*np.percentile(error, [0.5, 99.5]))  # Either filter may reject a bin that the other takes.
+        weight = self.shots / len(rows)
+        covariance = invert(weight * scores.T @ scores, hypothesis.limits(free)[2])
+        shifts = np.abs(covariance @ (weight * scores.T @ error)) / np.sqrt(covariance.diagonal())
+        difference = _some_trajectories(likelihood, self.batch) - self.trajectories
+        return Reduction(
+            kept=len(hypothesis.labels.space),
+            of=hypothesis.labels.dimension**2,
+            log_likelihood_error=float(error.std()),
+            trajectory_error=float(difference.square().sum(-1).mean()),
+            shift=float(shifts[np.isin(free, hypothesis.model.free)].max(initial=0)),
+        )
+
+
+def _unscattered(hypothesis: Hypothesis) -> Hypothesis:
+    """Averages would take a whole filter for each of their points, and hardly change its difference from another."""
+    apparatus = hypothesis.apparatus
+    return replace(hypothesis, apparatus=apparatus.without(apparatus.names("scatter", "shot_offset")))
+
+
+def _some_trajectories(likelihood: Likelihood, batch: Batch) -> torch.Tensor:
+    longest = Batch.of(batch.shots[:32])
+    return likelihood.observables(likelihood.states(longest))[longest.valid]

@@ -1,0 +1,157 @@
+"""A few numbers that carry the filter of a large system, by balanced truncation.
+
+The filter is linear in v before it is normalized, so it can be projected. The directions to keep are those that the
+states reach and that the effects, run backward from the readouts, also see. Both are sampled from the model itself.
+"""
+
+import logging
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from qtml.physics.drawing import draw_records
+from qtml.physics.expansion import Expansion, choose_expansion, exact_maps
+from qtml.physics.filters import exact_step
+from qtml.physics.model import DeviceModel
+from qtml.physics.space import Space
+from qtml.physics.system import Labels, System, build_system
+
+log = logging.getLogger(__name__)
+
+SIDES = (16, 24, 32, 40, 48, 64, 96)  # Whole tiles of the kernel.
+WORTHWHILE = 0.7  # The largest share of d² to which a reduction pays.
+SAMPLED_BINS = 8000
+LONGEST = 300  # Bins.
+SAMPLED_ORDER = 4  # Of the series, while the directions are chosen.
+LARGE_SIDE = 200  # A whole space of a larger side is too slow to fit in.
+STATE_TOLERANCE = 1e-2  # Of the observables.
+
+
+class Series(NamedTuple):
+    """A system's filter, in float32."""
+
+    system: System
+    expansion: Expansion
+    maps: Tensor
+
+    @classmethod
+    def of(cls, system: System, expansion: Expansion, dt: float, drive_range: tuple[Tensor, Tensor] | None) -> "Series":
+        generator, couplings = system.lindbladian * dt, system.measurement * dt**0.5
+        if drive_range is not None:
+            generator = generator + ((drive_range[0] - 1)[:, None, None] * system.control).sum(0) * dt
+            couplings = torch.cat([couplings, system.control * dt])
+        return cls(system, expansion, exact_maps(expansion, generator.float(), couplings.float()))
+
+    def filtered(self, preparation: Tensor, variables: Tensor) -> tuple[Tensor, Tensor]:
+        """The states, (bins + 1, shots, D), and the log-likelihood of the record up to each, (bins + 1, shots)."""
+        step, w = exact_step(self.maps, 0), [self.system.initial.float()[preparation]]
+        for features in self.expansion.features(variables):
+            w.append(step(w[-1] / w[-1][:, :1], features)[0])
+        stacked = torch.stack(w)
+        return stacked / stacked[..., :1], stacked[..., 0].log().cumsum(0)
+
+
+def drive_range_of(waveforms: Tensor) -> tuple[Tensor, Tensor]:
+    """Each control's centre, and how far it strays from there."""
+    low, high = waveforms.amin((0, 1)).double(), waveforms.amax((0, 1)).double()
+    return (low + high) / 2, (high - low) / 2
+
+
+def reduced_spaces(
+    model: DeviceModel, channels: int, dt: float, bins: int, tolerance: float, waveforms: Tensor | None = None
+) -> Iterator[Space | None]:
+    """Ever larger spaces in which a shot's log-likelihood errs by under `tolerance`. The last is the best that can be.
+
+    They hold near the model's present values, for shots of up to `bins` bins with these drives. None is the whole one.
+    """
+    labels = Labels(model)
+    sides = [side for side in SIDES if side <= WORTHWHILE * len(labels.space)]
+    if sides:
+        if len(labels.space) > LARGE_SIDE:
+            log.info("Choosing a few of the %d numbers of the state", len(labels.space))
+        system, drive_range = build_system(model, channels), None if waveforms is None else drive_range_of(waveforms)
+        expansion = choose_expansion(system, dt, drive_range and drive_range[1]).up_to(SAMPLED_ORDER)
+        whole = Series.of(system, expansion, dt, drive_range)
+        preparation, variables, states = _sample(whole, min(max(bins, 8), LONGEST), waveforms)
+        shots = len(preparation) // 2  # One half gives the directions, and the other judges them.
+        seen = torch.cat([system.effects, labels.expectation]).float()
+        right, left = _balanced(states[:, :shots], _effects(whole, seen, variables[:, :shots]))
+        trial = preparation[shots:], variables[:, shots:]
+        true_logs, true_states = _outputs(whole, labels, *trial)
+    for side in sides:
+        space = _space(right[:side], left[:side], states)
+        reduced = Series.of(build_system(model, channels, space=space), expansion, dt, drive_range)
+        logs, observables = _outputs(reduced, Labels(model, space), *trial)
+        follows = _typical((observables - true_states).norm(dim=-1)) < STATE_TOLERANCE * max(1, tolerance / 0.01)
+        if follows and _typical(logs - true_logs) < tolerance:
+            yield space
+    if len(labels.space) <= LARGE_SIDE:
+        yield None
+    else:
+        log.warning("Even %d numbers carry this filter less well than was asked, and no more are tried.", len(space))
+        yield space
+
+
+def _typical(errors: Tensor) -> float:
+    """The r.m.s. over times, and over all shots but the worst, in which a wild bin may have upset either filter."""
+    squares = errors.square().mean(0).nan_to_num(torch.inf).sort()[0]
+    return float(squares[: -(len(squares) // 20 + 1)].mean().sqrt())
+
+
+def _sample(whole: Series, bins: int, waveforms: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Each shot's preparation, the variables of its bins, and its states."""
+    random, initial = torch.Generator().manual_seed(0), whole.system.initial.float()
+    shots = 2 * max(SAMPLED_BINS // bins // 2, min(len(initial), 256), 24)
+    preparation, drive = torch.arange(shots) % len(initial), None
+    if waveforms is not None:
+        rows = torch.randint(len(waveforms), (shots,), generator=random)
+        drive = (waveforms[rows, :bins] - drive_range_of(waveforms)[0]).transpose(0, 1).float()
+        bins = len(drive)
+    noise = torch.randn(bins, shots, whole.expansion.channels, generator=random, dtype=torch.float32)
+    return preparation, *draw_records(whole.expansion, whole.maps, initial[preparation], noise, drive)
+
+
+def _effects(whole: Series, seen: Tensor, variables: Tensor) -> Tensor:
+    """What is read from the state, and the same run backward through the records, (rows, D)."""
+    step, effect = exact_step(whole.maps.mT, 0), seen[torch.arange(variables.shape[1]) % len(seen)]
+    found = [seen.repeat(max(1, variables[..., 0].numel() // (10 * len(seen))), 1)]
+    for features in whole.expansion.features(variables).flip(0):
+        effect = step(effect, features)[0]
+        effect = effect / effect.norm(dim=1, keepdim=True) * seen.norm(dim=1).mean()
+        found.append(effect)
+    return torch.cat(found).nan_to_num(0)
+
+
+def _balanced(states: Tensor, effects: Tensor) -> tuple[Tensor, Tensor]:
+    """Rows for `Space.spanned`, the most important first. The first are the mean state and the trace."""
+
+    def root(rows: Tensor) -> Tensor:
+        values, vectors = torch.linalg.eigh(rows.T @ rows / len(rows))
+        return vectors * values.clamp(min=1e-14 * float(values[-1])).sqrt()
+
+    rows = torch.cat([states.flatten(0, 1), states[0].repeat(len(states) // 10, 1)]).double()
+    mean = rows.mean(0)
+    reached, seen = root((rows - mean)[:, 1:]), root(effects[:, 1:].double())
+    u, sizes, vh = torch.linalg.svd(seen.T @ reached)
+    right, left = (vh @ reached.T) / sizes.sqrt()[:, None], (seen @ u).T / sizes.sqrt()[:, None]
+    right = torch.cat([mean[None], torch.nn.functional.pad(right, (1, 0))])
+    left = torch.cat([-(left @ mean[1:])[:, None], left], dim=1)
+    return right, torch.cat([torch.eye(1, len(mean), dtype=left.dtype), left])
+
+
+def _space(right: Tensor, left: Tensor, states: Tensor) -> Space:
+    """Scaled so that the states stay far inside the sphere past which the kernels take a bin for wild."""
+    furthest = (states.flatten(0, 1).double() @ left[1:].T).norm(dim=1).quantile(0.999)
+    scale = torch.full((len(left), 1), float(2 * furthest), dtype=torch.float64)
+    scale[0] = 1
+    return Space.spanned(right * scale, left / scale)
+
+
+def _outputs(series: Series, labels: Labels, preparation: Tensor, variables: Tensor) -> tuple[Tensor, Tensor]:
+    """At each time of each shot: the log-likelihood with one of the readouts, and the observables."""
+    states, logs = series.filtered(preparation, variables)
+    effects = series.system.effects.float()[torch.arange(len(preparation)) % len(series.system.effects)]
+    # The root has the error of the logarithm, weighted by how often that outcome comes.
+    return logs + 2 * ((states * effects).sum(-1).clamp(min=0) + 1e-4).sqrt(), states @ labels.expectation.T.float()
