@@ -139,7 +139,8 @@ def _starts(plain: Hypothesis, model: CavityModel, shots: Shots, plan: Plan, is_
     guesses = cavity_guesses(plain, subset(plain, shots, SETTLE_SHOTS)) + [{}] * is_asked_for
     if plan.learns("delay"):  # The plain qubit took the cavity's lag for a delay.
         plain = plain.with_calibration(delay=np.zeros(1))
-    plain, starts = with_first_bins_skipped(plain, sample, plan), []
+    plain = with_first_bins_skipped(plain, sample, plan)
+    starts: list[Hypothesis] = []
     for guess, sign in product(guesses, (1, -1) if "chi" in model.free else (1,)):
         wanted = (*plain.added, *guess) if plan.extend == "everything" else ()
         added = tuple(name for name in wanted if name in model.parameters and is_optional(model, name))

@@ -17,7 +17,7 @@ from qtml.detector.drift import without_drift
 from qtml.detector.rebinning import coarse_batch
 from qtml.errors import QtmlError
 from qtml.inference.known import Known
-from qtml.physics.expansion import LEAST_ORDER, Expansion, choose_expansion
+from qtml.physics.expansion import LARGEST_ORDER, LEAST_ORDER, Expansion, choose_expansion
 from qtml.physics.model import DeviceModel, typical_size, with_free
 from qtml.physics.models.cavity import CavityModel, with_cavity
 from qtml.physics.reduction import drive_range_of
@@ -52,7 +52,7 @@ class Hypothesis:
         added: The model's parameters that are free because the data asked for them.
         space: The few numbers that carry the filter of a large system, near these values; None for all of them.
         cavity_gain: If the fit has put the qubit into a cavity, what that gained, in twice the log-likelihood.
-        observes: Whether the filter heeds the record. If not, it is the master equation.
+        most_order: Where the series is cut at the latest. At 0 the filter is the master equation.
     """
 
     model: DeviceModel
@@ -66,7 +66,7 @@ class Hypothesis:
     added: tuple[str, ...] = ()
     space: Space | None = None
     cavity_gain: float | None = None
-    observes: bool = True
+    most_order: int = LARGEST_ORDER
 
     def __post_init__(self) -> None:
         if self.scheme not in ("exact", "milstein"):
@@ -97,7 +97,7 @@ class Hypothesis:
         require_controls(system, self.waveforms)
         swing, onset = self.drive_range and self.drive_range[1], bool(self.apparatus.names("onset"))
         expansion = choose_expansion(system, self.dt, swing, self.least_order, onset, self.space is not None)
-        return expansion if self.observes else expansion.up_to(0)
+        return expansion.up_to(self.most_order)
 
     @cached_property
     def whitening(self) -> Whitening:

@@ -65,30 +65,35 @@ def final_space(hypothesis: Hypothesis, shots: Shots, plan: Plan) -> Hypothesis:
     for reduced in _reduced(hypothesis, 3 / len(shots) ** 0.5):
         if reduced.space is None:
             break
-        comparison = comparison or Comparison.of(hypothesis, shots, plan.calibrating)
+        comparison = comparison or Comparison.of(reduced, shots, plan.calibrating)
         if comparison.error_of(reduced, plan.free(reduced)).shift < MOST_SHIFT:
             break
     return reduced
 
 
 class Comparison(NamedTuple):
-    """The whole filter's log-likelihoods and trajectories, for a sample of `shots` shots."""
+    """The whole filter's log-likelihoods and trajectories, for a sample of `shots` shots.
+
+    Both filters cut their series at one `order`, so that they differ by the reduction alone.
+    """
 
     batch: Batch
     target: Target
     shots: int
+    order: int
     logs: torch.Tensor
     trajectories: torch.Tensor
 
     @classmethod
     def of(cls, hypothesis: Hypothesis, shots: Shots, target: Target) -> "Comparison":
         batch = Batch.of(shots.spread(max(100, int(COMPARED_BINS / (shots.length.mean() + 1)))))
-        whole = Likelihood(_unscattered(replace(hypothesis, space=None)))
-        return cls(batch, target, len(shots), whole.scores(batch, target)[:, 1], _some_trajectories(whole, batch))
+        order = hypothesis.expansion.order
+        whole = Likelihood(_comparable(replace(hypothesis, space=None), order))
+        return cls(batch, target, len(shots), order, whole.scores(batch, target)[:, 1], _trajectories(whole, batch))
 
     def error_of(self, hypothesis: Hypothesis, free: Sequence[str]) -> Reduction:
         """If the log-likelihood errs by δ, the mean score is the covariance of the scores with δ."""
-        hypothesis = _unscattered(hypothesis)
+        hypothesis = _comparable(hypothesis, self.order)
         free = [name for name in free if not name.startswith(("apparatus.", "detector.whitening."))]
         likelihood = Likelihood(hypothesis, free)
         rows = likelihood.scores(self.batch, self.target).numpy()
@@ -97,7 +102,7 @@ class Comparison(NamedTuple):
         weight = self.shots / len(rows)
         covariance = invert(weight * scores.T @ scores, hypothesis.limits(free)[2])
         shifts = np.abs(covariance @ (weight * scores.T @ error)) / np.sqrt(covariance.diagonal())
-        difference = _some_trajectories(likelihood, self.batch) - self.trajectories
+        difference = _trajectories(likelihood, self.batch) - self.trajectories
         return Reduction(
             kept=len(hypothesis.labels.space),
             of=hypothesis.labels.dimension**2,
@@ -107,12 +112,12 @@ class Comparison(NamedTuple):
         )
 
 
-def _unscattered(hypothesis: Hypothesis) -> Hypothesis:
+def _comparable(hypothesis: Hypothesis, order: int) -> Hypothesis:
     """Averages would take a whole filter for each of their points, and hardly change its difference from another."""
-    apparatus = hypothesis.apparatus
-    return replace(hypothesis, apparatus=apparatus.without(apparatus.names("scatter", "shot_offset")))
+    apparatus = hypothesis.apparatus.without(hypothesis.apparatus.names("scatter", "shot_offset"))
+    return replace(hypothesis, apparatus=apparatus, least_order=order, most_order=order)
 
 
-def _some_trajectories(likelihood: Likelihood, batch: Batch) -> torch.Tensor:
+def _trajectories(likelihood: Likelihood, batch: Batch) -> torch.Tensor:
     longest = Batch.of(batch.shots[:32])
     return likelihood.observables(likelihood.states(longest))[longest.valid]

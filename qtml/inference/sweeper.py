@@ -198,7 +198,7 @@ class Sweeper:
 
 def unobserving(hypothesis: Hypothesis) -> Sweeper:
     """With the exact filter stripped of its record terms, which leaves the master equation."""
-    return Sweeper(replace(hypothesis, scheme="exact", observes=False))
+    return Sweeper(replace(hypothesis, scheme="exact", most_order=0))
 
 
 def _tensor(array: np.ndarray | None) -> Tensor | None:

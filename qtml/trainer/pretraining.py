@@ -54,6 +54,8 @@ def pretrain(learner: Learner, data: ShotsDataModule, plan: Pretraining, setting
     data.prepare_data()
     data.setup("fit")
     shots = replace(data.train, truth=None)
+    if shots.controls:
+        raise QtmlError("Pre-training simulates no sampled drive. Train on your own simulation, and use --init_from.")
     learner.build_for(shots.dt, shots.channels)
     learner.require_shots(shots)
     device = plan.device

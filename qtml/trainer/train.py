@@ -88,5 +88,5 @@ def train(
 
 def _has_backbone(learner: Learner, data: ShotsDataModule) -> bool:
     data.setup()
-    learner.build_for(data.all.dt, data.all.channels)
+    learner.build_for(data.all.dt, data.all.channels, data.all.controls)
     return hasattr(learner, "backbone")
