@@ -14,7 +14,8 @@ from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.physics.model import DeviceModel
 from qtml.recipe import Rebuildable
-from qtml.shots.batch import PASS_BINS, STATE_BINS, Batch, IndexBatches
+from qtml.shots.batch import PASS_BINS, STATE_BINS, Batch, IndexBatches, batch_shots
+from qtml.shots.pieces import in_pieces
 from qtml.shots.shots import Shots
 
 EXPERIMENTAL_SPLIT = (0.75, 0.2, 0.05)
@@ -66,7 +67,8 @@ class ShotsDataModule(Rebuildable, LightningDataModule):
         seed: Of the split and the order of batches.
 
     Attributes:
-        all: The shots, from `setup` on. `train`, `val` and `test` are their three parts.
+        all: The shots, from `setup` on. `train`, `val` and `test` are their three parts. For a device
+            model, those of a few long records are pieces of them.
     """
 
     device: DeviceModel | None = None  # The truth, if it is known.
@@ -101,14 +103,17 @@ class ShotsDataModule(Rebuildable, LightningDataModule):
 
     def setup(self, stage: str | None = None) -> None:
         if not hasattr(self, "all"):
-            self._load_and_split()
+            self._load()
+        learner = self.trainer and self.trainer.lightning_module
+        if not hasattr(self, "train") or learner:
+            self._split(getattr(learner, "takes_pieces", False))
         if stage == "fit" and (len(self.train) < 8 or (self.split[1] and not len(self.val))):
             raise QtmlError(f"{len(self.all)} shots are too few to train and validate on. Give more.")
         # Callbacks that copy or freeze layers are set up before the learner is, so its layers are made here.
         if self.trainer and hasattr(self.trainer.lightning_module, "build_for"):
             self.trainer.lightning_module.build_for(self.all.dt, self.all.channels)  # type: ignore[operator]
 
-    def _load_and_split(self) -> None:
+    def _load(self) -> None:
         shots = self.load_shots()
         if not isinstance(shots, Shots):
             raise QtmlError(
@@ -117,10 +122,15 @@ class ShotsDataModule(Rebuildable, LightningDataModule):
         increments = shots.calibrated and self.detector in (None, Detector())
         self.detector = None if increments else self.detector or Detector()
         self.all = shots if shots.calibrated == increments else replace(shots, calibrated=False)
-        order = np.random.default_rng(self.seed).permutation(len(self.all))
+
+    def _split(self, cut: bool) -> None:
+        shots = in_pieces(self.all) if cut else self.all
+        if getattr(self, "_parts", None) == len(shots):
+            return
+        self._parts, order = len(shots), np.random.default_rng(self.seed).permutation(len(shots))
         edges = np.rint(np.cumsum(self.split)[:2] / sum(self.split) * len(order)).astype(int)
         train, val, test = np.split(order, edges)
-        self.train, self.val, self.test = (self.all[np.sort(i)] for i in (train[: self.train_shots], val, test))
+        self.train, self.val, self.test = (shots[np.sort(i)] for i in (train[: self.train_shots], val, test))
 
     def _indices(self, shots: Shots, size: int | None = None) -> IndexBatches:
         ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
@@ -142,5 +152,5 @@ class ShotsDataModule(Rebuildable, LightningDataModule):
         """All the shots in their order. It is a plain DataLoader, so that prediction writers get the indices."""
         places: Any = range(len(self.all))
         on_cpu = not self.trainer or self.trainer.strategy.root_device.type == "cpu"
-        size = max(64, 2 * (STATE_BINS if on_cpu else PASS_BINS) // (self.all.longest + 1))
+        size = batch_shots(self.all, STATE_BINS if on_cpu else PASS_BINS)
         return DataLoader(places, batch_size=size, collate_fn=partial(_batch_at, self.all))

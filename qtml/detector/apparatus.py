@@ -19,6 +19,7 @@ WEAKEST = 1e-3  # The least amplitude of the measurement.
 ENDS = ("lead", "tail", "idle", "start_turn", "start_loss", "end_turn", "end_loss")
 MEANS = ("mean", "tone")
 DRIFTS = ("drift_offset", "drift_gain", "drift_angle")
+SHARPNESS = PREFIX + "sharpness"
 OF_THE_DETECTOR = (*MEANS, *DRIFTS, "shot_offset")
 
 
@@ -61,6 +62,7 @@ class Apparatus:
         drift_angle.k.p
         shot_offset.c              the variance of each shot's own offset
         scatter.NAME               the variance of a parameter of the device from shot to shot
+        sharpness                  of a strong signal's jumps: 0 if a sample is its bin's mean, and 1 if one instant's
 
     The mean record is in the recorded channels and units, which keeps the likelihood nearly quadratic however large
     it is. Offsets are in the calibrated channels, in standard deviations of a bin's noise.
@@ -144,6 +146,7 @@ class Apparatus:
         low, high, size = {
             "lead": (0, 2 / rate, 0.25 / rate),
             "tail": (0, 2 / rate, 0.25 / rate),
+            "sharpness": (0, 1, 1.0),
             "idle": (0, math.inf, 1 / rate),
             "start_loss": (0, 10, 0.5),
             "end_loss": (0, 10, 0.5),

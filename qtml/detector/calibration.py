@@ -25,7 +25,7 @@ class Calibration:
 
     The fields are those of `Detector`, as arrays: `whitening` is Φ, (lags, channels, channels), `angle` and `skew`
     have one entry for each IQ pair (none for homodyne channels), and `mirrored` one for each pair or lone channel.
-    Each x is the sum of `rebin` recorded samples.
+    `widths` says which those are, by their 2 or 1 channels. Each x is the sum of `rebin` recorded samples.
     """
 
     offset: NDArray[np.float64]
@@ -38,18 +38,22 @@ class Calibration:
     skip: int = 0
     dead_time: float = 0.0
     rebin: int = 1
+    widths: tuple[int, ...] = ()
 
     @classmethod
-    def identity(cls, channels: int, pairs: int = 0) -> "Calibration":
-        """For records that are increments already."""
+    def identity(cls, channels: int, widths: Sequence[int] = ()) -> "Calibration":
+        """For records that are increments already. By default each channel is a lone one."""
+        widths = tuple(widths) or (1,) * channels
+        pairs = widths.count(2)
         return cls(
             offset=np.zeros(channels),
             gain=np.ones(channels),
             angle=np.zeros(pairs),
             skew=np.zeros(pairs),
-            mirrored=np.zeros(pairs or channels, bool),
+            mirrored=np.zeros(len(widths), bool),
             delay=np.zeros(1),
             whitening=np.zeros((0, channels, channels)),
+            widths=widths,
         )
 
     @property
@@ -71,8 +75,8 @@ class Calibration:
 
     def _identities(self) -> tuple[NDArray[np.float64], NDArray[np.int64], NDArray[np.int64]]:
         """Unit matrices, one for each calibration of a stack, and the channels of each pair's I and Q."""
-        pairs = 2 * np.arange(self.angle.shape[-1])
-        return np.eye(self.channels) * np.ones_like(self.gain)[..., None], pairs, pairs + 1
+        q = (np.cumsum(self.widths) - 1)[np.equal(self.widths, 2)]
+        return np.eye(self.channels) * np.ones_like(self.gain)[..., None], q - 1, q
 
     def mixing(self) -> NDArray[np.float64]:
         """skew · gain: from z to x − offset."""
@@ -86,7 +90,7 @@ class Calibration:
         lags = np.concatenate([orientation[..., None, :, :], -self.whitening], axis=-3)
         orientation[..., i, i] = orientation[..., q, q] = np.cos(self.angle)
         orientation[..., i, q], orientation[..., q, i] = np.sin(self.angle), -np.sin(self.angle)
-        orientation[..., q if len(q) else slice(None), :] *= np.where(self.mirrored, -1, 1)[:, None]
+        orientation[..., np.cumsum(self.widths) - 1, :] *= np.where(self.mirrored, -1, 1)[:, None]
         after, before = orientation @ np.linalg.inv(lags.sum(-3)), np.linalg.inv(self.mixing())
         return after[..., None, :, :] @ lags @ before[..., None, :, :] / math.sqrt(dt)
 
@@ -96,6 +100,12 @@ class Calibration:
 
     def as_whitening(self, dt: float) -> Whitening:
         return Whitening(torch.from_numpy(self.taps(dt)), torch.from_numpy(self.offset), self.skip)
+
+    def turned(self, angles: NDArray[np.float64]) -> "Calibration":
+        """A copy in which a signal that lay at these angles lies along I. A lone channel can only change its sign."""
+        is_pair = np.equal(self.widths, 2)
+        angle = self.angle + (angles * np.where(self.mirrored, -1, 1))[is_pair]
+        return replace(self, angle=angle, mirrored=self.mirrored ^ (~is_pair & (np.cos(angles) < 0)))
 
     def with_order(self, order: int) -> "Calibration":
         """A copy whose whitening filter is cut, or filled up with zeros."""
@@ -158,4 +168,7 @@ class Calibration:
         arrays["whitening"] = arrays["whitening"].reshape(-1, len(state["offset"]), len(state["offset"]))
         mirrored = np.array(state["mirrored"], bool)
         counts: dict[str, Any] = {"skip": int(state["skip"]), "rebin": int(state.get("rebin", 1))}
-        return cls(mirrored=mirrored, dead_time=float(state["dead_time"]), **counts, **arrays)
+        widths = state.get("widths") or [2 if len(arrays["angle"]) else 1] * len(mirrored)  # Format 1 has one kind.
+        return cls(
+            mirrored=mirrored, widths=tuple(map(int, widths)), dead_time=float(state["dead_time"]), **counts, **arrays
+        )

@@ -16,10 +16,11 @@ def generators(calibration: Calibration) -> dict[str, Array]:
 
     A lone channel has a gain and no angle.
     """
-    channels, pairs, mixing = calibration.channels, len(calibration.angle), calibration.mixing()
-    gain = np.array([np.kron(np.diag(unit), np.eye(2 if pairs else 1)) for unit in np.eye(pairs or channels)])
-    turns = [mixing @ np.kron(np.diag(unit), [[0, 1], [-1, 0]]) @ np.linalg.inv(mixing) for unit in np.eye(pairs)]
-    return {"drift_gain": gain, "drift_angle": np.reshape(turns, (pairs, channels, channels))}
+    owner, mixing = np.repeat(np.arange(len(calibration.widths)), calibration.widths), calibration.mixing()
+    gain = np.array([np.diag(1.0 * (owner == group)) for group in range(len(calibration.widths))])
+    quarter_turn = np.eye(len(owner), k=1) - np.eye(len(owner), k=-1)
+    pairs = gain[np.equal(calibration.widths, 2)]
+    return {"drift_gain": gain, "drift_angle": mixing @ (pairs @ quarter_turn @ pairs) @ np.linalg.inv(mixing)}
 
 
 def course(apparatus: Apparatus, kind: str, position: Array, width: int) -> Array:
@@ -41,11 +42,9 @@ def without_drift(batch: Batch, apparatus: Apparatus, calibration: Calibration) 
         return batch if batch.mixing is None else replace(batch, mixing=None, shift=None)
     gains, turns = generators(calibration).values()
     gain = np.exp(course(apparatus, "drift_gain", position, len(gains)))
-    if len(turns):
-        angle = course(apparatus, "drift_angle", position, len(turns))
-        mixing = np.tensordot(gain * np.cos(angle), gains, 1) + np.tensordot(gain * np.sin(angle), turns, 1)
-    else:
-        mixing = np.tensordot(gain, gains, 1)
+    angle, is_pair = np.zeros_like(gain), np.equal(calibration.widths, 2)
+    angle[:, is_pair] = course(apparatus, "drift_angle", position, len(turns))
+    mixing = np.tensordot(gain * np.cos(angle), gains, 1) + np.tensordot((gain * np.sin(angle))[:, is_pair], turns, 1)
     offset = course(apparatus, "drift_offset", position, calibration.channels) @ calibration.response(batch.dt).T
     shift = np.einsum("sij,sj->si", mixing, offset)
     return replace(

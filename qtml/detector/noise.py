@@ -38,7 +38,7 @@ def autocorrelation(shots: Shots, lags: int) -> NDArray[np.float64]:
     return np.array([p.sum(0) / max(len(p), 1) for p in products]) / noise.var(0)
 
 
-def first_calibration(shots: Shots, detector: Detector, pairs: int) -> Calibration:
+def first_calibration(shots: Shots, detector: Detector, widths: tuple[int, ...]) -> Calibration:
     """Offset, gain, skew and whitening, by least squares. The orientation and the delay are left at zero."""
     channels = shots.channels
     shots = shots.spread(max(64, int(4 * ROWS / (shots.length.mean() + 1))))
@@ -72,8 +72,8 @@ def first_calibration(shots: Shots, detector: Detector, pairs: int) -> Calibrati
     response = scale[:, None] * np.linalg.inv(np.eye(channels) - coefficients.sum(0))
     covariance = response @ innovation @ response.T / shots.dt  # At low frequency.
     gain = np.sqrt(covariance.diagonal())
-    skew = np.arcsin((covariance / np.outer(gain, gain)).diagonal(1)[: 2 * pairs : 2])
-    calibration = replace(Calibration.identity(channels, pairs), offset=mean, gain=gain, skew=skew)
+    skew = np.arcsin((covariance / np.outer(gain, gain)).diagonal(1)[(np.cumsum(widths) - 2)[np.equal(widths, 2)]])
+    calibration = replace(Calibration.identity(channels, widths), offset=mean, gain=gain, skew=skew)
     to_z = np.linalg.inv(calibration.mixing()) * scale
     whitening = to_z @ coefficients @ np.linalg.inv(to_z)
     return replace(calibration, whitening=whitening, skip=len(whitening)).with_given(detector)

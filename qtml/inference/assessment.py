@@ -55,6 +55,7 @@ def assess(
     """
     if not hypothesis.apparatus.source:  # It was resumed from a checkpoint of format 1.
         hypothesis = replace(hypothesis, apparatus=Apparatus.ideal(shots))
+    plan = plan.for_shots(shots)
     with numerical_failures():
         batches: Any = Passes(shots, device)
         sample, free = subset(hypothesis, shots, CHECK_SHOTS), plan.moved(hypothesis)

@@ -33,10 +33,10 @@ def calibrate(hypothesis: Hypothesis, sample: list[Batch], plan: Plan) -> Hypoth
     if plan.detector is None:
         return hypothesis
     hypothesis = with_free_delay(hypothesis, plan)
-    free, pairs = plan.free(hypothesis), np.arange(len(hypothesis.calibration.angle))
+    free, is_pair = plan.free(hypothesis), np.equal(hypothesis.calibration.widths, 2)
     hypothesis, best = climb(hypothesis, free, sample, plan.calibrating, passes=12, tolerance=ROUGH)
-    for pair in pairs if plan.learns("mirrored") else ():
-        mirrored = hypothesis.calibration.mirrored ^ (pairs == pair)
+    for pair in np.flatnonzero(is_pair) if plan.learns("mirrored") else ():
+        mirrored = hypothesis.calibration.mirrored ^ (np.arange(len(is_pair)) == pair)
         other, fit = climb(hypothesis.with_calibration(mirrored=mirrored), free, sample, plan.calibrating, 6, ROUGH)
         if abs(fit - best) < 3:
             log.warning(

@@ -12,7 +12,7 @@ from qtml.inference.ingredients import Ingredients, filter_maps, ingredients
 from qtml.inference.states import join_states
 from qtml.inference.sweeper import Sweeper, Target, groups
 from qtml.kernels.sweep import sweep
-from qtml.labels import AXES
+from qtml.labels import AXES, STEADY
 from qtml.physics.model import vector_of
 from qtml.physics.sweep import Filter, Objective, Records, Sweep, effect_gradient, outcome_probability
 from qtml.physics.system import require_autograd
@@ -79,12 +79,12 @@ class Differentiable:
         self._generic = Sweeper(self.hypothesis, free)
         self._filter = self._generic.filter
 
-    def _members(self, values: Tensor) -> Iterator[Ingredients]:
+    def _members(self, values: Tensor, is_steady: bool) -> Iterator[Ingredients]:
         points, generic = (
             self._fixed.repeat(len(values), 1).index_copy(1, self._columns, values.cpu().double()),
             self._generic,
         )
-        if generic.ends_vary:
+        if generic.ends_vary or is_steady:
             return map(Ingredients._make, zip(*(f.unbind() for f in ingredients(self.hypothesis, points)), strict=True))
         # Building the ends would cost more than the sweep of a small batch.
         maps = filter_maps(self.hypothesis, self.hypothesis.system(points, ends=False))
@@ -97,7 +97,7 @@ class Differentiable:
         batch = self.hypothesis.prepared(batch)
         records, weight = batch.records, float(target != "outcome")
         preparation, readout = self._generic.rows(batch, target)
-        for maps, states, effects, *_ in self._members(values):
+        for maps, states, effects, *_ in self._members(values, STEADY in batch.shots.preparations):
             initial = _like(states, batch.samples).index_select(0, preparation)
             effect = _like(effects, batch.samples).index_select(0, readout)
             parts = groups(self._filter, batch, initial)
@@ -115,7 +115,7 @@ class Differentiable:
         batch = self.hypothesis.prepared(batch)
         found, labels, preparation = [], self.hypothesis.labels, self._generic.rows(batch)[0]
         signs = [[(axis == a) * (1.0 if outcome == 1 else -1.0) for axis, outcome in labels.readouts] for a in AXES]
-        for maps, prepared, effects, advance, _ in self._members(values):
+        for maps, prepared, effects, advance, _ in self._members(values, STEADY in batch.shots.preparations):
             initial = _like(prepared, batch.samples).index_select(0, preparation)
             parts = groups(self._filter, batch, initial)
             states = join_states([_States.apply(maps, initial[g], self._filter, batch.records[g]) for g in parts])

@@ -83,7 +83,7 @@ def _settled(
         if not close:
             hypothesis, _ = climb(hypothesis, plan.free(hypothesis), batches, plan.calibrating, 10, CLOSE)
         left = None
-        if plan.extend != "nothing" and plan.detector is not None:
+        if plan.extend != "nothing" and plan.detector is not None and not plan.is_steady:
             left = MeanInnovation(hypothesis, subset(hypothesis, shots, MEAN_SHOTS))
         terms = _terms(hypothesis, count(batches), plan, left.new_tones() if left else [])
         survey = Survey.of(hypothesis, plan.free(hypothesis), terms, batches, plan.calibrating)

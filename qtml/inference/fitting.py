@@ -27,6 +27,7 @@ from qtml.shots.shots import Shots
 
 def prepare(model: DeviceModel, shots: Shots, plan: Plan, known: tuple[Known, ...] = ()) -> Hypothesis:
     """All the steps but the last climb, which a learner takes epoch by epoch."""
+    plan = plan.for_shots(shots)
     with numerical_failures():
         rebin = look_at(model, shots, plan)
         hypothesis = initial_hypothesis(model, shots, plan, known, rebin)

@@ -17,7 +17,7 @@ from qtml.detector.drift import without_drift
 from qtml.detector.rebinning import coarse_batch
 from qtml.errors import QtmlError
 from qtml.inference.known import Known
-from qtml.physics.expansion import LARGEST_ORDER, LEAST_ORDER, Expansion, choose_expansion
+from qtml.physics.expansion import LEAST_ORDER, STRONG, Expansion, choose_expansion
 from qtml.physics.model import DeviceModel, typical_size, with_free
 from qtml.physics.models.cavity import CavityModel, with_cavity
 from qtml.physics.reduction import drive_range_of
@@ -66,7 +66,7 @@ class Hypothesis:
     added: tuple[str, ...] = ()
     space: Space | None = None
     cavity_gain: float | None = None
-    most_order: int = LARGEST_ORDER
+    most_order: int = STRONG
 
     def __post_init__(self) -> None:
         if self.scheme not in ("exact", "milstein"):
@@ -96,7 +96,8 @@ class Hypothesis:
         system = self.system()
         require_controls(system, self.waveforms)
         swing, onset = self.drive_range and self.drive_range[1], bool(self.apparatus.names("onset"))
-        expansion = choose_expansion(system, self.dt, swing, self.least_order, onset, self.space is not None)
+        strong = self.scheme == "exact" and self.most_order == STRONG
+        expansion = choose_expansion(system, self.dt, swing, self.least_order, onset, self.space is not None, strong)
         return expansion.up_to(self.most_order)
 
     @cached_property

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from qtml.detector.apparatus import ENDS, indices_of, kind_of, number
+from qtml.detector.apparatus import ENDS, SHARPNESS, indices_of, kind_of, number
 from qtml.inference.hypothesis import DELAY, Hypothesis
 from qtml.physics.ends import loss_generator, turn_generator, z_operators
 from qtml.physics.expansion import exact_maps
 from qtml.physics.reduction import LARGE_SIDE
 from qtml.physics.space import Space
-from qtml.physics.system import System
+from qtml.physics.strong import strong_maps
+from qtml.physics.system import System, steady_state
 
 
 class Ingredients(NamedTuple):
@@ -23,7 +24,7 @@ class Ingredients(NamedTuple):
 
     Attributes:
         maps: (points, terms, D, D).
-        initial: (points, preparations, D).
+        initial: (points, preparations + 1, D). The last is the steady state.
         effects: (points, rebin × (readouts + 1), D): one set for each number of samples after the last whole bin.
             The last of a set is the trace, for shots with no readout.
         advance: exp(Gδ), (points, D, D).
@@ -39,10 +40,10 @@ class Ingredients(NamedTuple):
 
 def end_names(hypothesis: Hypothesis) -> list[str]:
     """The numbers, beside the model's, that `ingredients` depends on."""
-    return [DELAY, *hypothesis.apparatus.names(*ENDS)]
+    return [DELAY, *hypothesis.apparatus.names(*ENDS, "sharpness")]
 
 
-def filter_maps(hypothesis: Hypothesis, system: System) -> Tensor:
+def filter_maps(hypothesis: Hypothesis, system: System, sharpness: Tensor | None = None) -> Tensor:
     """The filter's matrices for a system with one leading dimension, (points, terms, D, D). Differentiable."""
     dt = hypothesis.dt
     generator, couplings = system.lindbladian * dt, [system.measurement * dt**0.5]
@@ -57,7 +58,13 @@ def filter_maps(hypothesis: Hypothesis, system: System) -> Tensor:
     if len(matrices) == 1 and matrices.shape[-1] > LARGE_SIDE:  # The sweep rounds them to float32 anyway.
         return exact_maps(hypothesis.expansion, matrices[:, 0].float(), matrices[:, 1:].float()).double()
     distinct, index = _distinct(matrices)
-    return exact_maps(hypothesis.expansion, distinct[:, 0], distinct[:, 1:])[index]
+    task = hypothesis.expansion, distinct[:, 0], distinct[:, 1:]
+    if not hypothesis.expansion.nodes:
+        return exact_maps(*task)[index]
+    if SHARPNESS not in hypothesis.apparatus.numbers:
+        return strong_maps(*task)[index]
+    share = hypothesis.apparatus.numbers[SHARPNESS] if sharpness is None else sharpness.unsqueeze(-1)
+    return (1 - share) * strong_maps(*task)[index] + share * strong_maps(*task, sharp=True)[index]
 
 
 def ingredients(hypothesis: Hypothesis, values: Tensor, ends: Tensor | None = None) -> Ingredients:
@@ -84,7 +91,8 @@ def ingredients(hypothesis: Hypothesis, values: Tensor, ends: Tensor | None = No
     effects = torch.cat([system.effects @ after, substeps[:, 0, :1]], dim=1)
     effects = (effects.unsqueeze(1) @ substeps).flatten(1, 2)
     advance = evolution(hypothesis.timing.delay)
-    return Ingredients(filter_maps(hypothesis, system), system.initial @ before.mT, effects, advance, substeps)
+    initial = torch.cat([system.initial @ before.mT, steady_state(system, hypothesis.rate).unsqueeze(1)], dim=1)
+    return Ingredients(filter_maps(hypothesis, system, numbers.get(SHARPNESS)), initial, effects, advance, substeps)
 
 
 def _kick(hypothesis: Hypothesis, system: System, numbers: Mapping[str, Tensor], end: str) -> Tensor:

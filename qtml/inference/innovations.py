@@ -18,7 +18,8 @@ def innovations(likelihood: Likelihood, batch: Batch) -> tuple[Tensor, Tensor]:
     filter, records = filter_inputs(likelihood.sweeper, batch)
     states = run_states(filter, records, likelihood.sweeper.ends(batch, "record")[0])
     x, u, observed, _ = (field[:, : batch.longest] for field in whitened(filter, records, states))
-    observed[:, : likelihood.unscored] = False
+    observed &= torch.arange(batch.longest, device=u.device) >= likelihood.unscored(batch)[:, None]
+    filter = filter.moments or filter
     before, rows, channels = states[:, :-1], filter.maps[:, 0].to(x), x.shape[-1]
     if filter.scheme == "milstein":
         return (u - predicted_signal(filter, states)) * observed.unsqueeze(-1), observed

@@ -16,6 +16,7 @@ from qtml.inference.averaging import Averager
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.states import filtered_states, observables_of
 from qtml.inference.sweeper import Scored, Sweeper, Target, unobserving
+from qtml.labels import STEADY
 from qtml.physics.sweep import outcome_probability
 from qtml.shots.batch import Batch, batches
 from qtml.shots.shots import Shots
@@ -82,7 +83,7 @@ class Likelihood:
     """
 
     def __init__(self, hypothesis: Hypothesis, free: Sequence[str] = ()) -> None:
-        self.hypothesis, self.free, self.unscored = hypothesis, list(free), hypothesis.calibration.unscored
+        self.hypothesis, self.free = hypothesis, list(free)
         # A drift's score is that of a constant change, times the shape. A scatter's needs that of its parameter.
         swept = [number(str(kind_of(n)), 0, indices_of(n)[1]) if kind_of(n) in DRIFTS else n for n in free]
         scattered = [scattered_parameter(name) for name in free if kind_of(name) == "scatter"]
@@ -91,11 +92,17 @@ class Likelihood:
         self._rows = [self.sweeper.free.index(name) for name in swept]
         self._drifts = {i: indices_of(name)[0] for i, name in enumerate(free) if kind_of(name) in DRIFTS}
 
+    def unscored(self, batch: Batch) -> Tensor:
+        """How many leading bins of each shot are taken as given. For a piece of a record, those of the piece before."""
+        calibration, labels = self.hypothesis.calibration, batch.shots.preparations
+        overlaps = [batch.shots.overlap // calibration.rebin * (label == STEADY) for label in labels]
+        return batch.length.new_tensor(overlaps)[batch.preparation].clamp(min=calibration.unscored)
+
     def _run(self, batch: Batch, target: Target, scores: bool) -> Scored:
         whole = self._averager.run(batch, target, scores)
-        if not self.unscored or target == "outcome":
+        if not (self.hypothesis.calibration.unscored or batch.shots.overlap) or target == "outcome":
             return whole
-        given = self._averager.run(replace(batch, length=batch.length.clamp(max=self.unscored)), "record", scores)
+        given = self._averager.run(replace(batch, length=batch.length.minimum(self.unscored(batch))), "record", scores)
         return Scored(whole.log - given.log, whole.values - given.values if scores else whole.values, whole.rejected)
 
     def evaluate(self, batch: Batch, keep_states: bool = False) -> Outcome:

@@ -1,7 +1,7 @@
 """`Plan`: what a fit is asked to do, and so which numbers it learns and on how many shots."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
@@ -9,6 +9,7 @@ import torch
 from qtml.detector.known import Detector
 from qtml.inference.hypothesis import DELAY, Hypothesis
 from qtml.inference.sweeper import Target
+from qtml.labels import STEADY
 from qtml.physics.model import DeviceModel
 from qtml.physics.sweep import Scheme
 from qtml.shots.batch import Batch, IndexBatches, batches
@@ -34,6 +35,7 @@ class Plan:
         rebin: Whether it may widen the bins by itself. If not, it says how to.
         all_shots: Whether the terms are chosen on all the shots, and not on a large sample.
         tries_cavity: Whether a readout cavity is among the model's optional terms.
+        is_steady: Whether the shots start in the steady state, so that no term may depend on the time within one.
     """
 
     detector: Detector | None = None
@@ -44,6 +46,14 @@ class Plan:
     rebin: bool = True
     all_shots: bool = True
     tries_cavity: bool = True
+    is_steady: bool = False
+
+    def for_shots(self, shots: Shots) -> "Plan":
+        """In the steady state nothing marks the time, so there is no delay to learn."""
+        if STEADY not in shots.preparations:
+            return self
+        detector = replace(self.detector, delay=0.0) if self.detector and self.learns("delay") else self.detector
+        return replace(self, detector=detector, tries_cavity=False, is_steady=True)
 
     @property
     def calibrating(self) -> Target:

@@ -25,6 +25,7 @@ from qtml.shots.shots import Shots
 HORIZON = 4096  # Bins.
 MEAN_BINS = 6_000_000
 MOST_WAVEFORMS = 4
+MOST_PREPARATIONS = 24
 LONGEST_DELAY = 16  # Bins.
 LONGEST_GAP = 6  # Bins of unrecorded evolution.
 GAP_SHARE = 0.1  # What the readouts must gain by a gap. A smaller one is within reach of the climb.
@@ -43,7 +44,7 @@ class _Means(NamedTuple):
     outcomes: Tensor  # Counts, (bins + 1, preparations, readouts + 1)
 
 
-class _Evidence(NamedTuple):
+class Evidence(NamedTuple):
     """For each point: its log-likelihood, its best delay and gap in bins, and each IQ pair's (or channel's) overlap."""
 
     total: Tensor
@@ -59,14 +60,15 @@ def _shifted(series: Tensor, bins: int) -> Tensor:
     return moved
 
 
-def _means(hypothesis: Hypothesis, shots: Shots, drive: Tensor | None, bins: int) -> _Means:
+def _means(hypothesis: Hypothesis, shots: Shots, drive: Tensor | None, bins: int, rows: Tensor) -> _Means:
+    """`rows` are those of the preparations in use, in order."""
     labels, (taps, offset, skip, _) = hypothesis.labels, hypothesis.calibration.as_whitening(hypothesis.dt)
-    counts = torch.zeros(len(labels.preparations), bins)
-    sums = torch.zeros(len(labels.preparations), bins, shots.channels)
-    outcomes = torch.zeros(bins + 1, len(labels.preparations), len(labels.readouts) + 1)
+    counts = torch.zeros(len(rows), bins)
+    sums = torch.zeros(len(rows), bins, shots.channels)
+    outcomes = torch.zeros(bins + 1, len(rows), len(labels.readouts) + 1)
     for batch in batches(shots):
         x, running = batch.padded(bins)
-        preparation = labels.preparation_rows(shots.preparations, batch.preparation)
+        preparation = torch.searchsorted(rows, labels.preparation_rows(shots.preparations, batch.preparation))
         counts.index_add_(0, preparation, running.float())
         sums.index_add_(0, preparation, (x - offset.float()) * running.unsqueeze(-1))
         where = (batch.length.clamp(max=bins), preparation, labels.readout_rows(shots.axes, batch.axis, batch.outcome))
@@ -91,8 +93,9 @@ class Scan:
         self, hypothesis: Hypothesis, shots: Shots, detector: Detector | None, shared_mean: bool, gaps: bool
     ) -> None:
         self.hypothesis, self.bins = hypothesis, min(max(shots.longest // hypothesis.calibration.rebin, 1), HORIZON)
-        self.pairs = len(hypothesis.calibration.angle)
-        self.turns = detector is not None and detector.learns("angle" if self.pairs else "mirrored")
+        # For each IQ pair or lone channel: whether its angle, or its sign, is to be found.
+        keys = ["angle" if width == 2 else "mirrored" for width in hypothesis.calibration.widths]
+        self.turns = torch.tensor([detector is not None and detector.learns(key) for key in keys])
         self.shifts = (
             [round(hypothesis.calibration.delay[0] / hypothesis.dt)] if hypothesis.calibration.delay[0] > 0 else [0]
         )
@@ -103,14 +106,25 @@ class Scan:
         self.centred = detector is not None and detector.learns("offset")
         self.shared_mean = shared_mean
         self._optional: list[int] = []
+        self.gather(shots)
+
+    def gather(self, shots: Shots) -> None:
+        """Sum up the shots, once for all points."""
+        hypothesis, counts = self.hypothesis, np.bincount(shots.preparation_index)
+        if np.count_nonzero(counts) > MOST_PREPARATIONS:
+            shots = shots[np.isin(shots.preparation_index, np.argsort(-counts, kind="stable")[:MOST_PREPARATIONS])]
+        index = torch.from_numpy(np.unique(shots.preparation_index)).long()
+        self.rows = hypothesis.labels.preparation_rows(shots.preparations, index).unique()
         shots = shots.spread(max(2000, MEAN_BINS // self.bins // hypothesis.calibration.rebin))
         shots = coarse_shots(shots, hypothesis.calibration.rebin)
         if shots.waveforms is None or shots.waveform is None:
-            self.means = [_means(hypothesis, shots, None, self.bins)]
+            self.means = [_means(hypothesis, shots, None, self.bins, self.rows)]
         else:
             common = np.argsort(-np.bincount(shots.waveform), kind="stable")[:MOST_WAVEFORMS]
             drives = torch.from_numpy(shots.waveforms).double()
-            self.means = [_means(hypothesis, shots[shots.waveform == w], drives[w], self.bins) for w in common]
+            self.means = [
+                _means(hypothesis, shots[shots.waveform == w], drives[w], self.bins, self.rows) for w in common
+            ]
 
     def candidates(self, free: list[str], optional: list[str], count: int = 3) -> list[Hypothesis]:
         """The most promising starts, best first. Each scanned parameter is varied in turn, twice over.
@@ -143,7 +157,7 @@ class Scan:
         """Those of the points that are physical, and the evidence for each."""
         low, high, _ = torch.from_numpy(self.hypothesis.limits(list(self.hypothesis.model.parameters)))
         points = points[((points >= low) & (points <= high)).all(1)]
-        evidence = torch.cat([self._evidence(part).total for part in points.split(self._part_size())])
+        evidence = torch.cat([self.evidence(part).total for part in points.split(self._part_size())])
         evidence = evidence.nan_to_num(-torch.inf)  # A reduced filter can diverge far from where it was made.
         return points, evidence - OPTIONAL_PRICE * (points[:, self._optional] != 0).sum(1)
 
@@ -168,7 +182,7 @@ class Scan:
 
     def _part_size(self) -> int:
         labels = self.hypothesis.labels
-        return max(1, 2**22 // (len(labels.space) * (self.bins * len(labels.preparations) + labels.dimension**2)))
+        return max(1, 2**22 // (len(labels.space) * (self.bins * len(self.rows) + labels.dimension**2)))
 
     def _grid(self, kind: str | None) -> list[float]:
         duration, nyquist = self.bins * self.hypothesis.dt, np.pi / self.hypothesis.dt
@@ -179,8 +193,14 @@ class Scan:
             grid.append(following)
         return [*grid, *(-frequency for frequency in grid)]
 
-    def _evidence(self, points: Tensor) -> _Evidence:
+    def by_group(self, values: Tensor) -> Tensor:
+        """Channels along the last axis as one complex number for each IQ pair or lone channel."""
+        groups = values.split(list(self.hypothesis.calibration.widths), -1)
+        return torch.stack([g[..., 0] + 1j * g[..., 1:].sum(-1) for g in groups], dim=-1)
+
+    def evidence(self, points: Tensor) -> Evidence:
         system = self.hypothesis.system(points)
+        system = system._replace(initial=system.initial[:, self.rows])
         states = torch.stack([master_equation(system, self.hypothesis.dt, self.bins, m.drive) for m in self.means], 1)
         counts, sums, outcomes = map(torch.stack, zip(*(m[1:] for m in self.means), strict=True))
 
@@ -206,8 +226,7 @@ class Scan:
             """The data as if recorded with no delay, for each delay: (shifts, groups × bins × preparations, …)."""
             return torch.stack([_shifted(data, n) for n in self.shifts]).flatten(1, 3)
 
-        if self.pairs:
-            signal, sums = (torch.view_as_complex(x.unflatten(-1, (-1, 2)).contiguous()) for x in (signal, sums))
+        signal, sums = self.by_group(signal), self.by_group(sums)
         weights, total = early(counts), counts.sum().clamp(min=1)
         overlap = torch.einsum("nic,sic->nsc", signal.conj(), early(sums))
         power = torch.einsum("nic,si->nsc", signal.abs().square(), weights)
@@ -222,21 +241,16 @@ class Scan:
             mean = torch.einsum("nic,si->nsc", signal, weights.to(signal.dtype)) / total
             overlap = overlap - mean.conj() * sums.sum((0, 1, 2))
             power = (power - total * mean.abs().square()).maximum(1e-3 * power)
-        explained = (overlap.abs() if self.turns else overlap.real.clamp(min=0)).square() / (2 * power + 1e-12)
+        explained = torch.where(self.turns, overlap.abs(), overlap.real.clamp(min=0)).square() / (2 * power + 1e-12)
         from_records, shift = (explained.sum(-1) - DELAY_PRICE * (torch.arange(len(self.shifts)) > 0)).max(1)
         delay = torch.tensor(self.shifts)[shift]
-        return _Evidence((from_outcomes + from_records).double(), delay, gap, overlap[torch.arange(len(points)), shift])
+        return Evidence((from_outcomes + from_records).double(), delay, gap, overlap[torch.arange(len(points)), shift])
 
     def oriented(self, point: Tensor) -> Hypothesis:
         """At these values of the model, with the angle, the delay and the gap that suit them."""
-        _, delay, gap, overlap = self._evidence(point[None])
+        _, delay, gap, overlap = self.evidence(point[None])
         hypothesis = self.hypothesis.with_vector(list(self.hypothesis.model.parameters), point)
-        calibration = hypothesis.calibration
-        if self.turns and self.pairs:
-            turn = overlap[0].angle().double().numpy() * np.where(calibration.mirrored, -1, 1)
-            calibration = replace(calibration, angle=calibration.angle + turn)
-        elif self.turns:
-            calibration = replace(calibration, mirrored=calibration.mirrored ^ (overlap[0] < 0).numpy())
+        calibration = hypothesis.calibration.turned((overlap[0].angle() * self.turns).double().numpy())
         if len(self.shifts) > 1:
             calibration = replace(calibration, delay=np.array([int(delay) * hypothesis.dt]))
         apparatus = hypothesis.apparatus

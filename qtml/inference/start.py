@@ -1,24 +1,29 @@
 """From a rough guess and raw shots to a hypothesis in the basin of the right optimum."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import torch
 
-from qtml.detector.apparatus import Apparatus
+from qtml.detector.apparatus import SHARPNESS, Apparatus
 from qtml.detector.calibration import Calibration
 from qtml.detector.noise import first_calibration
 from qtml.detector.rebinning import coarse_shots
-from qtml.errors import QtmlError
+from qtml.inference.correlation_scan import CorrelationScan
 from qtml.inference.hypothesis import DELAY, Hypothesis
 from qtml.inference.known import Known, freed_by
+from qtml.inference.likelihood import Likelihood
 from qtml.inference.plan import REFINE_SHOTS, ROUGH, SEARCH_SHOTS, Plan, subset
 from qtml.inference.scan import Scan
 from qtml.inference.scoring import climb
 from qtml.inference.shared_mean import with_first_mean
-from qtml.inference.terms import optional_parameters
+from qtml.inference.terms import RELAXATION, optional_parameters
+from qtml.inference.two_levels import two_level_start
+from qtml.labels import STEADY
 from qtml.physics.model import DeviceModel, tensors_of, time_exponent, with_free
+from qtml.physics.models.rabi import RabiModel
 from qtml.physics.system import detections
 from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
@@ -26,26 +31,19 @@ from qtml.shots.shots import Shots
 USUAL_DT = 0.04  # µs. The shipped models' starting values suit such bins.
 USUAL_RANGE = 3.0  # Bins that differ from those by a larger factor also get a start that is scaled to them.
 FIRST_MEAN_SHAPES = 6  # Enough for a ring-up.
+CLEAR_LEVEL = 1.0  # In a bin's noise. The means of a stronger signal add nothing to its two levels.
 CLEARLY = 3.0  # In log-likelihood. Some data cannot tell a frequency's sign, so a later start must win by this much.
-
-
-def iq_pairs(model: DeviceModel, channels: int, plan: Plan) -> int:
-    """How many IQ pairs the channels make up; none, if they are homodyne."""
-    widths = set(detections(model.operators(tensors_of(model)), channels))
-    if len(widths) > 1 and plan.detector is not None:
-        raise QtmlError("A mix of homodyne and heterodyne channels cannot be calibrated. Give them as increments.")
-    return channels // 2 if widths == {2} else 0
 
 
 def initial_hypothesis(
     model: DeviceModel, shots: Shots, plan: Plan, known: tuple[Known, ...] = (), rebin: int = 1
 ) -> Hypothesis:
     """The model as given, with a calibration from the records' moments."""
-    pairs = iq_pairs(model, shots.channels, plan)
-    calibration = Calibration.identity(shots.channels, pairs)
+    widths = tuple(detections(model.operators(tensors_of(model)), shots.channels))
+    calibration = Calibration.identity(shots.channels, widths)
     if plan.detector is not None:
         coarse = coarse_shots(shots.spread(REFINE_SHOTS[0] // rebin), rebin) if rebin > 1 else shots
-        calibration = replace(first_calibration(coarse, plan.detector, pairs), rebin=rebin)
+        calibration = replace(first_calibration(coarse, plan.detector, widths), rebin=rebin)
     apparatus, model = Apparatus.ideal(shots, rebin), with_free(model, freed_by(known))
     return Hypothesis(model, calibration, shots.dt * rebin, "exact", shots.waveforms, apparatus=apparatus, known=known)
 
@@ -54,21 +52,15 @@ def find_start(hypothesis: Hypothesis, shots: Shots, plan: Plan) -> Hypothesis:
     """Scan for the device's values, if asked to, and for the record's orientation and delay. Try the best of them."""
     if not plan.search and plan.detector is None:
         return hypothesis
-    device = plan.device_names(hypothesis.model) if plan.search else []
-    # A device with no free frequency was declared undriven. Whatever turns its state is not a drive to be found.
-    is_driven = any(hypothesis.model.parameters[name].scan == "frequency" for name in device)
-    optional = optional_parameters(hypothesis, plan) if is_driven and plan.extend == "everything" else []
     shared_mean = plan.extend != "nothing" and plan.detector is not None and len(np.unique(shots.preparation_index)) > 1
+    shared_mean = shared_mean and not plan.is_steady
     starts: list[Hypothesis] = []
-    for guess in _guesses(hypothesis, device):
-        scan = Scan(guess, shots, plan.detector, shared_mean, gaps=plan.extend != "nothing")
-        for start in scan.candidates(device, optional):
-            start = start.with_added([name for name in optional if start.model.values[name]])
-            if all(start.state() != earlier.state() for earlier in starts):
-                starts.append(start)
+    for start in _starts(hypothesis, shots, plan, shared_mean):
+        if all(start.state() != earlier.state() for earlier in starts):
+            starts.append(start)
 
     sample, best, best_evidence = subset(hypothesis, shots, SEARCH_SHOTS), None, -math.inf
-    for start in (_with_delay_skipped(start, plan) for start in starts):
+    for start in (_with_sharpness(_with_delay_skipped(start, plan), plan) for start in starts):
         if shared_mean:  # A large mean that is left out would mislead every step. If it is needless, it is dropped.
             start = with_first_mean(start, min(FIRST_MEAN_SHAPES, start.apparatus.bins // 4), sample, plan)
         names = [name for name in plan.free(start) if name != DELAY]
@@ -77,7 +69,56 @@ def find_start(hypothesis: Hypothesis, shots: Shots, plan: Plan) -> Hypothesis:
         if best is None or evidence > best_evidence + CLEARLY:
             best, best_evidence = fitted, evidence
     assert best is not None
-    return best
+    return _with_sharpness(best, plan)
+
+
+def _with_sharpness(hypothesis: Hypothesis, plan: Plan) -> Hypothesis:
+    """Resolved jumps show how the detector samples. Left out, that would be taken for colour."""
+    if plan.detector is None or not hypothesis.expansion.nodes or SHARPNESS in hypothesis.apparatus.numbers:
+        return hypothesis
+    return replace(hypothesis, apparatus=hypothesis.apparatus.with_numbers({SHARPNESS: 0.5}))
+
+
+def scan_of(hypothesis: Hypothesis, shots: Shots, plan: Plan, shared_mean: bool) -> Scan:
+    kind = CorrelationScan if plan.is_steady else Scan
+    return kind(hypothesis, shots, plan.detector, shared_mean, gaps=plan.extend != "nothing" and not plan.is_steady)
+
+
+def _starts(hypothesis: Hypothesis, shots: Shots, plan: Plan, shared_mean: bool) -> Iterator[Hypothesis]:
+    model = hypothesis.model
+    device = plan.device_names(model) if plan.search else []
+    # A device with no free frequency was declared undriven. Whatever turns its state is not a drive to be found.
+    is_driven = any(model.parameters[name].scan == "frequency" for name in device)
+    optional = optional_parameters(hypothesis, plan) if is_driven and plan.extend == "everything" else []
+    if isinstance(model, RabiModel) and device and shots.longest >= 8 * hypothesis.calibration.rebin:
+        if not (is_driven or model.values["omega_r"]):
+            start, level = two_level_start(hypothesis, shots, plan, device)
+            yield start
+            if plan.is_steady or level > CLEAR_LEVEL:
+                return
+        elif plan.is_steady and "omega_r" in device and set(RELAXATION) <= {*device, *optional}:
+            relaxing = hypothesis.with_added([name for name in RELAXATION if name in optional])
+            yield two_level_start(relaxing.with_vector(["omega_r"], [0.0]), shots, plan, relaxing.model.free)[0]
+    optional = [] if plan.is_steady else optional
+    for guess in _guesses(hypothesis, device):
+        for start in scan_of(guess, shots, plan, shared_mean).candidates(device, optional, 2 if plan.is_steady else 3):
+            start = start.with_added([name for name in optional if start.model.values[name]])
+            yield _with_likelier_sign(start, shots, plan) if plan.is_steady else start
+
+
+def _with_likelier_sign(start: Hypothesis, shots: Shots, plan: Plan) -> Hypothesis:
+    """Only the shots that were prepared tell the signs of the signal and of a frequency."""
+    prepared = shots[shots.preparation != STEADY]
+    if not len(prepared):
+        return start
+    signs = [n for n in plan.device_names(start.model) if start.model.parameters[n].scan == "frequency"][:1]
+    options = [start, start.with_vector(signs, np.maximum(-start.vector(signs), start.limits(signs)[0]))]
+    if plan.learns("angle" if len(start.calibration.angle) else "mirrored"):
+        half_turn = start.calibration.turned(np.full(len(start.calibration.widths), np.pi))
+        options += [replace(option, calibration=half_turn) for option in options]
+    sample = subset(start, prepared, SEARCH_SHOTS)
+    fits = [Likelihood(option).totals(sample, plan.calibrating).log_likelihood for option in options]
+    return options[int(np.argmax(np.array(fits) - CLEARLY * (np.arange(len(fits)) % 2)))]
 
 
 def _guesses(hypothesis: Hypothesis, free: list[str]) -> list[Hypothesis]:

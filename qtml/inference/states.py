@@ -31,6 +31,7 @@ def run_states(filter: Filter, records: Records, initial: Tensor) -> Tensor:
 
 def predicted_signal(filter: Filter, states: Tensor) -> Tensor:
     """The mean of u that each state but the last predicts for its next bin, (shots, bins, channels)."""
+    filter = filter.moments or filter
     channels, expansion = filter.expansion.channels, filter.expansion
     linear = list(range(1, 1 + channels)) if filter.scheme == "milstein" else expansion.linear
     signal = states[:, :-1] @ filter.maps[linear, 0].T.to(states)

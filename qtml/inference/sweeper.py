@@ -14,6 +14,7 @@ from qtml.detector.drift import generators
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.ingredients import end_names, ingredients
 from qtml.kernels.sweep import is_fused, sweep
+from qtml.physics.strong import weight_offset
 from qtml.physics.sweep import Filter, Objective, Records, Sweep, effect_gradient, outcome_probability
 from qtml.shots.batch import Batch
 
@@ -77,7 +78,8 @@ class Sweeper:
         self._d_maps, self._d_initial, self._d_effects = (
             torch.tensordot(field.movedim(0, -1), weights, 1) for field in (made.maps[:, support], *made[1:3])
         )
-        self.ends_vary = any((field - field[0]).abs().max() > NEGLIGIBLE for field in made[1:])
+        prepared = (made.initial[:, :-1], *made[2:])
+        self.ends_vary = any((field - field[0]).abs().max() > NEGLIGIBLE for field in prepared)
         self.filter = Filter(
             hypothesis.scheme,
             hypothesis.expansion,
@@ -87,6 +89,9 @@ class Sweeper:
             hypothesis.drive_range and hypothesis.drive_range[0],
             _tensor(hypothesis.apparatus.strength(hypothesis.arrival)),
         )
+        if hypothesis.expansion.nodes:
+            moments = Sweeper(replace(hypothesis, most_order=2), (), moved).filter
+            self.filter = replace(self.filter, moments=moments)
         self._prepare_detector()
 
     def _prepare_detector(self) -> None:
@@ -176,7 +181,9 @@ class Sweeper:
     def _record(self, swept: Sweep, records: Records) -> Tensor:
         """log p(record), as a density of the recorded samples."""
         per_bin = self._per_bin if records.mixing is None else self._per_bin + _log_determinant(records.mixing)
-        return swept.record.cpu().double() + self.observed_bins(records) * per_bin
+        observed = self.observed_bins(records)
+        scale = weight_offset(observed, records.length.cpu()) if self.filter.expansion.nodes else 0
+        return swept.record.cpu().double() + observed * per_bin - scale
 
     def _detector_scores(self, swept: Sweep, records: Records, weight: float) -> Tensor:
         """With zeros for the other numbers, (free, shots)."""

@@ -6,7 +6,7 @@ from typing import Literal
 
 from scipy.stats import chi2
 
-from qtml.detector.apparatus import indices_of, kind_of, number
+from qtml.detector.apparatus import ENDS, MEANS, indices_of, kind_of, number
 from qtml.detector.known import LARGEST_ORDER
 from qtml.detector.shapes import onset_end
 from qtml.inference.hypothesis import DELAY, Hypothesis
@@ -90,12 +90,13 @@ def apparatus_terms(hypothesis: Hypothesis, plan: Plan, shots: int, tones: Seque
     """
     terms = _end_terms(hypothesis, plan) + _scatter_terms(hypothesis)
     # An onset at most doubles the filter's series.
-    if hypothesis.expansion.onset or (plan.scheme == "exact" and 2 * len(hypothesis.expansion.powers) <= MOST_TERMS):
+    if hypothesis.expansion.onset or (plan.scheme == "exact" and 2 * len(hypothesis.expansion) <= MOST_TERMS):
         onset = [[number("onset", k)] for k in range(12) if onset_end(k + 1) <= hypothesis.apparatus.bins // 2]
         terms.append(Term("onset", "apparatus", onset, "the measurement's strength sets in gradually"))
     if plan.detector is not None:
         terms += _detector_terms(hypothesis, shots, tones)
-    return [term for term in terms if term.levels]
+    untimely = (*ENDS, *MEANS, "onset") if plan.is_steady else ()
+    return [term for term in terms if term.levels and kind_of(term.levels[0][0]) not in untimely]
 
 
 def _end_terms(hypothesis: Hypothesis, plan: Plan) -> list[Term]:
@@ -143,7 +144,7 @@ def _detector_terms(hypothesis: Hypothesis, shots: int, tones: Sequence[int]) ->
         terms.append(Term(name, "apparatus", [names], "a spur that is locked to the trigger"))
     own = [number("shot_offset", c) for c in range(channels)]
     terms.append(Term("shot offset", "apparatus", [own], "each shot has an offset of its own"))
-    for what, width in (("offset", channels), ("gain", pairs or channels), ("angle", pairs)):
+    for what, width in (("offset", channels), ("gain", len(hypothesis.calibration.widths)), ("angle", pairs)):
         drift = levels(f"drift_{what}", width, 4, MOST_DRIFT_SHAPES)
         terms.append(Term(f"{what} drift", "apparatus", drift, f"the {what} changes over the acquisition"))
     return terms

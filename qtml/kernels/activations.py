@@ -2,12 +2,12 @@
 
 import math
 
+from qtml.kernels.functions import ROUND
 from qtml.kernels.runtime import device_function
 from qtml.kernels.simd import Vec, reinterpret, select
 
 _LN_2 = math.log(2)
 _LIMIT = 30.0  # σ(−30) is 1e-13: as good as 0, and far from the slow subnormal numbers.
-_ROUND = 1.5 * 2**23 + 127  # Adding this rounds to an integer k, and leaves the exponent field of 2ᵏ in the low bits.
 _B, _C = 6.0150195, 12.030114  # Padé's 6 and 12, moved to minimise the largest error.
 
 
@@ -20,8 +20,8 @@ def sigmoid(x: Vec) -> Vec:
     """
     x = select(x > _LIMIT, _LIMIT, x)
     x = select(x < -_LIMIT, -_LIMIT, x)
-    rounded = _ROUND - x * (1 / _LN_2)
-    f = (_ROUND - rounded) * _LN_2 - x
+    rounded = ROUND - x * (1 / _LN_2)
+    f = (ROUND - rounded) * _LN_2 - x
     even, odd = f * f + _C, f * _B
     below = even - odd
     return below / (reinterpret(reinterpret(rounded) << 23) * (even + odd) + below)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from numba import uint64  # An unsigned index needs no test for a negative one.
 
+from qtml.kernels.functions import exp
 from qtml.kernels.runtime import device_function
 from qtml.kernels.simd import (
     LANES,
@@ -20,9 +21,11 @@ from qtml.kernels.simd import (
     select,
     splat,
     splat_tile,
+    sqrt,
     store,
     store_tile,
 )
+from qtml.physics.expansion import LEAST_EXPONENT, LEAST_VARIANCE
 from qtml.physics.filters import GLITCH
 from qtml.physics.sweep import LEAST_PROBABILITY
 
@@ -45,6 +48,8 @@ class Job(NamedTuple):
     strength: Any  # (bins, LANES)
     mean_shapes: Any  # (shapes, bins, LANES)
     onset_shapes: Any  # (2 × shapes, bins, LANES): each shape as a change of ln a, and of a² − 1
+    pointer: int  # `Expansion.pointer`
+    nodes: Any  # Where they lie, (nodes,).
     limit: float  # Of |v|², past which a bin is rejected.
     record_weight: float
     ends: Any  # Rows: the length, the initial state (D) and the effect (D).
@@ -171,7 +176,8 @@ def begin_block(job: Job, s: Scratch, block: int) -> int:
         for t in range(first, first + STEPS * any_lane(~(noise_term(job, s, first) >= -GLITCH / 2))):
             size = splat(0.0)
             for c in range(channels):
-                size += load(s.u[c], t) * load(s.u[c], t)
+                if c != job.pointer:
+                    size += load(s.u[c], t) * load(s.u[c], t)
             for c in range(channels):
                 store(s.u[c], t, select(size <= GLITCH, load(s.u[c], t), 0.0))
             glitches += select(size <= GLITCH, 0.0, load(s.observed, t))
@@ -185,25 +191,54 @@ def noise_term(job: Job, s: Scratch, t: int) -> Vec:
     """−Σ |u|²/2 over the tile that starts at bin t."""
     total = splat(0.0)
     for c in range(job.samples.shape[1]):
-        u = load_tile(s.u[c], t)
-        total += dot_steps(u, u)
+        if c != job.pointer:
+            u = load_tile(s.u[c], t)
+            total += dot_steps(u, u)
     return -0.5 * total
+
+
+@device_function
+def _make_node_features(job: Job, s: Scratch, features: Any, powers: int, t: int) -> None:
+    """For bin t: each node's Gaussian times the other features, then its derivatives in u (over a) and in ln a."""
+    a = load(job.strength, t) if t < len(job.strength) else splat(1.0)
+    variance = 1.0 - 0.5 * a * a
+    narrowing = select(variance > LEAST_VARIANCE, a * a, 0.0)
+    precision = 1.0 / select(variance > LEAST_VARIANCE, variance, LEAST_VARIANCE)
+    u, height, over_a = load(s.u[job.pointer], t), sqrt(precision), 1.0 / a
+    stride, step = len(job.nodes) * powers * STEPS, t % STEPS
+    for k in range(len(job.nodes)):
+        centre = a * pick(job.nodes, k)
+        slope = (centre - u) * precision
+        exponent = 0.5 * slope * (u - centre)
+        bell = height * exp(select(exponent > LEAST_EXPONENT, exponent, LEAST_EXPONENT))
+        for term in range(powers):
+            at, feature = ((1 + k) * powers + term) * STEPS + step, bell * load(features, term * STEPS + step)
+            store(features, at, feature)
+            store(features, at + stride, feature * slope * over_a)
+            if len(job.strength):
+                store(
+                    features,
+                    at + 2 * stride,
+                    feature * (narrowing * (0.5 * precision - 0.5 * slope * slope) - centre * slope),
+                )
 
 
 @device_function
 def make_features(job: Job, recurrence: Any, s: Scratch, tile: int) -> None:
     """`Expansion.features` of one tile, each times the strength to its degree."""
-    features = s.features[tile]
+    features, powers = s.features[tile], len(recurrence) + 1
     store_tile(features, 0, 1.0)
-    for term in range(1, len(features)):
+    for term in range(1, powers):
         row = recurrence[term - 1]
         x, lower = load_tile(s.u, row[0] * s.u.shape[1] + tile * STEPS), load_tile(features, row[1] * STEPS)
         store_tile(features, term * STEPS, x * lower - row[2] * load_tile(features, row[3] * STEPS))
-    for term in range(1, len(features) if tile * STEPS < len(job.strength) else 0):
+    for term in range(1, powers if tile * STEPS < len(job.strength) else 0):
         for _ in range(recurrence[term - 1, 4]):
             store_tile(
                 features, term * STEPS, load_tile(features, term * STEPS) * load_tile(job.strength, tile * STEPS)
             )
+    for t in range(tile * STEPS, (tile + 1) * STEPS if len(job.nodes) else 0):
+        _make_node_features(job, s, features, powers, t)
 
 
 @device_function
@@ -309,7 +344,9 @@ def write_whitening_gradient(job: Job, s: Scratch, block: int, tiles: int) -> No
         for t in range(0, min(bins, len(job.strength)), STEPS):
             store_tile(d_u, t, load_tile(d_u, t) * load_tile(job.strength, t))
         for t in range(0, bins, STEPS):
-            tile = load_tile(d_u, t) * load_tile(s.used, t) - job.record_weight * load_tile(s.u[c], t)
+            tile = load_tile(d_u, t) * load_tile(s.used, t) - job.record_weight * (c != job.pointer) * load_tile(
+                s.u[c], t
+            )
             store_tile(d_u, t, tile)
             tail += dot_steps(tile, splat_tile(1.0))
         for lag in range(min(lags + 1, bins)):

@@ -1,10 +1,12 @@
-"""Logarithms and random numbers on `Vec`s."""
+"""Logarithms, exponentials and random numbers on `Vec`s."""
 
 import math
 from typing import Any
 
 from qtml.kernels.runtime import device_function
 from qtml.kernels.simd import Bits, Vec, load, reinterpret, sqrt, store, to_float
+
+ROUND = 1.5 * 2**23 + 127  # Adding this rounds to an integer k, and leaves the exponent field of 2ᵏ in the low bits.
 
 
 @device_function
@@ -16,6 +18,15 @@ def log(x: Vec) -> Vec:
     t = s * s
     series = s * (2.0 + t * (2 / 3 + t * (2 / 5 + t * (2 / 7 + t * (2 / 9)))))
     return to_float((shifted >> 23) - 127) * math.log(2) + series
+
+
+@device_function
+def exp(x: Vec) -> Vec:
+    """eˣ for |x| < 80, to 3e-6 of itself at worst: 2ᵏ times a series."""
+    rounded = ROUND + x * (1 / math.log(2))
+    f = x - (rounded - ROUND) * math.log(2)
+    series = 1.0 + f * (1.0 + f * (1 / 2 + f * (1 / 6 + f * (1 / 24 + f * (1 / 120 + f * (1 / 720))))))
+    return reinterpret(reinterpret(rounded) << 23) * series
 
 
 @device_function

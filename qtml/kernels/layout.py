@@ -27,7 +27,9 @@ def products_of(expansion: Expansion, maps: NDArray[np.float32], support: NDArra
 
 
 def _recurrence(expansion: Expansion) -> NDArray[np.int64]:
-    return np.column_stack([np.reshape(expansion.recurrence, (-1, 4)), expansion.degrees[1:]]).astype(np.int64)
+    return np.column_stack([np.reshape(expansion.recurrence, (-1, 4)), expansion.degrees[1:]]).astype(
+        np.int64, order="C"
+    )
 
 
 @lru_cache(16)
@@ -48,6 +50,7 @@ def _sparse_sums(expansion: Expansion, support: bytes) -> tuple[Series, Any, Any
 def _segmented(expansion: Expansion, support: bytes, side: int) -> Products:
     """`Products` with each value's place among the entries of the support, or −1, in place of the value."""
     mask = np.frombuffer(support, bool).reshape(-1, side, side)
+    mask = np.pad(mask, ((0, expansion.kernel_features - len(mask)), (0, 0), (0, 0)))
     places = np.where(mask, mask.cumsum().reshape(mask.shape) - 1, -1)
 
     def segments(matrices: NDArray[np.int64]) -> Segments:

@@ -15,6 +15,7 @@ from qtml.kernels.layout import products_of, series_of
 from qtml.kernels.milstein import milstein_sweep
 from qtml.kernels.simd import LANES, STEPS
 from qtml.kernels.threads import run_threads, thread_count
+from qtml.physics.expansion import NODE_SPACING
 from qtml.physics.filters import PURITY_LIMIT
 from qtml.physics.sweep import Filter, Objective, Records, Sweep, resized, sweep_torch
 
@@ -57,7 +58,8 @@ def sweep_fused(
     bins = -(-int(job.length.max(initial=0)) // STEPS) * STEPS
     sums = len(operands.places) if compiled is general_sweep else int(entries)
 
-    scratch = _scratch(job, bins, len(maps), sums, thread_count(blocks))
+    terms = len(maps) if filter.scheme == "milstein" else filter.expansion.kernel_features
+    scratch = _scratch(job, bins, terms, sums, thread_count(blocks))
     run_threads(lambda thread, threads: compiled(thread, threads, job, operands, scratch[thread]), len(scratch))
 
     def by_shot(rows: NDArray[np.float32]) -> Tensor:
@@ -126,6 +128,8 @@ def _job(filter: Filter, records: Records, initial: Tensor, objective: Objective
         strength=_over_time(filter.strength, (0,), fill=1.0),
         mean_shapes=_over_time(mean_shapes, (0, 0)),
         onset_shapes=_over_time(onset_shapes, (0, 0)),
+        pointer=filter.expansion.pointer,
+        nodes=np.array(filter.expansion.nodes, np.float32) * np.float32(NODE_SPACING),
         limit=side**0.5 * PURITY_LIMIT[filter.scheme],
         record_weight=0.0 if objective is None else float(objective.record_weight),
         ends=ends.reshape(len(ends), blocks, LANES),

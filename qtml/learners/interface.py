@@ -38,6 +38,7 @@ class LearnerInterface(Rebuildable, LightningModule):
     smooths = False  # Whether a state may use the bins after it.
     keeps_best_weights = True  # Whether the result is the weights with the best validation score, and not the last.
     takes_whole_passes = False  # Whether one step takes all the training shots, in their order.
+    takes_pieces = False  # Whether it is trained on pieces of records that are few and long.
     initial_states: Tensor
 
     def __init__(self, device_model: DeviceModel | None) -> None:

@@ -64,6 +64,7 @@ class SDELearner(Learner):
     """
 
     given_device_model: DeviceModel
+    takes_pieces = True
     rebins = True  # Whether it may widen the bins of oversampled records by itself.
 
     def __init__(
@@ -143,7 +144,7 @@ class SDELearner(Learner):
             )
         fitted = self.fitter.members[0]
         calibration = fitted.calibration
-        plain = calibration.values() == Calibration.identity(self.channels, len(calibration.angle)).values()
+        plain = calibration.values() == Calibration.identity(self.channels, calibration.widths).values()
         # Only a calibration and an onset are tied to their bin width.
         require_sampling(self, shots, any_dt=(shots.calibrated or plain) and not fitted.apparatus.names("onset"))
 

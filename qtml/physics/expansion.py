@@ -12,7 +12,7 @@ and its dephasing changes by a² − 1, which is the last variable of the series
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement, product
 from operator import add
@@ -28,10 +28,16 @@ SEEN_TOLERANCE = 3e-3  # The same against 1, in a reduced space. It biases a fit
 DRIVE_TOLERANCE = 1e-5  # Tighter, since an error in the drive adds up coherently from bin to bin.
 LEAST_ORDER = 3  # A lower one is converged for narrow bins, but is easily biased by noise that is not quite Gaussian.
 LARGEST_ORDER = 12
+STRONG = LARGEST_ORDER + 1  # In place of an order: a channel is expanded over nodes. See `strong.py`.
+STRONG_LEVEL = 1.2  # In standard deviations of a bin's noise: the signal from which it is.
+STRONG_SIDE = 16  # The largest D for which it is.
+NODE_SPACING, NODE_REACH = 0.7, 4.0  # In the same unit. The nodes reach so far past the outermost levels.
+WIDEST_LEVEL = 100.0
+LEAST_VARIANCE, LEAST_EXPONENT = 0.2, -40.0  # Of a node's Gaussian.
 ONSET_ORDER = 2  # Terms of higher degree in the record ignore that the dephasing changes during the onset.
 LARGEST_SERIES = 2**25  # terms × D², of the matrices.
 MOST_TERMS = 1024
-FASTEST = 1e4  # The norm of the generator over one bin.
+FASTEST = 1e6  # The norm of the generator over one bin.
 
 
 @dataclass(frozen=True)
@@ -42,20 +48,28 @@ class Expansion:
         powers: For each term, its power of each channel and then of each control. Terms with no channel come first.
         channels: How many of the variables are channels.
         onset: Whether the last variable is a² − 1.
+        pointer: The channel that is expanded over `nodes` and has no powers, or −1. There is then one more set of the
+            terms for each node.
     """
 
     powers: tuple[tuple[int, ...], ...]
     channels: int
     onset: bool = False
+    pointer: int = -1
+    nodes: tuple[int, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.powers) * (1 + len(self.nodes))
 
     @property
     def order(self) -> int:
         """The highest degree in the record."""
-        return max(self.degrees)
+        return STRONG if self.nodes else max(self.degrees)
 
     def up_to(self, order: int) -> "Expansion":
         """Without the terms of a higher degree in the record."""
-        return replace(self, powers=tuple(power for power in self.powers if sum(power[: self.channels]) <= order))
+        powers = tuple(power for power in self.powers if sum(power[: self.channels]) <= order)
+        return self if order >= self.order else Expansion(powers, self.channels, self.onset)
 
     @cached_property
     def degrees(self) -> list[int]:
@@ -92,14 +106,21 @@ class Expansion:
     def slopes(self) -> list[tuple[int, int, int, int]]:
         """(q, f, n, i): the derivative of feature f is n × feature i, in each channel q, then in ln a and a² − 1.
 
-        That in a channel lacks a factor a.
+        That in a channel lacks a factor a. After the features, the kernels keep the nodes' own derivatives.
         """
-        slopes = []
+        slopes, count = [], len(self.powers)
         for f, (power, lowered) in enumerate(zip(self.powers, self.lowered, strict=True)):
             slopes += [(q, f, power[q], lowered[q]) for q in range(self.channels)]
             if self.onset:
                 slopes += [(self.channels, f, self.degrees[f], f), (self.channels + 1, f, power[-1], lowered[-1])]
-        return [slope for slope in slopes if slope[2]]
+        slopes = [(q, first + f, n, first + i) for first in range(0, len(self), count) for q, f, n, i in slopes if n]
+        for kind, q in enumerate([self.pointer, self.channels][: 1 + self.onset], start=1):
+            slopes += [(q, f, 1, f + kind * (len(self) - count)) for f in range(count, len(self))]
+        return slopes
+
+    @property
+    def kernel_features(self) -> int:
+        return len(self) + (1 + self.onset) * len(self.nodes) * len(self.powers)
 
     @cached_property
     def factorings(self) -> list[tuple[int, int, int]]:
@@ -108,37 +129,31 @@ class Expansion:
         pairs = product(enumerate(self.powers), repeat=2)
         return [(index[sum_], i, j) for (i, a), (j, b) in pairs if (sum_ := tuple(map(add, a, b))) in index]
 
-    def features(self, variables: Tensor) -> Tensor:
-        """The factor of each term, (…, channels + controls) → (…, terms)."""
+    def features(self, variables: Tensor, strength: Tensor | None = None) -> Tensor:
+        """The factor of each term, (…, variables) → (…, terms), where the measurement has the amplitude `strength`."""
         x = variables.unbind(-1)
         found = [torch.ones_like(x[0])]
         for q, i, n, j in self.recurrence:
             found.append(x[q] * found[i] - n * found[j] if n else x[q] * found[i])
-        return torch.stack(found, dim=-1)
+        terms = torch.stack(found, dim=-1)
+        a = torch.ones_like(terms[..., :1]) if strength is None else strength.unsqueeze(-1)
+        terms = terms if strength is None else terms * a ** terms.new_tensor(self.degrees)
+        if not self.nodes:
+            return terms
+        variance = (1 - a.square() / 2).clamp(min=LEAST_VARIANCE)
+        distance = x[self.pointer].unsqueeze(-1) - a * (NODE_SPACING * terms.new_tensor(self.nodes))
+        bells = (-distance.square() / (2 * variance)).clamp(min=LEAST_EXPONENT).exp() / variance.sqrt()
+        return torch.cat([terms, (bells.unsqueeze(-1) * terms.unsqueeze(-2)).flatten(-2)], dim=-1)
 
 
 def _powers(variables: int, degree: int) -> list[tuple[int, ...]]:
     return [tuple(map(c.count, range(variables))) for c in combinations_with_replacement(range(variables), degree)]
 
 
-def choose_expansion(
-    system: System,
-    dt: float,
-    drive_swing: Tensor | None = None,
-    least_order: int = LEAST_ORDER,
-    onset: bool = False,
-    reduced: bool = False,
-) -> Expansion:
-    """Keep the terms that matter, judging by the size of (√Δt C)ⁿ on the states that the device passes through.
-
-    Args:
-        drive_swing: How far each control strays from its centre, (controls,).
-        onset: Whether the measurement's strength changes with time.
-        reduced: Whether the space is. Its lengths mean nothing, so a term is judged by what the readouts see of it.
-    """
-    channels = len(system.measurement)
-    settled = system.initial @ torch.linalg.matrix_exp(system.lindbladian * (25 * dt)).T
-    images = torch.cat([system.initial, settled]).expand(channels, -1, -1)
+def _hermite_sizes(system: System, dt: float, least_order: int, reduced: bool) -> list[float]:
+    """The size of (√Δt C)ⁿ/√n! on the states that the device passes through, for each order that matters."""
+    settled = system.initial @ torch.linalg.matrix_exp(system.lindbladian.contiguous() * (25 * dt)).T
+    images = torch.cat([system.initial, settled]).expand(len(system.measurement), -1, -1)
     sizes = [1.0]
     while len(sizes) <= LARGEST_ORDER:
         images = images @ system.measurement.mT * math.sqrt(dt / len(sizes))
@@ -148,6 +163,58 @@ def choose_expansion(
         if len(sizes) > least_order and size <= max(RECORD_TOLERANCE * sizes[1], SEEN_TOLERANCE * reduced):
             break
         sizes.append(size)
+    return sizes
+
+
+def _damped_sizes(system: System, dt: float, pointer: int) -> list[float]:
+    """The same for the channels beside a strong one, which dephases the state within the bin."""
+    sizes, step = torch.zeros(LARGEST_ORDER + 1, dtype=torch.float64), system.lindbladian.contiguous() * dt
+    states = system.initial @ torch.linalg.matrix_exp(step).T
+    alone = Expansion(tuple((n,) for n in range(LARGEST_ORDER + 1)), 1)
+    norms = sizes.new_tensor([math.factorial(n) for n in range(LARGEST_ORDER + 1)]).sqrt()
+    for coupling in (c for q, c in enumerate(system.measurement) if q != pointer):
+        images = exact_maps(alone, step, coupling[None] * dt**0.5) @ states.T
+        sizes = sizes.maximum(images.norm(dim=1).amax(1) * norms)
+    return [
+        1.0,
+        *sizes[1 : 1 + max((n for n, size in enumerate(sizes) if size > RECORD_TOLERANCE), default=0)].tolist(),
+    ]
+
+
+def _nodes(system: System, dt: float, least_level: float) -> tuple[int, tuple[int, ...]]:
+    """The channel whose levels lie furthest out, and its nodes; −1 and none, if they all lie within `least_level`."""
+    levels = torch.linalg.eigvals(system.measurement).real * dt**0.5
+    pointer = int(levels.abs().amax(1).argmax())
+    low, high = levels[pointer].min().item(), levels[pointer].max().item()
+    if not least_level <= max(-low, high) < WIDEST_LEVEL:
+        return -1, ()
+    first, last = math.floor((low - NODE_REACH) / NODE_SPACING), math.ceil((high + NODE_REACH) / NODE_SPACING)
+    return pointer, tuple(range(first, last + 1))
+
+
+def choose_expansion(
+    system: System,
+    dt: float,
+    drive_swing: Tensor | None = None,
+    least_order: int = LEAST_ORDER,
+    onset: bool = False,
+    reduced: bool = False,
+    strong: bool = False,
+) -> Expansion:
+    """Keep the terms that matter.
+
+    Args:
+        drive_swing: How far each control strays from its centre, (controls,).
+        onset: Whether the measurement's strength changes with time.
+        reduced: Whether the space is. Its lengths mean nothing, so a term is judged by what the readouts see of it.
+        strong: Whether a strong channel may be expanded over nodes.
+    """
+    channels, side = len(system.measurement), system.initial.shape[-1]
+    sizes, pointer = _hermite_sizes(system, dt, least_order, reduced), -1
+    nodes: tuple[int, ...] = ()
+    if strong and not reduced and side <= STRONG_SIDE and len(sizes) > LARGEST_ORDER // 2:
+        pointer, nodes = _nodes(system, dt, STRONG_LEVEL * (0.5 if least_order == STRONG else 1))
+        sizes = _damped_sizes(system, dt, pointer) if nodes else sizes
 
     controls, turn = 0, 0.0
     if drive_swing is not None:
@@ -159,17 +226,18 @@ def choose_expansion(
         if k == 0 or max(sizes[n:]) * turn**k / math.factorial(k) > DRIVE_TOLERANCE
         for record in _powers(channels, n)
         for drive in _powers(controls, k)
+        if not (nodes and record[pointer])
     ]
-    if onset:
-        changed = [(*power, 1) for power in powers if sum(power) <= ONSET_ORDER and not any(power[channels:])]
+    if onset:  # A strong measurement dephases at once, even at a part of its strength.
+        changed = [(*p, 1) for p in powers if sum(p) <= ONSET_ORDER and not any(p[channels:]) and not nodes]
         powers = sorted([(*power, 0) for power in powers] + changed, key=lambda power: sum(power[:channels]))
-    side = system.initial.shape[-1]
-    if len(powers) > (most := min(MOST_TERMS, LARGEST_SERIES // side**2)):
+    expansion = Expansion(tuple(powers), channels, onset, pointer, nodes)
+    if len(expansion) > (most := min(MOST_TERMS, LARGEST_SERIES // side**2)):
         raise QtmlError(
-            f"The filter needs {len(powers)} matrices of side {side}, and may have {most} at the most. "
+            f"The filter needs {len(expansion)} matrices of side {side}, and may have {most} at the most. "
             "Use narrower bins, fewer channels or a smaller Hilbert space."
         )
-    return Expansion(tuple(powers), channels, onset)
+    return expansion
 
 
 def exact_maps(expansion: Expansion, generator: Tensor, couplings: Tensor) -> Tensor:

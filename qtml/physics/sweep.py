@@ -107,6 +107,7 @@ class Filter:
         support: Which entries of `maps` can be other than zero. Gradients are given for these alone.
         drive_centre: The value of each control about which the series is taken.
         strength: The measurement's amplitude a in the first bins, (bins,), if the expansion has an onset. Then it is 1.
+        moments: Beside an expansion over nodes: a series of second order, whose first rows give the record's moments.
     """
 
     scheme: Scheme
@@ -116,6 +117,7 @@ class Filter:
     whitening: Whitening
     drive_centre: Tensor | None = None
     strength: Tensor | None = None
+    moments: "Filter | None" = None
 
 
 class Objective(NamedTuple):
@@ -181,8 +183,16 @@ def whitened(filter: Filter, records: Records, like: Tensor) -> tuple[Tensor, Te
     centred = records.centred(x.to(like), filter.whitening)
     u = whiten(centred, filter.whitening.taps.to(like))
     observed = running & (torch.arange(x.shape[1], device=x.device) >= filter.whitening.skip)
-    observed &= u.square().sum(-1) <= GLITCH
+    observed &= _noise_squares(filter, u) <= GLITCH
     return centred, torch.where(observed.unsqueeze(-1), u, 0), observed, running
+
+
+def _noise_squares(filter: Filter, u: Tensor) -> Tensor:
+    """|u|², without a channel whose nodes hold its Gaussian themselves."""
+    squares = u.square()
+    if filter.expansion.nodes:
+        squares = squares * (torch.arange(u.shape[-1], device=u.device) != filter.expansion.pointer)
+    return squares.sum(-1)
 
 
 def strength_of(filter: Filter, u: Tensor) -> Tensor | None:
@@ -200,8 +210,7 @@ def step_inputs(filter: Filter, records: Records, u: Tensor, strength: Tensor | 
     if strength is None:
         return filter.expansion.features(torch.cat(variables, dim=-1).transpose(0, 1))
     variables.append(strength.square().unsqueeze(-1) - 1)
-    features = filter.expansion.features(torch.cat(variables, dim=-1).transpose(0, 1))
-    return features * strength.T.unsqueeze(-1) ** u.new_tensor(filter.expansion.degrees)
+    return filter.expansion.features(torch.cat(variables, dim=-1).transpose(0, 1), strength.T)
 
 
 def features_used(expansion: Expansion, features: Tensor, used: Tensor) -> Tensor:
@@ -239,7 +248,7 @@ def sweep_torch(
         found = run_filter(step, PURITY_LIMIT[filter.scheme], inputs, initial, observed.T, running.T, probe)
 
         glitches = (records.length - filter.whitening.skip).clamp(min=0) - observed.sum(1)
-        record = (found.log_weights.T - u.square().sum(-1) / 2).sum(1) - GLITCH / 2 * glitches
+        record = (found.log_weights.T - _noise_squares(filter, u) / 2).sum(1) - GLITCH / 2 * glitches
         states = found.states[: longest + 1].transpose(0, 1)
         rejected = (observed & ~found.used.T).sum(1) + glitches
         result = Sweep(record.detach(), states[:, -1].detach(), rejected, states.detach() if keep_states else None)

@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 
 from qtml.errors import QtmlError
+from qtml.labels import STEADY
 from qtml.physics.model import DeviceModel, Measurement, Operators, ends_of, tensors_of, terms_of, vector_of
 from qtml.physics.operators import operator
 from qtml.physics.space import Space
+
+LONG_AGO = 1e4
 
 
 class System(NamedTuple):
@@ -156,8 +159,9 @@ class Labels:
         self.expectation = self.space.covector(matrices)  # (observables, D)
 
     def preparation_rows(self, labels: Sequence[str], index: Tensor) -> Tensor:
-        """Each shot's row of `System.initial`."""
-        table = [self.preparations.index(label) if label in self.preparations else -1 for label in labels]
+        """Each shot's row of `System.initial`; one past the last for a shot that starts in the steady state."""
+        known = [*self.preparations, STEADY]
+        table = [known.index(label) if label in known else -1 for label in labels]
         rows = torch.tensor(table, device=index.device).index_select(0, index)
         if (rows < 0).any():
             raise QtmlError(
@@ -181,6 +185,14 @@ class Labels:
                 f"which {self.model_name} does not define. Use a model that does, or drop those shots on import."
             )
         return rows
+
+
+def steady_state(system: System, rate: float) -> Tensor:
+    """Where the mean of the preparations ends, (…, D). What is `LONG_AGO` times slower than `rate` has not relaxed."""
+    start, generator = system.initial.mean(-2), system.lindbladian
+    damped = torch.eye(start.shape[-1] - 1, dtype=start.dtype) * (rate / LONG_AGO) - generator[..., 1:, 1:]
+    rest = torch.linalg.solve(damped, generator[..., 1:, 0] + start[..., 1:] * (rate / LONG_AGO))
+    return torch.cat([start[..., :1], rest], dim=-1)
 
 
 def master_equation(system: System, dt: float, bins: int, drive: Tensor | None = None) -> Tensor:

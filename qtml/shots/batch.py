@@ -89,6 +89,13 @@ class Batch(Records):
         """Which states exist, (shots, bins + 1). `valid[:, 1:]` says the same of the bins."""
         return torch.arange(self.longest + 1, device=self.length.device) <= self.length[:, None]
 
+    def select(self, rows: NDArray[np.int64]) -> "Batch":
+        """Some of the shots, in their order."""
+        index = torch.from_numpy(rows).to(self.length.device)
+        columns = {name: getattr(self, name) for name in ("preparation", "axis", "outcome", "remainder")}
+        taken = {name: column[index] for name, column in columns.items() if column is not None}
+        return replace(self[index], shots=self.shots[rows], index=self.index[rows], **taken)
+
     def true_states(self) -> tuple[Tensor, Tensor] | None:
         """Which shots have a simulated trajectory, and those trajectories end to end, (states, observables)."""
         truth = self.shots.truth
@@ -107,6 +114,11 @@ class Batch(Records):
         return replace(self, **{name: tensor.to(device) for name, tensor in tensors.items()})
 
 
+def batch_shots(shots: Shots, bins: int) -> int:
+    """How many shots make a batch of about so many bins. It fills the kernels' lanes, unless the shots are too long."""
+    return max(min(64, 4 * PASS_BINS // (shots.longest + 1)), 2 * bins // (shots.longest + 1), 1)
+
+
 class IndexBatches(Sampler[NDArray[np.int64]]):
     """The indices of each batch: random ones of `size` shots, or consecutive ones if `size` is None.
 
@@ -119,7 +131,7 @@ class IndexBatches(Sampler[NDArray[np.int64]]):
     ) -> None:
         self.shots, self.shuffle, self.seed, self.epoch = len(shots), bool(size), seed, 0
         self.rank, self.ranks = rank, ranks
-        size = size or max(64, 2 * bins // (shots.longest + 1)) * ranks
+        size = size or batch_shots(shots, bins) * ranks
         self.count = max(min(1, len(shots)), min(-(-len(shots) // size), len(shots) // ranks))
 
     def set_epoch(self, epoch: int) -> None:

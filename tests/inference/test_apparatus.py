@@ -217,7 +217,7 @@ def test_the_score_of_every_kind_of_term_is_the_slope_of_the_log_likelihood(mode
     numbers |= {"onset.0": -0.6, "onset.1": -0.3, "mean.1.0": 0.1, "mean.2.1": -0.1, "tone.700000.3.1": 0.1}
     numbers |= {"drift_offset.1.1": 0.2, "drift_gain.2.0": 0.1, "drift_angle.1.0": 0.3, "shot_offset.0": 0.01}
     plain = initial_hypothesis(model, shots, Plan())
-    calibration = replace(Calibration.identity(2, 1), whitening=np.array([[[0.3, 0.1], [0.0, 0.2]]]), skip=1, rebin=2)
+    calibration = replace(Calibration.identity(2, [2]), whitening=np.array([[[0.3, 0.1], [0.0, 0.2]]]), skip=1, rebin=2)
     apparatus = plain.apparatus.with_numbers({f"apparatus.{name}": x for name, x in numbers.items()})
     hypothesis = Hypothesis(model, calibration, 0.08, apparatus=apparatus)
     names = ["omega_r", "eta", "detector.offset.0", "detector.whitening.1", *apparatus.numbers]

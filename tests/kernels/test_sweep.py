@@ -22,7 +22,7 @@ MODEL = qtml.RabiModel(2.0, 3.0, 0.5, detuning=0.3, tilt_x_imag=0.2, gamma_down=
 
 
 def calibration(channels, order, skip, rng):
-    plain = Calibration.identity(channels, channels // 2)
+    plain = Calibration.identity(channels, [channels])
     numbers = {"offset": rng.normal(0, 0.02, channels), "whitening": rng.normal(0, 0.05, (order, channels, channels))}
     return replace(plain, skip=skip, angle=plain.angle + 0.3, delay=np.array([0.01]), **numbers)
 

@@ -39,7 +39,7 @@ def calibrated(kind, controls=0):
     whitening = 0.08 * np.random.default_rng(1).standard_normal((3, 2, 2))
     reference = replace(
         blank_reference(learner.given_device_model, 2, 0.1),
-        calibration=replace(Calibration.identity(2, 1), whitening=whitening, **chain),
+        calibration=replace(Calibration.identity(2, [2]), whitening=whitening, **chain),
         apparatus=replace(Apparatus(), bins=20).with_numbers({number("mean", 1, 0): 0.3}),
     )
     learner.load_fitted_state(learner.fitted_state() | {"reference": reference.state()})

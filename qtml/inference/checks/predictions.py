@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from scipy.stats import chi2, poisson
 
 from qtml.inference.checks.base import ALARM, REPORT, Case, Check, Harm, refit
-from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
 from qtml.physics.operators import to_matrix
 from qtml.physics.parts import SPAM, qubits_in, spam_check
@@ -63,16 +62,17 @@ def check_predictions(case: Case, disagreement: Harm) -> list[Check]:
     if any(map(len, predicted)):
         table = self_consistency(np.concatenate(predicted), np.concatenate(happened))
         checks.append(_calibrated(case, table, forbidden, disagreement))
-    return checks + _own_checks(case.hypothesis, torch.cat([*finals, likelihood.sweeper.initial]))
+    return checks + _own_checks(case, torch.cat([*finals, likelihood.sweeper.initial]))
 
 
-def _own_checks(hypothesis: Hypothesis, visited: torch.Tensor) -> list[Check]:
-    model = hypothesis.model
+def _own_checks(case: Case, visited: torch.Tensor) -> list[Check]:
+    hypothesis, model = case.hypothesis, case.hypothesis.model
     if hypothesis.space:  # A reduced state holds only what can be seen, so the model gets its mean states instead.
         system = replace(hypothesis, space=None).system()
         visited = master_equation(system, hypothesis.dt * hypothesis.apparatus.bins / TIMES, TIMES).flatten(0, 1)
     found = dict(model.checks(to_matrix(visited)))
-    if set(model.free) & set(model.groups.get(SPAM, ())) and (qubits := qubits_in(model.observables())):
+    fits_spam = set(model.free) & set(model.groups.get(SPAM, ())) and not case.plan.is_steady
+    if fits_spam and (qubits := qubits_in(model.observables())):
         found = {"plausible SPAM": spam_check(model.values, qubits)} | found
     return [Check(name, passed, finding, _with_command(advice)) for name, (passed, finding, advice) in found.items()]
 
