@@ -1,5 +1,8 @@
 """What the statistical benchmarks share."""
 
+import tempfile
+import timeit
+
 import numpy as np
 from scipy.optimize import brentq
 
@@ -11,6 +14,7 @@ from qtml.inference.plan import Plan
 from qtml.runs.results import as_json
 
 NAMES = ("omega_r", "gamma_d", "eta")
+_FOLDER = tempfile.TemporaryDirectory()
 
 
 def bandwidth_for(lag_one, dt):
@@ -55,3 +59,21 @@ def pulls(results):
 
 def failed(results):
     return [name for name, check in results["checks"].items() if not check["passed"]]
+
+
+def quiet_fit(shots, model=None, **options):
+    """`qtml.fit`, with no log and in a folder that is deleted when Python ends."""
+    return qtml.fit(shots, model, root=_FOLDER.name, logger=False, enable_progress_bar=False, **options)
+
+
+def total_pulls(results, truth):
+    """(estimate − truth) / total error, for each name in `truth`; NaN for one that has no error."""
+    entries = results["parameters"] | results.get("derived", {})
+    found = [entries.get(name, {"value": np.nan}) for name in truth]
+    errors = [np.hypot(entry.get("stderr", np.nan), entry.get("systematic", 0)) for entry in found]
+    return (np.array([entry["value"] for entry in found]) - list(truth.values())) / errors
+
+
+def seconds_of(work, repeats=3):
+    """The best of several timings."""
+    return min(timeit.repeat(work, number=1, repeat=repeats))

@@ -176,3 +176,22 @@ class Lab:
         iq = (iq + added * level) * ((1 + self.gain_spread * wander[2]) * np.exp(1j * self.phase_spread * wander[3]))
         iq = iq * 250 * np.exp(0.7j) + (12 - 7j)
         return (iq.conj() if self.mirrored else iq).astype(np.complex64)
+
+
+def telegraph(shots, bins, level, up, down, dt=0.1, sharp=False, pole=0.0, seed=0):
+    """Jumps between the levels ±`level` in unit noise, so that ηΓ_d = level²/2Δt, and each bin's mean z.
+
+    With `sharp`, a sample shows the state at the start of its bin. `pole` is that of an amplifier.
+    """
+    rng, z, times = np.random.default_rng(seed), np.empty((shots, bins)), np.arange(bins + 1) * dt
+    for shot in range(shots):
+        excited = (shot + np.arange(int(3 * min(up, down) * times[-1]) + 12)) % 2
+        stays = rng.exponential(size=len(excited)) / np.where(excited, down, up)
+        edges, area = np.r_[0, stays.cumsum()], np.r_[0, (stays * (1 - 2 * excited)).cumsum()]
+        z[shot] = np.diff(np.interp(times, edges, area)) / dt
+        if sharp:
+            z[shot] = 1 - 2 * excited[np.searchsorted(edges, times[:-1], side="right") - 1]
+    x = rng.normal(size=(shots, 30 + bins))
+    x[:, 30:] += level * z
+    record = signal.lfilter([1 - pole], [1, -pole], x, axis=1)[:, 30:].astype(np.float32)
+    return {"record": record, "dt": dt, "preparation": np.array(["g", "e"])[np.arange(shots) % 2]}, z

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from qtml.runs.run import Run
-from qtml.runs.wording import parameter_table, quantities
+from qtml.runs.wording import parameter_table, quantities, swept
+from qtml.shots.conditions import is_numeric
 from qtml.tables import Table
 
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
@@ -61,7 +62,10 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 def parameter_csv(run: Run) -> str:
     """At full precision. What the data do not determine has no value."""
-    rows = []
+    rows, swept_names = [], swept(run.results).items()
+    conditions = {
+        f"{name}[{label}]": float(label) if is_numeric(label) else label for name, each in swept_names for label in each
+    }
     for name, entry in quantities(run.results, every=True).items():
         status = [key.replace("_", " ") for key in ("fixed", "at_bound") if entry.get(key)]
         known = entry.get("determined", True)
@@ -79,10 +83,11 @@ def parameter_csv(run: Run) -> str:
                 entry.get("true"),
                 "".join(status) if known else "not determined",
                 entry.get("systematic"),
+                *[conditions.get(name)] * bool(conditions),
             ]
         )
     header = ["name", "value", "stderr", "low_95", "high_95", "unit", "value_mhz", "stderr_mhz", "true", "status"]
-    return csv_text([*header, "systematic"], rows)
+    return csv_text([*header, "systematic", *["condition"] * bool(conditions)], rows)
 
 
 def parameter_latex(run: Run) -> str:

@@ -19,7 +19,7 @@ def with_unit(name: str, unit: str) -> str:
     return plain(f"{name} ({unit})" if unit else name)
 
 
-def _grid(count: int, **options: Any) -> tuple[Figure, list[Any]]:
+def panel_grid(count: int, **options: Any) -> tuple[Figure, list[Any]]:
     columns = min(count, 3)
     figure, axes = new_figure(-(-count // columns), columns, (3.3, 2.3), **options)
     for spare in axes.flat[count:]:
@@ -42,7 +42,7 @@ def training_figure(curves: Curves, parameters: Mapping[str, Any], step: str, be
     panels = {label: tags for label, tags in panels.items() if tags}
     if not panels:
         return None
-    figure, axes = _grid(len(panels))
+    figure, axes = panel_grid(len(panels))
     for panel, (label, tags) in zip(axes, panels.items(), strict=True):
         for tag in tags:
             name = tag.partition("/")[2].removeprefix("cross_entropy_of_").replace("_", " ")
@@ -142,7 +142,7 @@ def consistency_figure(tables: Mapping[str, Mapping[str, Any]]) -> Figure:
 
 def drift_figure(blocks: Mapping[str, Any], parameters: Mapping[str, Any]) -> Figure:
     """Each parameter from consecutive blocks of the training shots, over the whole fit's value and error."""
-    figure, axes = _grid(len(blocks))
+    figure, axes = panel_grid(len(blocks))
     for panel, (name, found) in zip(axes, blocks.items(), strict=True):
         entry, count = parameters[name], len(found["value"])
         panel.axhspan(entry["value"] - entry["stderr"], entry["value"] + entry["stderr"], color=ORANGE, alpha=0.4, lw=0)

@@ -16,11 +16,13 @@ from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
 from qtml.inference.looking import carrier_advice, carrier_of, rebin_advice
 from qtml.inference.plan import Plan
+from qtml.inference.states import observables_of
 from qtml.inference.sweeper import Sweeper
 from qtml.labels import AXES, PREPARATIONS, STEADY
 from qtml.learners.readout import tomography
 from qtml.physics.models.rabi import RabiModel
 from qtml.shots.batch import batches
+from qtml.shots.pieces import in_pieces
 from qtml.shots.shots import Shots, channel_names
 from qtml.tables import Table, with_error
 
@@ -50,8 +52,9 @@ def inspect(shots: Shots) -> Inspection:
     found = Inspection([(["understood as", ""], [*map(list, shots.summary().items()), *dropped])])
     found.warnings += map(str, shots.provenance.get("notes", ()))
     _count_settings(shots, found)
-    sample = sample_of(shots, QUICK_BINS)
     is_qubit = shots.preparations in (PREPARATIONS, (STEADY,)) and shots.axes == AXES and shots.channels <= 2
+    shots = in_pieces(shots)
+    sample = sample_of(shots, QUICK_BINS)
     if sample.length.sum() >= 100:
         _find_clipping(sample, found)
         lags = autocorrelation(sample, min(5, sample.longest - 1))
@@ -137,7 +140,7 @@ def _calibrate(shots: Shots, sample: Shots, found: Inspection) -> None:
 
     likelihood, overlap, power = Likelihood(fitted), np.zeros(3), np.zeros(3)
     for batch in batches(sample[np.abs(sample.outcome) == 1]):
-        bloch = likelihood.observables(likelihood.evaluate(batch).final.float())
+        bloch = observables_of(likelihood.sweeper, likelihood.evaluate(batch).final.float())
         predicted = bloch[torch.arange(len(batch)), batch.axis]
         overlap += np.bincount(batch.axis, predicted * batch.outcome, 3)
         power += np.bincount(batch.axis, predicted.square(), 3)

@@ -5,11 +5,12 @@ import io
 import json
 import os
 from pathlib import Path
+from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
 
-from qtml.analysis import figures, first_look
+from qtml.analysis import experiment_figures, figures, first_look
 from qtml.analysis.exports import detector_table, parameter_csv, parameter_latex
 from qtml.atomic import atomic_path, write_text
 from qtml.errors import QtmlError
@@ -34,6 +35,10 @@ def read_curves(folder: Path) -> figures.Curves:
     return {tag: ([step for step, _ in found], [value for _, value in found]) for tag, found in points.items()}
 
 
+def _channels(curves: dict[str, Any]) -> list[str]:
+    return list(curves.get("mean_record") or "IQ"[: len(curves["spectrum"]["recorded"])])
+
+
 def _figures(run: Run) -> dict[str, Figure]:
     results, (held_out, samples) = run.results, read_evaluation(run.folder / EVALUATION)
     curves, parameters = read_curves(run.folder), results.get("parameters", {})
@@ -41,11 +46,15 @@ def _figures(run: Run) -> dict[str, Figure]:
     by_epoch = last_step <= results["epochs"] + 1
     best_step = results.get("training", {}).get("best_step")
     consistency, blocks = figures.consistency_of(held_out), results.get("checks", {}).get("no drift", {}).get("blocks")
+    dwells, swept = results.get("jumps", {}).get("dwells"), wording.swept(results)
     means, budget = results.get("curves", {}), wording.budget_table(results)
     found = {
+        "sweep": swept and experiment_figures.sweep_figure(swept),
+        "dwell_times": dwells and experiment_figures.dwell_figure(dwells),
+        "assignment": "assignment" in results and experiment_figures.assignment_figure(results["assignment"]["errors"]),
         "mean_record": first_look.curves_figure(means.get("mean_record"), "mean {} (ΔM/Δt, 1/√µs)"),
         "tomography": first_look.curves_figure(means.get("tomography"), "first outcome's frequency, on {}"),
-        "spectrum": "spectrum" in means and first_look.spectrum_figure(means["spectrum"], list(means["mean_record"])),
+        "spectrum": "spectrum" in means and first_look.spectrum_figure(means["spectrum"], _channels(means)),
         "budget": budget[1] and first_look.budget_figure(budget, wording.quantities(results)),
         "training": figures.training_figure(curves, parameters, "pass" if by_epoch else "step", best_step),
         "trajectories": trajectory_figure(samples),
@@ -84,6 +93,8 @@ def _page(run: Run, drawn: dict[str, Figure]) -> str:
             notes=wording.notes(results),
             conclusions=wording.conclusions(results),
             parameters=wording.parameter_table(results, every=True),
+            sweep=wording.sweep_table(results),
+            assignment=wording.assignment_table(results),
             added=wording.added_table(results),
             budget=wording.budget_table(results),
             scores=[wording.score_table(results), wording.own_table(results)],

@@ -28,7 +28,9 @@ class WriteTrajectories(Callback):
         if self.path.exists() and any(self.path.samefile(source) for source in data.source_files() if source.exists()):
             raise QtmlError(f"--out {self.path} holds the shots. Write somewhere else.")
         self.shots = min(len(data.all), int(trainer.num_predict_batches[0]) * loader.batch_sampler.batch_size)
-        writer = trajectory_writer(self.path, data.all[: self.shots], learner.observable_names(), self.overwrite)
+        shots = data.all[: self.shots]
+        extra = learner.extra_predictions(shots)
+        writer = trajectory_writer(self.path, shots, learner.observable_names(), extra, self.overwrite)
         self._append = self._open.enter_context(writer)
 
     def on_predict_batch_end(

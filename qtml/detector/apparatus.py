@@ -20,7 +20,7 @@ ENDS = ("lead", "tail", "idle", "start_turn", "start_loss", "end_turn", "end_los
 MEANS = ("mean", "tone")
 DRIFTS = ("drift_offset", "drift_gain", "drift_angle")
 SHARPNESS = PREFIX + "sharpness"
-OF_THE_DETECTOR = (*MEANS, *DRIFTS, "shot_offset")
+OF_THE_DETECTOR = (*MEANS, *DRIFTS, "shot_offset", "differs")
 
 
 def number(kind: str, *indices: object) -> str:
@@ -39,6 +39,12 @@ def indices_of(name: str) -> list[int]:
 
 def scattered_parameter(name: str) -> str:
     return name.removeprefix(number("scatter", ""))
+
+
+def differing(name: str) -> tuple[int, str]:
+    """The condition of a number of the kind `differs`, and the number to which it adds."""
+    _, _, condition, other = name.split(".", 3)
+    return int(condition), other
 
 
 def source_of(shots: Shots) -> str:
@@ -62,6 +68,7 @@ class Apparatus:
         drift_angle.k.p
         shot_offset.c              the variance of each shot's own offset
         scatter.NAME               the variance of a parameter of the device from shot to shot
+        differs.k.NAME             what condition k of a sweep adds to another number, of these or of the calibration
         sharpness                  of a strong signal's jumps: 0 if a sample is its bin's mean, and 1 if one instant's
 
     The mean record is in the recorded channels and units, which keeps the likelihood nearly quadratic however large

@@ -22,7 +22,7 @@ from qtml.inference.checks.innovations import check_innovations
 from qtml.inference.checks.omitted import check_omitted_terms
 from qtml.inference.checks.predictions import check_predictions
 from qtml.inference.curves import curves_of
-from qtml.inference.findings import Findings, Fit
+from qtml.inference.findings import Findings, Fit, Sweep
 from qtml.inference.fitting import numerical_failures
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
@@ -35,6 +35,7 @@ from qtml.inference.terms import UNSEEN, Term, apparatus_terms, model_terms, opt
 from qtml.inference.uncertainty import Estimate, invert, sandwiched, with_held
 from qtml.physics.model import structure_of
 from qtml.physics.models.cavity import CavityModel
+from qtml.physics.models.swept import SweptModel
 from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
 
@@ -76,9 +77,10 @@ def assess(
         return replace(
             findings,
             reduction=reduction,
+            sweep=Sweep(model.conditions, model.vary) if isinstance(model := hypothesis.model, SweptModel) else None,
             added=added_terms(survey, joint) or None,
             apparatus={name.removeprefix(PREFIX): x for name, x in hypothesis.apparatus.numbers.items()} or None,
-            remarks=remarks(hypothesis, findings) or None,
+            remarks=remarks(hypothesis, findings, shots) or None,
             fit=_fit(hypothesis, plan, survey),
             checks={check.name: check.entry() for check in checks},
             curves=curves_of(hypothesis, sample),

@@ -22,6 +22,7 @@ from qtml.shots.batch import Batch
 log = logging.getLogger(__name__)
 
 DELAY_SIGNIFICANCE = 2.0  # In standard errors.
+NO_DIFFERENCE = 2e-3  # In a shot's log-likelihood.
 GROSS = 0.1  # An excess of variance that makes a bin unfit for the state.
 
 
@@ -37,7 +38,11 @@ def calibrate(hypothesis: Hypothesis, sample: list[Batch], plan: Plan) -> Hypoth
     hypothesis, best = climb(hypothesis, free, sample, plan.calibrating, passes=12, tolerance=ROUGH)
     for pair in np.flatnonzero(is_pair) if plan.learns("mirrored") else ():
         mirrored = hypothesis.calibration.mirrored ^ (np.arange(len(is_pair)) == pair)
-        other, fit = climb(hypothesis.with_calibration(mirrored=mirrored), free, sample, plan.calibrating, 6, ROUGH)
+        other = hypothesis.with_calibration(mirrored=mirrored)
+        logs = [Likelihood(each).scores(sample[0], plan.calibrating)[:, 1] for each in (hypothesis, other)]
+        if (logs[0] - logs[1]).abs().max() < NO_DIFFERENCE:  # No state has any coherence for Q to turn.
+            continue
+        other, fit = climb(other, free, sample, plan.calibrating, 6, ROUGH)
         if abs(fit - best) < 3:
             log.warning(
                 "These shots cannot tell the sign of Q, so the trajectories' turn about z may have the wrong sense. "

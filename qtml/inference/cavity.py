@@ -155,9 +155,12 @@ def _starts(plain: Hypothesis, model: CavityModel, shots: Shots, plan: Plan, is_
 
 
 def _oriented(start: Hypothesis, shots: Shots, sample: list[Batch], plan: Plan) -> Iterator[Hypothesis]:
-    """With each sign of Q, turned and offset to suit the mean records."""
+    """With each sign of Q that the mean records allow, turned and offset to suit them."""
+    signs = []
     for mirror in (False, True) if plan.learns("mirrored") and len(start.calibration.angle) else (False,):
         turned = start.with_calibration(mirrored=start.calibration.mirrored ^ mirror)
         turned = Scan(turned, shots, plan.detector, shared_mean=False, gaps=False).oriented(vector_of(turned.model))
         turned = with_free_delay(turned, plan)
-        yield MeanInnovation(turned, sample).fitted(turned, plan) if plan.learns("offset") else turned
+        if turned.calibration.mirrored.tolist() not in signs:
+            signs.append(turned.calibration.mirrored.tolist())
+            yield MeanInnovation(turned, sample).fitted(turned, plan) if plan.learns("offset") else turned

@@ -45,4 +45,5 @@ class CorrelationScan(Scan):
         power = (predicted.abs().square() * self.pairs[:, None]).sum(1) * widths
         turns, zeros = self.turns & (widths == 2), torch.zeros(len(points), dtype=torch.long)
         explained = torch.where(turns, overlap.abs(), overlap.real.clamp(min=0)).square() / (2 * power + 1e-20)
-        return Evidence(explained.sum(1).double(), zeros, zeros, torch.where(turns, overlap.sqrt(), 1))
+        halved = torch.where(turns, overlap.sqrt(), 1)
+        return Evidence(explained.sum(1).double(), zeros, zeros, halved, torch.zeros_like(halved, dtype=torch.bool))

@@ -1,12 +1,13 @@
 """What a physicist looks at first: mean records and tomography beside the model, and the noise's spectrum."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
 from qtml.detector.spectrum import power_spectrum
+from qtml.inference.conditions import by_condition
 from qtml.inference.findings import Curve, Curves, Spectrum
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.innovations import innovations
@@ -14,6 +15,7 @@ from qtml.inference.likelihood import Likelihood
 from qtml.inference.states import predicted_signal, run_states
 from qtml.inference.sweeper import Sweeper, unobserving
 from qtml.inference.uncertainty import Array
+from qtml.labels import STEADY
 from qtml.physics.sweep import resized, whiten, whitened
 from qtml.shots.batch import Batch
 from qtml.shots.shots import channel_names
@@ -44,14 +46,21 @@ def _short(values: Array) -> list[float]:
     return [float(f"{x:.4g}") for x in values]
 
 
+def _prepared(hypothesis: Hypothesis, sample: Sequence[Batch]) -> Iterator[tuple[Sweeper, Sweeper, Batch]]:
+    """Each batch with its filter and its master equation."""
+    for own, parts in by_condition(hypothesis, sample):
+        sweeper, blind = Sweeper(own), unobserving(own)
+        yield from ((sweeper, blind, own.prepared(batch)) for batch in parts)
+
+
 def curves_of(hypothesis: Hypothesis, sample: Sequence[Batch]) -> Curves:
     """The model's curves are those of its master equation, which has not seen the records."""
-    sweeper, blind, shots = Sweeper(hypothesis), unobserving(hypothesis), sample[0].shots
+    shots = sample[0].shots
     dt, longest = hypothesis.dt, max(batch.longest for batch in sample) // hypothesis.calibration.rebin
     names = channel_names(shots)
     records: dict[tuple[int, int], _Means] = {}
     readouts: dict[tuple[int, int], _Means] = {}
-    for batch in map(hypothesis.prepared, sample):
+    for sweeper, blind, batch in _prepared(hypothesis, sample):
         initial = sweeper.ends(batch, "record")[0]
         _, u, observed, _ = (field[:, : batch.longest] for field in whitened(sweeper.filter, batch.records, initial))
         states = run_states(blind.filter, batch.records, initial)
@@ -78,6 +87,8 @@ def curves_of(hypothesis: Hypothesis, sample: Sequence[Batch]) -> Curves:
                 found.setdefault(outer[i], {})[shots.preparations[p]] = curve
         return found
 
+    if STEADY in shots.preparations:  # The time within a piece of a record means nothing.
+        records, readouts = {}, {}
     return Curves(nested(records, names, dt**-0.5), nested(readouts, shots.axes, 1.0), _spectrum(hypothesis, sample))
 
 
@@ -97,10 +108,10 @@ def _add_readouts(
 
 def _spectrum(hypothesis: Hypothesis, sample: Sequence[Batch]) -> Spectrum | None:
     """Of the records as the filter gets them, and of the innovations."""
-    shots = sample[0].shots
-    batch = hypothesis.prepared(Batch.of(shots.spread(max(20, SPECTRUM_SAMPLES // (shots.longest + 1)))))
+    hypothesis, (part, *_) = next(by_condition(hypothesis, sample[:1]))
+    batch = hypothesis.prepared(Batch.of(part.shots.spread(max(20, SPECTRUM_SAMPLES // (part.shots.longest + 1)))))
     left, _ = innovations(Likelihood(hypothesis), batch)
-    first = max(hypothesis.calibration.skip, hypothesis.calibration.unscored)
+    first = max(hypothesis.calibration.skip, int(Likelihood(hypothesis).unscored(batch).max()))
     length = (batch.length.cpu().numpy() - first).clip(0)
     raw = batch.centred(batch.padded(max(batch.longest, 1))[0], hypothesis.whitening)
     raw = raw.cpu().numpy() @ np.linalg.inv(hypothesis.calibration.response(hypothesis.dt)).T

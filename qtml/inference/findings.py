@@ -94,6 +94,49 @@ class Reduction:
 
 
 @dataclass
+class Sweep:
+    """The labels of the conditions, and the parameters that have an entry `name[label]` for each."""
+
+    conditions: list[str]
+    vary: list[str]
+
+
+@dataclass
+class Dwells:
+    """How long the qubit seems to stay in one level: counts between `edges` in µs, and those that the model gives."""
+
+    edges: list[float]
+    data: list[int]
+    model: list[float]
+
+
+@dataclass
+class Jumps:
+    """Of the likeliest path through a sample of the records, which lasts `duration` µs.
+
+    Attributes:
+        dwells: For `ground` and `excited`. Stays that the start or the end of a record cuts are left out.
+    """
+
+    count: int
+    duration: float
+    dwells: dict[str, Dwells]
+
+
+@dataclass
+class Assignment:
+    """How often traces are assigned to the other state than their label's, as the mean over both labels.
+
+    Attributes:
+        errors: For the `model`, the best `boxcar` and a `matched filter`.
+        shots: The held-out shots on which they were measured.
+    """
+
+    errors: dict[str, Quantity]
+    shots: int
+
+
+@dataclass
 class Curve:
     """Means over shots at some times in µs, with their errors and the model's prediction."""
 
@@ -148,5 +191,8 @@ class Findings:
     remarks: list[str] | None = None
     fit: Fit | None = None
     reduction: Reduction | None = None
+    sweep: Sweep | None = None
+    jumps: Jumps | None = None
+    assignment: Assignment | None = None
     checks: dict[str, dict[str, Any]] | None = None
     curves: Curves | None = None

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from qtml.detector.apparatus import Apparatus
 from qtml.errors import QtmlError
 from qtml.inference.calibrating import calibrate
 from qtml.inference.cavity import extend_with_cavity, find_cavity
@@ -19,8 +20,9 @@ from qtml.inference.plan import SETTLE_SHOTS, Passes, Plan, subset
 from qtml.inference.reducing import final_space, renewed
 from qtml.inference.scoring import climb
 from qtml.inference.start import find_start, initial_hypothesis
+from qtml.inference.sweep_start import central_condition, shots_by_condition, sweep_start
 from qtml.physics.expansion import LEAST_ORDER
-from qtml.physics.model import DeviceModel
+from qtml.physics.model import DeviceModel, with_free
 from qtml.physics.models.cavity import CavityModel
 from qtml.shots.shots import Shots
 
@@ -29,17 +31,27 @@ def prepare(model: DeviceModel, shots: Shots, plan: Plan, known: tuple[Known, ..
     """All the steps but the last climb, which a learner takes epoch by epoch."""
     plan = plan.for_shots(shots)
     with numerical_failures():
-        rebin = look_at(model, shots, plan)
-        hypothesis = initial_hypothesis(model, shots, plan, known, rebin)
-        if isinstance(model, CavityModel) and plan.search:
-            hypothesis = find_cavity(hypothesis, shots, plan)
+        if plan.vary:
+            parts = shots_by_condition(shots)
+            central = _start(model, central_condition(parts), plan, known)
+            apparatus = replace(Apparatus.ideal(shots, central.calibration.rebin), numbers=central.apparatus.numbers)
+            hypothesis = sweep_start(replace(central, apparatus=apparatus), parts, plan)
         else:
-            hypothesis = renewed(find_start(renewed(hypothesis), shots, plan))
-            hypothesis = calibrate(hypothesis, subset(hypothesis, shots, SETTLE_SHOTS), plan)
+            hypothesis = _start(model, shots, plan, known)
         if plan.detector is not None or plan.extend != "nothing":
             hypothesis = extend_on_all(extend_with_cavity(hypothesis, shots, plan), shots, plan)
-        hypothesis = final_space(hypothesis, shots, plan)
+        if not plan.vary:
+            hypothesis = final_space(hypothesis, shots, plan)
     return replace(hypothesis, scheme=plan.scheme, least_order=LEAST_ORDER)
+
+
+def _start(model: DeviceModel, shots: Shots, plan: Plan, known: tuple[Known, ...]) -> Hypothesis:
+    """Look at the records, find a start, and calibrate."""
+    hypothesis = initial_hypothesis(with_free(model, plan.vary), shots, plan, known, look_at(model, shots, plan))
+    if isinstance(model, CavityModel) and plan.search:
+        return find_cavity(hypothesis, shots, plan)
+    hypothesis = renewed(find_start(renewed(hypothesis), shots, plan))
+    return calibrate(hypothesis, subset(hypothesis, shots, SETTLE_SHOTS), plan)
 
 
 def maximize(model: DeviceModel, shots: Shots, plan: Plan, known: tuple[Known, ...] = ()) -> Hypothesis:

@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from qtml.detector.apparatus import OF_THE_DETECTOR, Apparatus, kind_of, number
+from qtml.detector.apparatus import OF_THE_DETECTOR, Apparatus, differing, kind_of, number
 from qtml.detector.calibration import Calibration
 from qtml.detector.drift import without_drift
 from qtml.detector.rebinning import coarse_batch
@@ -20,6 +20,7 @@ from qtml.inference.known import Known
 from qtml.physics.expansion import LEAST_ORDER, STRONG, Expansion, choose_expansion
 from qtml.physics.model import DeviceModel, typical_size, with_free
 from qtml.physics.models.cavity import CavityModel, with_cavity
+from qtml.physics.models.swept import SweptModel
 from qtml.physics.reduction import drive_range_of
 from qtml.physics.space import Space
 from qtml.physics.sweep import Scheme, Whitening
@@ -129,6 +130,16 @@ class Hypothesis:
         early = min(max(-delay, 0.0), tail)
         return Timing(lead + early, delay + early, tail - early)
 
+    def at(self, condition: int) -> "Hypothesis":
+        """That of one condition of a sweep."""
+        assert isinstance(self.model, SweptModel)
+        names = self.apparatus.names("differs")
+        changes = {other: self.apparatus.numbers[n] for n in names for k, other in [differing(n)] if k == condition}
+        missing = {name: 0.0 for name in changes if kind_of(name) and name not in self.apparatus.numbers}
+        model, apparatus = self.model.at(self.model.conditions[condition]), self.apparatus.without(names)
+        plain = replace(self, model=model, apparatus=apparatus.with_numbers(missing), least_order=LEAST_ORDER, known=())
+        return plain.with_vector(list(changes), plain.vector(list(changes)) + list(changes.values()))
+
     def prepared(self, batch: Batch) -> Batch:
         """The batch as the filter takes it: rebinned, with its drift undone, and with a calibrated `record`."""
         batch = without_drift(coarse_batch(batch, self.calibration.rebin), self.apparatus, self.calibration)
@@ -174,6 +185,8 @@ class Hypothesis:
         if name in self.model.parameters:
             parameter = self.model.parameters[name]
             return parameter.low, parameter.high, typical_size(parameter, self.rate)
+        if kind_of(name) == "differs":
+            return -math.inf, math.inf, max(self._limits(differing(name)[1])[2], abs(self.apparatus.numbers[name]))
         if kind_of(name):
             return self.apparatus.limits(name, self.rate, float(self.calibration.gain.mean()) * self.dt**0.5)
         low, high, size = self.calibration.limits(name, self.dt)
@@ -185,8 +198,12 @@ class Hypothesis:
         """What was learned, as JSON values."""
         state: dict[str, Any] = {"values": self.model.values, "calibration": self.calibration.state()}
         state |= {"apparatus": self.apparatus.state(), "added": list(self.added)}
-        if isinstance(self.model, CavityModel):
-            state["cavity"] = {"fock_states": self.model.fock_states, "gain": self.cavity_gain}
+        plain = self.model
+        if isinstance(self.model, SweptModel):
+            plain, state["sweep"] = self.model.model, {"vary": self.model.vary, "conditions": self.model.conditions}
+            state["sweep"]["free"] = self.model.model.free
+        if isinstance(plain, CavityModel):
+            state["cavity"] = {"fock_states": plain.fock_states, "gain": self.cavity_gain}
         return state | ({"space": self.space.state} if self.space else {})
 
     def with_state(self, state: Mapping[str, Any]) -> "Hypothesis":
@@ -196,6 +213,9 @@ class Hypothesis:
         if cavity := state.get("cavity"):
             model = with_cavity(self.model, cavity["fock_states"])
             hypothesis = replace(hypothesis, model=model, cavity_gain=cavity["gain"])
+        if sweep := state.get("sweep"):
+            swept = SweptModel(with_free(hypothesis.model, sweep["free"]), sweep["vary"], sweep["conditions"])
+            hypothesis = replace(hypothesis, model=swept)
         hypothesis = hypothesis.with_added(state.get("added", ()))
         return replace(
             hypothesis,

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from qtml.inference.conditions import gathered
 from qtml.inference.likelihood import Likelihood
 from qtml.inference.states import filter_inputs, predicted_signal, run_states
 from qtml.physics.sweep import strength_of, whitened
@@ -14,6 +15,9 @@ def innovations(likelihood: Likelihood, batch: Batch) -> tuple[Tensor, Tensor]:
 
     Under the exact filter the mean of Heₙ(u_q) is n! (A v)₀ for the term with the power n of channel q alone.
     """
+    if likelihood.is_swept:
+        found = [(part.rows, innovations(part.likelihood, part.batch)) for part in likelihood.parts(batch)]
+        return gathered([(rows, each[0]) for rows, each in found]), gathered([(rows, each[1]) for rows, each in found])
     batch = likelihood.hypothesis.prepared(batch)
     filter, records = filter_inputs(likelihood.sweeper, batch)
     states = run_states(filter, records, likelihood.sweeper.ends(batch, "record")[0])

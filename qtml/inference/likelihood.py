@@ -1,6 +1,6 @@
 """The likelihood of shots under a hypothesis, with each shot's score."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,10 +13,13 @@ from qtml.detector.apparatus import DRIFTS, indices_of, kind_of, number, scatter
 from qtml.detector.shapes import drift_shapes
 from qtml.errors import QtmlError
 from qtml.inference.averaging import Averager
+from qtml.inference.conditions import by_condition, gathered, local_names, rows_by_condition
 from qtml.inference.hypothesis import Hypothesis
+from qtml.inference.live import LONGEST_SWEPT, long_states
 from qtml.inference.states import filtered_states, observables_of
 from qtml.inference.sweeper import Scored, Sweeper, Target, unobserving
 from qtml.labels import STEADY
+from qtml.physics.models.swept import SweptModel
 from qtml.physics.sweep import outcome_probability
 from qtml.shots.batch import Batch, batches
 from qtml.shots.shots import Shots
@@ -62,14 +65,12 @@ class Outcome(NamedTuple):
     """What a hypothesis says of each shot.
 
     Attributes:
-        states: The filter's own states v, (shots, samples + 1, D), if asked for.
         probability: Of the observed outcome; 1 for a shot with no readout, (shots,).
         record: log p(record), as a density of the recorded samples, (shots,).
         rejected: How many bins were wild, (shots,).
         final: The filter's last state, (shots, D).
     """
 
-    states: Tensor | None
     probability: Tensor
     record: Tensor
     rejected: Tensor
@@ -79,11 +80,16 @@ class Outcome(NamedTuple):
 class Likelihood:
     """Takes batches as they were recorded, and gives scores for the numbers in `free`.
 
-    It averages over what is random in a shot, and takes the record's leading bins as given: see `Calibration.unscored`.
+    It averages over what is random in a shot, and takes the record's leading bins as given: see `unscored`. That of a
+    sweep hands each condition's shots to a likelihood of their own.
     """
 
     def __init__(self, hypothesis: Hypothesis, free: Sequence[str] = ()) -> None:
         self.hypothesis, self.free = hypothesis, list(free)
+        self._conditions: dict[int, tuple[Likelihood, dict[int, str]]] = {}
+        self.is_swept = isinstance(hypothesis.model, SweptModel)
+        if self.is_swept:
+            return
         # A drift's score is that of a constant change, times the shape. A scatter's needs that of its parameter.
         swept = [number(str(kind_of(n)), 0, indices_of(n)[1]) if kind_of(n) in DRIFTS else n for n in free]
         scattered = [scattered_parameter(name) for name in free if kind_of(name) == "scatter"]
@@ -91,6 +97,23 @@ class Likelihood:
         self._averager = Averager(self.sweeper)
         self._rows = [self.sweeper.free.index(name) for name in swept]
         self._drifts = {i: indices_of(name)[0] for i, name in enumerate(free) if kind_of(name) in DRIFTS}
+
+    def parts(self, batch: Batch) -> Iterator["Part"]:
+        """Of a sweep: each condition's likelihood, with its shots."""
+        model = self.hypothesis.model
+        assert isinstance(model, SweptModel)
+        for condition, rows in rows_by_condition(model, batch.shots) if len(batch) else [(0, batch.index)]:
+            if condition not in self._conditions:
+                names = local_names(model, condition, self.free)
+                own = Likelihood(self.hypothesis.at(condition), list(dict.fromkeys(names.values())))
+                self._conditions[condition] = own, names
+            yield Part(*self._conditions[condition], rows, batch.select(rows))
+
+    def over_time(self, batch: Batch, find: Callable[["Likelihood", Batch], Tensor], held: bool = True) -> Tensor:
+        """What `find` gives for each shot and time, under each shot's own condition."""
+        if not self.is_swept:
+            return find(self, batch)
+        return gathered([(part.rows, find(part.likelihood, part.batch)) for part in self.parts(batch)], held)
 
     def unscored(self, batch: Batch) -> Tensor:
         """How many leading bins of each shot are taken as given. For a piece of a record, those of the piece before."""
@@ -105,24 +128,35 @@ class Likelihood:
         given = self._averager.run(replace(batch, length=batch.length.minimum(self.unscored(batch))), "record", scores)
         return Scored(whole.log - given.log, whole.values - given.values if scores else whole.values, whole.rejected)
 
-    def evaluate(self, batch: Batch, keep_states: bool = False) -> Outcome:
-        """Filter a batch. All but the states come back on the CPU."""
+    def evaluate(self, batch: Batch, every_bin: bool = False) -> Outcome:
+        """Filter a batch. The results come back on the CPU. With `every_bin`, no observed bin is taken as given."""
+        if self.is_swept:
+            found = [(part.rows, part.likelihood.evaluate(part.batch, every_bin)) for part in self.parts(batch)]
+            return Outcome(*(gathered([(rows, each[i]) for rows, each in found]) for i in range(len(Outcome._fields))))
         prepared = self.hypothesis.prepared(batch)
-        record, final, rejected = self._run(prepared, "record", scores=False)
+        record, final, rejected = (self._averager.run if every_bin else self._run)(prepared, "record", scores=False)
         effect = self.sweeper.effects[self.sweeper.rows(prepared)[1].cpu()]
-        probability = outcome_probability(effect, final.T).clamp(max=1)
-        return Outcome(self.states(batch) if keep_states else None, probability, record, rejected, final.T)
+        return Outcome(outcome_probability(effect, final.T).clamp(max=1), record, rejected, final.T)
 
     def states(self, batch: Batch) -> Tensor:
         """The filter's own states v after each sample, (shots, samples + 1, D)."""
-        return filtered_states(self.sweeper, batch)
+        filtered = long_states if batch.longest > LONGEST_SWEPT else filtered_states
+        return self.over_time(batch, lambda own, part: filtered(own.sweeper, part))
 
-    def observables(self, states: Tensor) -> Tensor:
-        """The trajectories that those states stand for, (shots, samples + 1, observables)."""
-        return observables_of(self.sweeper, states)
+    def trajectories(self, batch: Batch) -> Tensor:
+        """What those states stand for, (shots, samples + 1, observables)."""
+        return self.over_time(batch, lambda own, part: observables_of(own.sweeper, own.states(part)))
 
     def scores(self, batch: Batch, target: Target) -> Tensor:
         """For each shot: 1, its log-likelihood, and its score for each free number. (shots, 2 + free), float64."""
+        if self.is_swept:
+            table = torch.zeros(len(batch), 2 + len(self.free), dtype=torch.float64, device="cpu")
+            for own, names, shots, part in self.parts(batch):
+                columns = [0, 1, *(2 + own.free.index(name) for name in names.values())]
+                table[torch.from_numpy(shots)[:, None], [0, 1, *(2 + i for i in names)]] = own.scores(part, target)[
+                    :, columns
+                ]
+            return table
         log, scores, _ = self._run(self.hypothesis.prepared(batch), target, scores=bool(self.free))
         rows = torch.ones(2 + len(self.free), len(batch), dtype=torch.float64, device="cpu")
         rows[1], rows[2:] = log, scores[self._rows]
@@ -144,11 +178,22 @@ class Likelihood:
         return Totals.unpack(torch.stack([self.packed_totals(batch, target) for batch in batches]).sum(0))
 
 
+class Part(NamedTuple):
+    """One condition: its likelihood, its names for the sweep's free numbers by their place, and its shots."""
+
+    likelihood: Likelihood
+    names: dict[int, str]
+    rows: NDArray[np.int64]
+    batch: Batch
+
+
 def master_equation_probability(hypothesis: Hypothesis, shots: Shots) -> Array:
     """The probability of each observed outcome when the record is ignored."""
-    sweeper, probability = unobserving(hypothesis), np.empty(len(shots))
-    for batch in batches(shots):
-        probability[batch.index] = sweeper.run(hypothesis.prepared(batch), "outcome", scores=False).log.exp().numpy()
+    probability = np.empty(len(shots))
+    for own, parts in by_condition(hypothesis, list(batches(shots))):
+        sweeper = unobserving(own)
+        for batch in parts:
+            probability[batch.index] = sweeper.run(own.prepared(batch), "outcome", scores=False).log.exp().numpy()
     return probability
 
 

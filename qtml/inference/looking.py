@@ -8,6 +8,7 @@ from qtml.detector.mean_lines import MeanLines
 from qtml.detector.spectrum import advised_rebin, colour_of
 from qtml.errors import QtmlError
 from qtml.inference.plan import Plan
+from qtml.labels import STEADY
 from qtml.physics.model import DeviceModel, tensors_of
 from qtml.physics.operators import operator
 from qtml.shots.shots import Shots
@@ -39,6 +40,8 @@ def carrier_of(model: DeviceModel, shots: Shots) -> float | None:
     """The frequency in MHz, if the qubit's signal has not been demodulated."""
     measured = [operator(m[0]) for m in model.operators(tensors_of(model)).measured]
     if shots.channels > 2 or len(measured) > 1 or shots.waveforms is not None or not shots.longest:
+        return None
+    if STEADY in shots.preparations:  # With no trigger, no mean record shows a carrier.
         return None
     (c,) = measured
     oscillates = any(p.scan == "frequency" and (p.free or p.value) for p in model.parameters.values())

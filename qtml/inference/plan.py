@@ -36,6 +36,7 @@ class Plan:
         all_shots: Whether the terms are chosen on all the shots, and not on a large sample.
         tries_cavity: Whether a readout cavity is among the model's optional terms.
         is_steady: Whether the shots start in the steady state, so that no term may depend on the time within one.
+        vary: The parameters that have one value for each condition.
     """
 
     detector: Detector | None = None
@@ -47,6 +48,7 @@ class Plan:
     all_shots: bool = True
     tries_cavity: bool = True
     is_steady: bool = False
+    vary: tuple[str, ...] = ()
 
     def for_shots(self, shots: Shots) -> "Plan":
         """In the steady state nothing marks the time, so there is no delay to learn."""

@@ -120,4 +120,4 @@ def _comparable(hypothesis: Hypothesis, order: int) -> Hypothesis:
 
 def _trajectories(likelihood: Likelihood, batch: Batch) -> torch.Tensor:
     longest = Batch.of(batch.shots[:32])
-    return likelihood.observables(likelihood.states(longest))[longest.valid]
+    return likelihood.trajectories(longest)[longest.valid]

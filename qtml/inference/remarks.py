@@ -11,6 +11,9 @@ from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.survey import Selection, Survey
 from qtml.inference.terms import RELAXATION, UNSEEN, WHITENING, Term
 from qtml.inference.uncertainty import Estimate
+from qtml.labels import STEADY
+from qtml.physics.models.swept import SweptModel
+from qtml.shots.shots import Shots
 from qtml.tables import with_error
 
 WORTH_SAYING = 0.05  # The share of an error that a T1 must take off.
@@ -39,6 +42,8 @@ def _cavity(hypothesis: Hypothesis) -> dict[str, AddedTerm]:
 def _size(term: Term, levels: int, estimate: Estimate) -> str:
     hypothesis, names = estimate.hypothesis, term.numbers(levels)
     apparatus, kind, values = hypothesis.apparatus, kind_of(names[0]), hypothesis.vector(names)
+    if kind == "differs":
+        return f"{len(names)} numbers"
     first = with_error(values[0], float(estimate.stderr[estimate.names.index(names[0])]))
     match kind:
         case None:
@@ -72,8 +77,9 @@ def _size(term: Term, levels: int, estimate: Estimate) -> str:
     ) + " r.m.s."
 
 
-def remarks(hypothesis: Hypothesis, findings: Findings) -> list[str]:
-    lines = [_of_rebinning(hypothesis), _of_dephasing(hypothesis, findings), _of_relaxation(hypothesis, findings)]
+def remarks(hypothesis: Hypothesis, findings: Findings, shots: Shots) -> list[str]:
+    lines = [_of_rebinning(hypothesis), _of_conditions(hypothesis, shots), _of_signs(hypothesis, shots)]
+    lines += [_of_dephasing(hypothesis, findings), _of_relaxation(hypothesis, findings)]
     return [line for line in lines if line]
 
 
@@ -86,9 +92,27 @@ def _of_rebinning(hypothesis: Hypothesis) -> str | None:
     )
 
 
+def _of_conditions(hypothesis: Hypothesis, shots: Shots) -> str | None:
+    if len(shots.conditions) < 2 or isinstance(hypothesis.model, SweptModel):
+        return None
+    return (
+        "The shots have several conditions, but one value was fitted for all. Name what differs: --model.vary '[NAME]'"
+    )
+
+
+def _of_signs(hypothesis: Hypothesis, shots: Shots) -> str | None:
+    if shots.preparations != (STEADY,):
+        return None
+    return (
+        "With no preparation, the records cannot tell the sign of a frequency, nor which level is the ground state. "
+        "Frequencies are taken as positive, and the level that is seen more often as the ground state."
+    )
+
+
 def _of_dephasing(hypothesis: Hypothesis, findings: Findings) -> str | None:
     shown, other = findings.parameters, hypothesis.model.parameters.get(UNSEEN)
-    if not all(name in shown and shown[name].stderr for name in ("gamma_d", "eta")) or UNSEEN in shown:
+    fitted = {name.partition("[")[0] for name, quantity in shown.items() if quantity.stderr}
+    if not fitted >= {"gamma_d", "eta"} or UNSEEN in shown:
         return None
     remedy = "" if other is None else " T2 from a Ramsey experiment separates them: --model.known.t2 '[VALUE, ERROR]'"
     return f"Nothing fixes gamma_phi, so gamma_d is all the dephasing, and eta is a lower bound.{remedy}"

@@ -29,6 +29,7 @@ MOST_PREPARATIONS = 24
 LONGEST_DELAY = 16  # Bins.
 LONGEST_GAP = 6  # Bins of unrecorded evolution.
 GAP_SHARE = 0.1  # What the readouts must gain by a gap. A smaller one is within reach of the climb.
+MIRROR_SHARE = 0.01  # What the records must gain by the other sign of Q. A signal in I alone gains only by rounding.
 DELAY_PRICE = 8.0  # In log-likelihood: a delay of whole bins must be plain to see.
 OPTIONAL_PRICE = 10.0  # The same for a term that the model holds at zero.
 TURNS = 24  # Directions tried in the plane of two frequencies.
@@ -45,12 +46,16 @@ class _Means(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """For each point: its log-likelihood, its best delay and gap in bins, and each IQ pair's (or channel's) overlap."""
+    """For each point: its log-likelihood, and its best delay and gap in bins.
+
+    Then for each IQ pair or lone channel: the overlap of data and model, and whether that took the other sign of Q.
+    """
 
     total: Tensor
     delay: Tensor
     gap: Tensor
     overlap: Tensor
+    mirror: Tensor
 
 
 def _shifted(series: Tensor, bins: int) -> Tensor:
@@ -96,6 +101,7 @@ class Scan:
         # For each IQ pair or lone channel: whether its angle, or its sign, is to be found.
         keys = ["angle" if width == 2 else "mirrored" for width in hypothesis.calibration.widths]
         self.turns = torch.tensor([detector is not None and detector.learns(key) for key in keys])
+        self.mirrors = torch.tensor([bool(detector and detector.learns("mirrored")) and key == "angle" for key in keys])
         self.shifts = (
             [round(hypothesis.calibration.delay[0] / hypothesis.dt)] if hypothesis.calibration.delay[0] > 0 else [0]
         )
@@ -227,6 +233,7 @@ class Scan:
             return torch.stack([_shifted(data, n) for n in self.shifts]).flatten(1, 3)
 
         signal, sums = self.by_group(signal), self.by_group(sums)
+        signal, sums = torch.cat([signal, signal], dim=-1), torch.cat([sums, sums.conj()], dim=-1)  # Both signs of Q.
         weights, total = early(counts), counts.sum().clamp(min=1)
         overlap = torch.einsum("nic,sic->nsc", signal.conj(), early(sums))
         power = torch.einsum("nic,si->nsc", signal.abs().square(), weights)
@@ -241,16 +248,21 @@ class Scan:
             mean = torch.einsum("nic,si->nsc", signal, weights.to(signal.dtype)) / total
             overlap = overlap - mean.conj() * sums.sum((0, 1, 2))
             power = (power - total * mean.abs().square()).maximum(1e-3 * power)
+        overlap, power = (x.unflatten(-1, (2, -1)) for x in (overlap, power))
         explained = torch.where(self.turns, overlap.abs(), overlap.real.clamp(min=0)).square() / (2 * power + 1e-12)
+        explained[:, :, 1] = explained[:, :, 1] * (1 - MIRROR_SHARE) * self.mirrors - DELAY_PRICE
+        explained, mirror = explained.max(2)
+        overlap = torch.where(mirror == 1, overlap[:, :, 1], overlap[:, :, 0])
         from_records, shift = (explained.sum(-1) - DELAY_PRICE * (torch.arange(len(self.shifts)) > 0)).max(1)
-        delay = torch.tensor(self.shifts)[shift]
-        return Evidence((from_outcomes + from_records).double(), delay, gap, overlap[torch.arange(len(points)), shift])
+        delay, best = torch.tensor(self.shifts)[shift], (torch.arange(len(points)), shift)
+        return Evidence((from_outcomes + from_records).double(), delay, gap, overlap[best], mirror[best] == 1)
 
     def oriented(self, point: Tensor) -> Hypothesis:
         """At these values of the model, with the angle, the delay and the gap that suit them."""
-        _, delay, gap, overlap = self.evidence(point[None])
+        _, delay, gap, overlap, mirror = self.evidence(point[None])
         hypothesis = self.hypothesis.with_vector(list(self.hypothesis.model.parameters), point)
-        calibration = hypothesis.calibration.turned((overlap[0].angle() * self.turns).double().numpy())
+        calibration = replace(hypothesis.calibration, mirrored=hypothesis.calibration.mirrored ^ mirror[0].numpy())
+        calibration = calibration.turned((overlap[0].angle() * self.turns).double().numpy())
         if len(self.shifts) > 1:
             calibration = replace(calibration, delay=np.array([int(delay) * hypothesis.dt]))
         apparatus = hypothesis.apparatus

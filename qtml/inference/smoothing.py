@@ -50,6 +50,8 @@ def _retrodict(observable: Tensor, states: Tensor, effects: Tensor) -> Tensor:
 
 def smoothed(likelihood: Likelihood, batch: Batch) -> Tensor:
     """Each observable's expected result at each time, given the whole shot, (shots, samples + 1, observables)."""
+    if likelihood.is_swept:
+        return likelihood.over_time(batch, smoothed)
     if likelihood.hypothesis.space:  # A measurement in mid-shot would take the state out of a reduced space.
         likelihood = Likelihood(replace(likelihood.hypothesis, space=None))
     sweeper, labels = likelihood.sweeper, likelihood.hypothesis.labels

@@ -14,6 +14,7 @@ from qtml.detector.drift import generators
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.ingredients import end_names, ingredients
 from qtml.kernels.sweep import is_fused, sweep
+from qtml.physics.expansion import STRONG_SIDE
 from qtml.physics.strong import weight_offset
 from qtml.physics.sweep import Filter, Objective, Records, Sweep, effect_gradient, outcome_probability
 from qtml.shots.batch import Batch
@@ -22,6 +23,7 @@ Target = Literal["outcome", "record", "joint"]
 
 DIFFERENCE_STEP = 1e-5  # Of a number's typical size.
 NEGLIGIBLE = 1e-13  # An entry of the maps that stays below this vanishes by symmetry.
+FAINT = 1e-6  # Of a large system's maps, most entries are fainter, and change no state by as much as the series' cut.
 GROUP_FLOATS = 2**26  # Bounds the memory of a sweep.
 
 
@@ -74,6 +76,9 @@ class Sweeper:
         with torch.no_grad():
             made = ingredients(hypothesis, points[:, : len(own)], points[:, len(own) :])
         support = made.maps.abs().amax(0) > NEGLIGIBLE
+        if support.shape[-1] > STRONG_SIDE:
+            slopes = (made.maps - made.maps[0]).abs().amax(0) / DIFFERENCE_STEP
+            support = (made.maps[0].abs() > FAINT) | (slopes > 10 * FAINT)
         self.initial, self.effects, self.advance, self.substeps = (field[0] for field in made[1:])
         self._d_maps, self._d_initial, self._d_effects = (
             torch.tensordot(field.movedim(0, -1), weights, 1) for field in (made.maps[:, support], *made[1:3])
@@ -83,7 +88,7 @@ class Sweeper:
         self.filter = Filter(
             hypothesis.scheme,
             hypothesis.expansion,
-            made.maps[0],
+            made.maps[0] * support,
             support,
             hypothesis.whitening,
             hypothesis.drive_range and hypothesis.drive_range[0],

@@ -6,7 +6,7 @@ from typing import Literal
 
 from scipy.stats import chi2
 
-from qtml.detector.apparatus import ENDS, MEANS, indices_of, kind_of, number
+from qtml.detector.apparatus import ENDS, MEANS, differing, indices_of, kind_of, number
 from qtml.detector.known import LARGEST_ORDER
 from qtml.detector.shapes import onset_end
 from qtml.inference.hypothesis import DELAY, Hypothesis
@@ -15,6 +15,7 @@ from qtml.inference.shared_mean import tone_numbers
 from qtml.physics.ends import z_operators
 from qtml.physics.expansion import MOST_TERMS
 from qtml.physics.model import is_optional
+from qtml.physics.models.swept import SweptModel
 
 # The chance that a term which is not there gets added. A flaw of the apparatus is the likelier, so it has precedence.
 FALSE_ALARM = {"apparatus": 1e-3, "model": 3e-4}
@@ -22,6 +23,7 @@ LAG_PRICE = 3.7  # Of each coefficient, in twice the log-likelihood. White I and
 PROBE_NUMBERS = 16  # How many further coefficients of the whitening filter are tried at a time.
 MOST_MEAN_SHAPES = 32
 MOST_DRIFT_SHAPES = 16  # What is faster acts like an offset of each shot's own.
+MOST_DIFFERENCES = 200  # Numbers of one term that tells the conditions of a sweep apart.
 UNSEEN = "gamma_phi"  # At one strength of the measurement, no data tell it from Γ_d.
 RELAXATION = ("gamma_up", "gamma_down")
 WHITENING = "whitening"
@@ -95,6 +97,8 @@ def apparatus_terms(hypothesis: Hypothesis, plan: Plan, shots: int, tones: Seque
         terms.append(Term("onset", "apparatus", onset, "the measurement's strength sets in gradually"))
     if plan.detector is not None:
         terms += _detector_terms(hypothesis, shots, tones)
+    if isinstance(hypothesis.model, SweptModel):
+        terms += _condition_terms(hypothesis, plan, len(hypothesis.model.conditions))
     untimely = (*ENDS, *MEANS, "onset") if plan.is_steady else ()
     return [term for term in terms if term.levels and kind_of(term.levels[0][0]) not in untimely]
 
@@ -117,6 +121,7 @@ def _scatter_terms(hypothesis: Hypothesis) -> list[Term]:
     for name, p in hypothesis.model.parameters.items():
         is_frequency = p.scan == "frequency" and p.low < -abs(p.value) - hypothesis.rate
         in_use = number("scatter", name) in hypothesis.apparatus.numbers
+        is_frequency &= not (isinstance(hypothesis.model, SweptModel) and name not in hypothesis.model.model.parameters)
         if in_use or (is_frequency and (p.free or p.value or name == "detuning")):
             meaning = f"{name} differs from shot to shot"
             terms.append(Term(f"scatter of {name}", "apparatus", [[number("scatter", name)]], meaning))
@@ -148,6 +153,27 @@ def _detector_terms(hypothesis: Hypothesis, shots: int, tones: Sequence[int]) ->
         drift = levels(f"drift_{what}", width, 4, MOST_DRIFT_SHAPES)
         terms.append(Term(f"{what} drift", "apparatus", drift, f"the {what} changes over the acquisition"))
     return terms
+
+
+def _condition_terms(hypothesis: Hypothesis, plan: Plan, conditions: int) -> list[Term]:
+    """What may differ between the conditions beside the offset, which always does."""
+    calibration, apparatus = hypothesis.calibration.values(), hypothesis.apparatus
+    in_use = [differing(name)[1] for name in apparatus.names("differs")]
+    groups = {
+        what: [n for n in calibration if n.split(".")[1] == what and plan.learns(what)] for what in ("gain", "angle")
+    }
+    for what, kinds in (("mean record", MEANS), ("turn", ("start_turn", "end_turn"))):
+        groups[what] = list(dict.fromkeys([*(n for n in in_use if kind_of(n) in kinds), *apparatus.names(*kinds)]))
+    return [
+        Term(
+            f"{what} by condition",
+            "apparatus",
+            [[number("differs", k, name) for name in names for k in range(1, conditions)]],
+            f"the {what} differs between the conditions",
+        )
+        for what, names in groups.items()
+        if 0 < len(names) * (conditions - 1) <= MOST_DIFFERENCES
+    ]
 
 
 def with_levels(hypothesis: Hypothesis, terms: Sequence[Term], choice: Choice | None = None) -> Hypothesis:

@@ -15,6 +15,7 @@ from qtml.detector.rebinning import coarse_batch
 from qtml.errors import QtmlError
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
+from qtml.inference.live import LONGEST_SWEPT
 from qtml.inference.reducing import for_filtering
 from qtml.inference.smoothing import smoothed
 from qtml.physics.model import DeviceModel
@@ -52,9 +53,12 @@ def collect(
 
 def warn_of_units(shots: Shots, calibration: Calibration) -> None:
     """Say so if the records' noise is plainly not of the size that the calibration expects."""
-    batch = coarse_batch(Batch.of(shots.spread(64)), calibration.rebin)
-    batch = replace(batch, length=batch.length.clamp(max=256), whitening=calibration.as_whitening(batch.dt))
-    increments = batch.record[batch.valid[:, 1:]]
+    some = shots.spread(64)
+    batch = coarse_batch(
+        Batch.of(replace(some, length=some.length.clip(max=256 * calibration.rebin))), calibration.rebin
+    )
+    batch = replace(batch, whitening=calibration.as_whitening(batch.dt))
+    increments = batch.record.diff(dim=1)[batch.valid[:, 2:]] / 2**0.5  # A slow signal, however strong, drops out.
     if (
         increments.numel() >= 200
         and not 0.6 < (size := float(increments.abs().median()) / 0.6745 / batch.dt**0.5) < 1.7
@@ -88,10 +92,9 @@ def filter_shots(
     def predict(batch: Batch) -> Tensor:
         if smooth:
             return smoothed(likelihood, batch)
-        found = likelihood.evaluate(batch, keep_states=True)
-        assert found.states is not None
-        rejected.append(int(found.rejected.sum()))
-        return likelihood.observables(found.states)
+        if batch.longest <= LONGEST_SWEPT:
+            rejected.append(int(likelihood.evaluate(batch).rejected.sum()))
+        return likelihood.trajectories(batch)
 
     trajectories = collect(shots, predict, len(likelihood.hypothesis.labels.observables))
     if sum(rejected):

@@ -24,7 +24,7 @@ SAMPLES = 400_000
 MOST_WINDOWS = 20_000  # To which two levels are fitted.
 RESOLVED = 6.0  # A distance of the levels, in standard deviations, that no longer window needs to improve.
 SEEN = 15.0  # What two levels must gain over one, in log-likelihood.
-SETTLING = 4  # Bins after a jump.
+SETTLING = 4  # Bins to either side of a jump, which an amplifier smears.
 
 
 class _Levels(NamedTuple):
@@ -108,7 +108,10 @@ def _noise(x: Array, levels: _Levels, like: Shots) -> Shots:
     samples = np.pad(x, ((0, 0), (0, levels.width), (0, 0)))[:, : state.shape[1]] - levels.centres[state]
     edges = np.flatnonzero(np.diff(state.ravel(), prepend=-1))
     stays = state.ravel()[edges[:-1]] >= 0
-    start, stop = edges[:-1][stays] + max(levels.width // 2, SETTLING), edges[1:][stays] - (levels.width + 1) // 2
+    start, stop = (
+        edges[:-1][stays] + max(levels.width // 2, SETTLING),
+        edges[1:][stays] - max(levels.width // 2, SETTLING),
+    )
     zeros = np.zeros(len(start), np.int16)
     flat = samples.reshape(-1, like.channels).astype(np.float32)
     return Shots(

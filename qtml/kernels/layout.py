@@ -26,7 +26,7 @@ def products_of(expansion: Expansion, maps: NDArray[np.float32], support: NDArra
     return products._replace(maps=forward, transposed=backward)
 
 
-def _recurrence(expansion: Expansion) -> NDArray[np.int64]:
+def recurrence_of(expansion: Expansion) -> NDArray[np.int64]:
     return np.column_stack([np.reshape(expansion.recurrence, (-1, 4)), expansion.degrees[1:]]).astype(
         np.int64, order="C"
     )
@@ -42,7 +42,7 @@ def _sparse_sums(expansion: Expansion, support: bytes) -> tuple[Series, Any, Any
         rows += [[(i, 16 * f + e, n) for f, n, i in slopes if mask[f, e]] for e in range(16)]
     terms, sources, factors = np.array([item for row in rows for item in row], np.int64).T.copy()
     bounds = np.cumsum([0, *map(len, rows)]).astype(np.uint32)
-    series = Series(bounds, terms, None, _recurrence(expansion), expansion.unobserved)
+    series = Series(bounds, terms, None, recurrence_of(expansion), expansion.unobserved)
     return series, sources, factors.astype(np.float32), np.argsort(sources[: bounds[16]])
 
 
@@ -60,5 +60,5 @@ def _segmented(expansion: Expansion, support: bytes, side: int) -> Products:
         return Segments(np.append(0, kept.sum(-1).cumsum()), np.nonzero(kept)[2].copy(), runs[kept])
 
     forward = segments(places)
-    others = (_recurrence(expansion), np.array(expansion.slopes, np.int64).reshape(-1, 4), expansion.unobserved)
+    others = (recurrence_of(expansion), np.array(expansion.slopes, np.int64).reshape(-1, 4), expansion.unobserved)
     return Products(forward, segments(places.transpose(0, 2, 1)), forward.values.ravel(), *others)

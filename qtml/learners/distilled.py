@@ -38,7 +38,7 @@ class DistilledLearner(SDELearner):
     """
 
     fitter: AdamEnsemble
-    rebins = False
+    rebins = takes_pieces = False
 
     def __init__(
         self,

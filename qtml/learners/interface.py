@@ -17,7 +17,7 @@ from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
-from qtml.inference.states import predicted_signal
+from qtml.inference.states import observables_of, predicted_signal
 from qtml.inference.trajectories import collect, warn_of_units
 from qtml.labels import AXES, CARDINAL_STATES, PREPARATIONS
 from qtml.learners.hardware import full_precision, weights_within_memory
@@ -114,7 +114,9 @@ class LearnerInterface(Rebuildable, LightningModule):
             self._physics[kind] = Likelihood(fitted.for_shots(batch.shots))
         likelihood = self._physics[kind]
         states = likelihood.states(batch)
-        return likelihood.observables(states), predicted_signal(likelihood.sweeper.filter, states) * batch.dt**0.5
+        return observables_of(likelihood.sweeper, states), predicted_signal(
+            likelihood.sweeper.filter, states
+        ) * batch.dt**0.5
 
     @property
     def device_model(self) -> DeviceModel | None:
@@ -196,6 +198,10 @@ class LearnerInterface(Rebuildable, LightningModule):
         """What the learner says of a calibrated batch. It may leave out the `states` if they are not asked for."""
         bloch = self._checked_forward(batch)[..., :3]
         return Prediction(bloch, readout_probability(bloch, batch))
+
+    def extra_predictions(self, shots: Shots) -> dict[str, NDArray[Any]]:
+        """Arrays that `predict` writes beside the trajectories."""
+        return {}
 
     def fitted_hypothesis(self) -> Hypothesis | None:
         """The device model and the calibration that go with this learner."""

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
 
 from qtml.datamodules.base import ShotsDataModule
@@ -14,25 +14,33 @@ from qtml.detector.calibration import Calibration
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.inference.assessment import assess
+from qtml.inference.assignment import assignment_errors, excited_probability
 from qtml.inference.findings import Findings
 from qtml.inference.fitting import prepare
 from qtml.inference.hypothesis import Hypothesis
+from qtml.inference.jumps import describe_jumps, is_undriven, jump_table
 from qtml.inference.known import freed_by, parse_known
 from qtml.inference.likelihood import Likelihood, require_readout
+from qtml.inference.live import LONGEST_SWEPT
 from qtml.inference.plan import Plan
 from qtml.inference.reducing import for_filtering
 from qtml.inference.smoothing import smoothed
 from qtml.inference.start import random_starts
+from qtml.inference.sweep_start import varied_parameters
 from qtml.inference.sweeper import Target
+from qtml.labels import STEADY
 from qtml.learners.adam import AdamEnsemble
 from qtml.learners.base import Learner, Schedule
+from qtml.learners.device_stream import DeviceStream
 from qtml.learners.ensemble import Ensemble
 from qtml.learners.fisher import FisherEnsemble
-from qtml.learners.interface import LearnerInterface, data_of, require_sampling
+from qtml.learners.interface import LearnerInterface, data_of, require_causal, require_sampling
 from qtml.learners.metrics import Prediction
 from qtml.learners.requirements import require_whole_passes
+from qtml.learners.stream import Stream
 from qtml.physics.model import DeviceModel, with_free
 from qtml.physics.models.rabi import RabiModel
+from qtml.physics.models.swept import SweptModel
 from qtml.physics.sweep import Scheme
 from qtml.physics.system import Labels
 from qtml.recipe import class_name
@@ -61,6 +69,7 @@ class SDELearner(Learner):
         schedule: Of Adam: `constant` or `one_cycle`.
         extend: Add the terms that the data ask for: the apparatus's, and with `fisher` the model's optional ones.
         known: Values measured elsewhere, each as [value, standard error]: of parameters, or of `t1` and `t2` in µs.
+        vary: Parameters that get one value for each condition of the shots, as `name[condition]`.
     """
 
     given_device_model: DeviceModel
@@ -79,6 +88,7 @@ class SDELearner(Learner):
         schedule: Schedule = "constant",
         extend: bool = False,
         known: dict[str, list[float]] | None = None,
+        vary: list[str] | None = None,
     ) -> None:
         super().__init__(learning_rate, schedule, device_model or RabiModel())
         if optimizer not in ("fisher", "adam") or ensemble < 1:
@@ -91,6 +101,13 @@ class SDELearner(Learner):
         if known and optimizer == "adam":
             raise QtmlError("Adam cannot heed `known`. Use `optimizer: fisher`, or give the values in the model.")
         self.extend, self._known = extend, parse_known(known, self.given_device_model)
+        self._vary = varied_parameters(self.given_device_model, vary)
+        if vary and (optimizer == "adam" or ensemble > 1 or not search):
+            raise QtmlError("`vary` needs `optimizer: fisher` with its `search`, and no `ensemble`. Leave those out.")
+        if both := [name for each in self._known for name in each.weights if name in self._vary]:
+            raise QtmlError(
+                f"`known` gives one value of {both[0]}, and `vary` asks for several. Leave one of them out."
+            )
         self.objective, self.scheme, self.search = objective, scheme, search and ensemble == 1
         memory_room("Give a smaller `ensemble`.").claim(ensemble * MEMBER_BYTES, f"An ensemble of {ensemble:,} models")
         # Adam's weights. Fisher scoring keeps its own in float64.
@@ -98,6 +115,7 @@ class SDELearner(Learner):
         self.fitter: Ensemble = {"fisher": FisherEnsemble, "adam": AdamEnsemble}[optimizer](self, ensemble, objective)
         self.automatic_optimization = self.keeps_best_weights = self.fitter.by_gradients
         self.takes_whole_passes = not self.fitter.by_gradients
+        self._drive_limits: NDArray[np.float32] | None = None  # The least and greatest drive of the fit, as waveforms.
         self._chosen_at: int | None = None  # The step at which the ensemble's best member was last chosen.
 
     def trajectories(self, shots: Shots, *, smooth: bool = False) -> NDArray[np.float32]:
@@ -110,7 +128,42 @@ class SDELearner(Learner):
         """
         if smooth:
             return self.collect_states(shots, lambda batch: smoothed(self._likelihood(batch.shots), batch))
-        return super().trajectories(shots)
+        return self.collect_states(shots, lambda batch: self._likelihood(batch.shots).trajectories(batch))
+
+    def stream(self, preparation: str | ArrayLike = STEADY, condition: str | float | None = None) -> Stream:
+        """A live filter of one shot. Its `update(samples, drive=None)` gives the states that `trajectories` would.
+
+        A drift of the detector is not corrected. A drive must stay within the range that was fitted.
+
+        Args:
+            preparation: A label such as `+z` or `steady`; or a Bloch vector, a ket or a density matrix.
+            condition: For the fit of a sweep.
+        """
+        require_causal(self)
+        hypothesis = self.fitter.hypothesis(self.fitter.chosen)
+        return DeviceStream(replace(hypothesis, waveforms=self._drive_limits), preparation, condition)
+
+    def jumps(self, shots: Shots) -> NDArray[np.void]:
+        """The jumps of an undriven qubit's likeliest path, as rows of `shot`, `time` in µs and `excited` afterwards."""
+        return jump_table(self._undriven(shots), shots)
+
+    def excited_probability(self, shots: Shots) -> NDArray[np.float64]:
+        """For each trace of an undriven qubit, the probability that it began excited. Its label is not used."""
+        return excited_probability(self._undriven(shots), shots)
+
+    def _undriven(self, shots: Shots) -> Hypothesis:
+        if not isinstance(shots, Shots):
+            raise QtmlError(f"`shots` is a {type(shots).__name__}. Pass what `qtml.load_shots` returns.")
+        self.require_shots(shots)
+        if not is_undriven(hypothesis := self.fitter.hypothesis_for(shots, self.fitter.chosen)):
+            raise QtmlError("Only an undriven qubit has jumps and one initial level. Fit it with configs/jumps.yaml.")
+        return hypothesis
+
+    def extra_predictions(self, shots: Shots) -> dict[str, NDArray[Any]]:
+        if not is_undriven(self.fitter.hypothesis_for(shots, self.fitter.chosen)):
+            return {}
+        initial = {"excited_probability": self.excited_probability(shots)} if shots.longest <= LONGEST_SWEPT else {}
+        return {"jumps": self.jumps(shots)} | initial
 
     @torch.compiler.disable
     def forward(self, batch: Batch) -> Tensor:
@@ -129,9 +182,10 @@ class SDELearner(Learner):
 
     def prediction_of(self, batch: Batch, states: bool = True) -> Prediction:
         likelihood = self._likelihood(batch.shots)
-        found = likelihood.evaluate(batch, states)
-        observables = None if found.states is None else likelihood.observables(found.states)
-        return Prediction(observables, found.probability, found.record)
+        if batch.longest > LONGEST_SWEPT and states and not batch.shots.has_readout:
+            return Prediction(likelihood.trajectories(batch), torch.ones(len(batch), dtype=torch.float64, device="cpu"))
+        found = likelihood.evaluate(batch)
+        return Prediction(likelihood.trajectories(batch) if states else None, found.probability, found.record)
 
     def training_losses(self, batch: Batch) -> dict[str, Tensor]:
         assert isinstance(self.fitter, AdamEnsemble)
@@ -162,7 +216,7 @@ class SDELearner(Learner):
 
     def _plan(self, detector: Detector | None) -> Plan:
         plan = Plan(detector, self.objective, self.scheme, self.search, rebin=self.rebins, tries_cavity=self.search)
-        return replace(plan, extend=self.fitter.extends) if self.extend else plan
+        return replace(plan, extend=self.fitter.extends if self.extend else "nothing", vary=self._vary)
 
     def prepare_fit(self, shots: Shots, detector: Detector | None) -> None:
         require_readout(self.objective, shots.has_readout)
@@ -173,15 +227,19 @@ class SDELearner(Learner):
             start = start.with_vector(model.free, [model.values[name] for name in model.free])
         if not self.search or self.fitter.by_gradients:  # The climb may end far from where a space was chosen.
             start = for_filtering(replace(start, space=None))
+        drives = shots.waveforms
+        self._drive_limits = None if drives is None else np.array([[drives.min((0, 1))], [drives.max((0, 1))]])
         own, size = plan.device_names(start.model), self.fitter.size
         members = [start] if size == 1 else random_starts(start, own, size)
         self.fitter.begin(members, plan.free(start) if self.fitter.learns_detector else own)
 
     def fitted_state(self) -> dict[str, Any]:
-        return super().fitted_state() | self.fitter.state()
+        limits = {} if self._drive_limits is None else {"drive_limits": self._drive_limits.tolist()}
+        return super().fitted_state() | self.fitter.state() | limits
 
     def load_fitted_state(self, state: dict[str, Any]) -> None:
         super().load_fitted_state(state)
+        self._drive_limits = np.array(state["drive_limits"], np.float32) if "drive_limits" in state else None
         model, calibration = (
             with_free(self.given_device_model, freed_by(self._known)),
             Calibration.identity(self.channels),
@@ -196,7 +254,7 @@ class SDELearner(Learner):
         hypothesis = replace(fitter.hypothesis(fitter.chosen), waveforms=data.train.waveforms)
         models = [fitter.hypothesis(i).model for i in range(fitter.size)]
         return DeviceResults(
-            model=class_name(type(hypothesis.model)),
+            model=class_name(type(model.model if isinstance(model := hypothesis.model, SweptModel) else model)),
             ensemble=Spread.of(models, fitter.chosen, fitter.losses) if fitter.size > 1 else None,
             operators=operators_of(hypothesis.model, data.device),
             **vars(self.assess_fit(hypothesis, data)),
@@ -205,7 +263,12 @@ class SDELearner(Learner):
     def assess_fit(self, hypothesis: Hypothesis, data: ShotsDataModule) -> Findings:
         """The parameters with their errors, and the checks."""
         log.info("Estimating the errors and checking the fit")
-        return assess(hypothesis, data.train, self._plan(data.detector), self.fitter.learns_detector, self.device)
+        found = assess(hypothesis, data.train, self._plan(data.detector), self.fitter.learns_detector, self.device)
+        if self._vary or not is_undriven(hypothesis):
+            return found
+        held_out = data.val if len(data.val) else data.test
+        assignment = assignment_errors(hypothesis, data.train, held_out) if len(held_out) else None
+        return replace(found, jumps=describe_jumps(hypothesis, data.all), assignment=assignment)
 
     def setup(self, stage: str) -> None:
         super().setup(stage)

@@ -254,8 +254,9 @@ def exact_maps(expansion: Expansion, generator: Tensor, couplings: Tensor) -> Te
     norm = float(blocks.detach().abs().sum(-2).amax(-1).sum(-1).max())
     if not norm < FASTEST:
         raise QtmlError("The model's rates are too fast for these bins (or not finite). Check the units: 1/µs and µs.")
-    squarings, precision = math.ceil(math.log2(max(norm / 2, 1))), 500 * torch.finfo(blocks.dtype).eps
-    length = next(n for n in range(4, 40) if (norm / 2**squarings) ** n / math.factorial(n) < min(precision, 1e-7))
+    squarings = math.ceil(math.log2(max(norm / 2, 1)))
+    precision = 1e-13 if side <= STRONG_SIDE else 1e-8  # A strong measurement has weights of 1e-7 that matter.
+    length = next(n for n in range(4, 40) if (norm / 2**squarings) ** n / math.factorial(n) < precision)
     parts = []
     for part in (blocks / 2**squarings).split(max(1, 2**22 // (terms * side**2))):
         maps = _taylor(expansion, part, length)

@@ -61,11 +61,33 @@ def added_table(results: Stored) -> Table:
     return ["added by the fit", "", "size", "asked for at"], rows
 
 
+def assignment_table(results: Stored) -> Table:
+    found = results.get("assignment", {"errors": {}, "shots": 0})
+    rows = [[name, with_error(100 * x["value"], 100 * x["stderr"])] for name, x in found["errors"].items()]
+    return [f"assignment of {found['shots']:,} held-out traces by the", "error (%)"], rows
+
+
+def swept(results: Stored) -> dict[str, dict[str, dict[str, Any]]]:
+    """For each quantity that a sweep varies, its entry under each condition."""
+    entries, labels = quantities(results), results.get("sweep", {}).get("conditions", [])
+    ending = f"[{labels[0]}]" if labels else None
+    names = [name.removesuffix(ending) for name in entries if ending and name.endswith(ending)]
+    return {name: {label: entries[f"{name}[{label}]"] for label in labels} for name in names}
+
+
+def sweep_table(results: Stored) -> Table:
+    columns, labels = swept(results), results.get("sweep", {}).get("conditions", [])
+    header = [f"{name} ({unit})" if (unit := each[labels[0]]["unit"]) else name for name, each in columns.items()]
+    return ["condition", *header], [[label, *(quantity(each[label]) for each in columns.values())] for label in labels]
+
+
 def budget_table(results: Stored, most: int | None = None) -> Table:
     """The terms that matter, largest first, for the quantities other than SPAM."""
     entries, budget = quantities(results), results.get("budget", {})
     names = [name for name, entry in entries.items() if entry.get("stderr") and entry.get("systematic")]
     names = [name for name in names if not name.startswith(("preparation_", "readout_"))]
+    for name, each in swept(results).items():  # The last condition stands for the others.
+        names = [n for n in names if n not in [f"{name}[{label}]" for label in list(each)[:-1]]]
     if not names:
         return [], []
     weight = {term: max(shares[n] / entries[n]["stderr"] for n in names) for term, shares in budget.items()}
@@ -121,7 +143,8 @@ def _status(check: dict[str, Any]) -> str:
 
 
 def tables(results: Stored) -> list[Table]:
-    every = [parameter_table(results), added_table(results), budget_table(results, most=4)]
+    every = [parameter_table(results), sweep_table(results), assignment_table(results)]
+    every += [added_table(results), budget_table(results, most=4)]
     every += [score_table(results), own_table(results), check_table(results)]
     return [table for table in every if table[1]]
 
@@ -135,6 +158,8 @@ def notes(results: Stored) -> list[str]:
         for names in results.get("undetermined", [])
     ]
     failed = {name: check for name, check in results.get("checks", {}).items() if not check["passed"]}
+    if jumps := results.get("jumps"):
+        lines.append(f"The likeliest path has {jumps['count']:,} jumps in {jumps['duration']:,.0f} µs of the records.")
     lines += results.get("remarks", [])
     lines += [f"FAILED, {name}: {check['advice']}" for name, check in failed.items()]
     lines = [re.sub(r": (?=lightning fit |qtml report |--model)", ":\n    ", line) for line in lines]

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 
 from qtml.inference.checks.base import MATTERS, REPORT, Case, Check, refit
+from qtml.inference.conditions import by_condition
 from qtml.inference.findings import RUN, Reduction
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.plan import Plan, count
@@ -57,15 +58,17 @@ def signal_strength(hypothesis: Hypothesis, sample: Sequence[Batch], shots: int)
 
     None if they have no bins. A constant is left out if the detector's offset could stand for it.
     """
-    sweeper, channels = Sweeper(replace(hypothesis, scheme="exact")), hypothesis.calibration.channels
+    channels = hypothesis.calibration.channels
     bins, signals, records, products, squares = 0, *torch.zeros(4, channels, dtype=torch.float64, device="cpu")
-    for batch in map(hypothesis.prepared, sample):
-        states = run_states(sweeper.filter, batch.records, sweeper.ends(batch, "record")[0])
-        _, u, observed, _ = (field[:, : batch.longest] for field in whitened(sweeper.filter, batch.records, states))
-        signal = predicted_signal(sweeper.filter, states) * observed.unsqueeze(-1)
-        bins += int(observed.sum())
-        for total, terms in ((signals, signal), (records, u), (products, signal * u), (squares, signal.square())):
-            total += terms.sum((0, 1)).cpu()
+    for own, parts in by_condition(hypothesis, sample):
+        sweeper = Sweeper(replace(own, scheme="exact"))
+        for batch in map(own.prepared, parts):
+            states = run_states(sweeper.filter, batch.records, sweeper.ends(batch, "record")[0])
+            _, u, observed, _ = (field[:, : batch.longest] for field in whitened(sweeper.filter, batch.records, states))
+            signal = predicted_signal(sweeper.filter, states) * observed.unsqueeze(-1)
+            bins += int(observed.sum())
+            for total, terms in ((signals, signal), (records, u), (products, signal * u), (squares, signal.square())):
+                total += terms.sum((0, 1)).cpu()
     if not bins:
         return None
     if hypothesis.calibration.offset.any():

@@ -1,5 +1,6 @@
 """Do the parts of the data agree: the outcomes with the records, early shots with late ones, and all with `known`?"""
 
+import shlex
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from qtml.inference.likelihood import Likelihood
 from qtml.inference.plan import count
 from qtml.inference.sweeper import Target
 from qtml.inference.uncertainty import Array, invert
+from qtml.physics.models.swept import SweptModel
 
 BLOCKS, LEAST_BLOCK = 10, 500
 UNSTEADY = 0.03  # A parameter that wanders by more than this share of its size has no one value.
@@ -41,21 +43,29 @@ def check_consistency(case: Case) -> tuple[list[Check], Harm]:
         check, disagreement = _agreement(case, inside, own, grams.sum(0), columns)
         checks.append(check)
     if len(grams) > 1:
-        checks.append(_drift(case, inside[own], grams, columns[target][own]))
+        shared = [k for k in own if "[" not in names[k]]  # The others are each of one condition.
+        checks += [_drift(case, inside[shared], grams, columns[target][shared])] if shared else []
     return checks, disagreement
+
+
+def _goes_by_condition(case: Case) -> bool:
+    """Whether the blocks that must agree are the conditions, and not tenths of the acquisition."""
+    return 2 <= len(case.sample[0].shots.conditions) <= count(case.batches) // LEAST_BLOCK
 
 
 def _block_grams(case: Case, names: list[str], targets: Sequence[Target]) -> Array:
     """Σ r rᵀ over each block of consecutive shots, where r is 1 and the scores under each target."""
     likelihood, shots = Likelihood(case.hypothesis, names), count(case.batches)
-    blocks = max(1, min(BLOCKS, shots // LEAST_BLOCK))
+    by_condition = _goes_by_condition(case)
+    blocks = len(case.sample[0].shots.conditions) if by_condition else max(1, min(BLOCKS, shots // LEAST_BLOCK))
     grams = np.zeros((blocks, *[1 + len(targets) * len(names)] * 2))
     for batch in case.batches:
         rows = torch.cat([torch.ones(len(batch), 1), *(likelihood.scores(batch, t)[:, 2:] for t in targets)], dim=1)
-        block = batch.index * blocks // shots
+        block = batch.shots.condition_index if by_condition else batch.index * blocks // shots
+        assert block is not None
         for k in np.unique(block):
             grams[k] += (rows[block == k].T @ rows[block == k]).numpy()
-    return grams
+    return grams[grams[:, 0, 0] > 0]
 
 
 def _agreement(case: Case, inside: Any, own: list[int], gram: Array, columns: dict[Target, Any]) -> tuple[Check, Harm]:
@@ -98,16 +108,30 @@ def _drift(case: Case, numbers: Any, grams: Array, columns: Any) -> Check:
     worst = int(np.lexsort((scatter, matters))[-1])
     errors = wander[worst] / case.estimate.stderr[numbers[worst]] * matters[worst]
     return case.judged(
-        "no drift",
+        "conditions agree" if _goes_by_condition(case) else "no drift",
         p_values[worst],
         f"least steady: {names[worst]}, χ² = {scatter[worst]:.1f} over {len(grams)} blocks",
-        f"`{names[worst]}` changes in the order of acquisition, so the fit is an average. If the file is sorted by "
-        f"setting, the settings disagree instead. Find the steady stretches, and fit them apart: {REPORT}",
+        _drift_advice(case, names[worst]),
         lambda: Harm(names[worst], errors),
         blocks={
             name: {"value": (point[i] + shifts[:, i]).tolist(), "stderr": (weights[:, i] ** -0.5).tolist()}
             for i, name in enumerate(names)
         },
+    )
+
+
+def _drift_advice(case: Case, name: str) -> str:
+    model, shots = case.hypothesis.model, case.sample[0].shots
+    names = [*(model.vary if isinstance(model, SweptModel) else ()), name]
+    vary = "--model.vary " + shlex.quote(f"[{','.join(names)}]")
+    if _goes_by_condition(case):
+        return f"`{name}` differs between the conditions. Fit one for each: {refit(vary)}"
+    remedy = f"Follow it over blocks of the shots: {refit('--data.blocks 10', vary)}"
+    if shots.conditions or "simulated" in shots.provenance:
+        remedy = f"See how: {REPORT}"
+    return (
+        f"`{name}` changes in the order of acquisition, so the fit is an average. If the file is sorted by setting, "
+        f"the settings disagree instead. {remedy}"
     )
 
 

@@ -1,5 +1,6 @@
 """Do outcomes come as often as predicted, are few bins wild, and has the model no complaint of its own?"""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from qtml.inference.likelihood import Likelihood
 from qtml.physics.operators import to_matrix
 from qtml.physics.parts import SPAM, qubits_in, spam_check
 from qtml.physics.system import master_equation
+from qtml.shots.batch import Batch
 
 BIN_WIDTH = 0.04  # The paper's δ.
 FORBIDDEN = 1e-5
@@ -44,11 +46,17 @@ def self_consistency(predicted: NDArray[Any], happened: NDArray[Any]) -> dict[st
     }
 
 
+def _prepared_parts(case: Case) -> Iterator[tuple[Likelihood, Batch]]:
+    whole = Likelihood(case.hypothesis)
+    for batch in case.batches:
+        parts = [(part.likelihood, part.batch) for part in whole.parts(batch)] if whole.is_swept else [(whole, batch)]
+        yield from ((own, own.hypothesis.prepared(part)) for own, part in parts)
+
+
 def check_predictions(case: Case, disagreement: Harm) -> list[Check]:
     """`disagreement` is how far the outcomes alone would move the parameters."""
-    likelihood = Likelihood(case.hypothesis)
     predicted, happened, forbidden, rejected, bins, finals = [], [], 0, 0, 0, []
-    for batch in map(case.hypothesis.prepared, case.batches):
+    for likelihood, batch in _prepared_parts(case):
         outcome, read = likelihood.evaluate(batch), batch.axis.cpu() >= 0
         first, came_first = likelihood.sweeper.first_outcomes(batch)
         predicted.append((likelihood.sweeper.effects[first] * outcome.final).sum(1)[read].numpy())

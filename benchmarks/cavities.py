@@ -1,0 +1,123 @@
+"""Cavities from lab.yaml's fit alone, and the cost of large systems.
+
+python benchmarks/cavities.py [random] [reduced] [command] [large] [three]
+"""
+
+import logging
+import math
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from cavity_lab import CavityLab
+from common import quiet_fit, seconds_of, total_pulls
+from lab import Lab
+
+import qtml
+from qtml.inference.likelihood import Likelihood
+from qtml.inference.scoring import climb
+from qtml.shipped import CONFIGS
+from qtml.shots.batch import batches
+
+NAMES = ("omega_r", "gamma_d", "eta", "chi", "kappa")
+
+
+def draw(seed):
+    rng = np.random.default_rng([seed, 7])
+
+    def between(low, high):
+        return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+    omega_r, chi = (float(rng.choice([-1, 1])) * size for size in (between(1.4, 8), math.tau * between(0.3, 1)))
+    device = omega_r, between(0.6, 1.6), between(0.15, 0.5), chi, math.tau * between(0.5, 5)
+    return CavityLab(*device, pole=rng.uniform(0.1, 0.5), mirrored=rng.random() < 0.5)
+
+
+def show(label, shots, model, truth):
+    began = time.perf_counter()
+    results = quiet_fit(shots, model).results
+    failed = [name for name, check in results["checks"].items() if not check["passed"]]
+    print(f"{label}: {time.perf_counter() - began:.0f} s, pulls {total_pulls(results, truth).round(1)}", end=", ")
+    print(f"added {list(results.get('added', ()))}, failed {failed}, {results.get('reduction')}", flush=True)
+
+
+def random():
+    for seed in range(100, 110):
+        lab = draw(seed)
+        label = f"κ/2π = {lab.kappa / math.tau:.2f} MHz, χ/2π = {lab.chi / math.tau:+.2f} MHz"
+        show(label, lab.shots(20_000, seed), None, {name: getattr(lab, name) for name in NAMES})
+
+
+def reduced():
+    """A pass for the scores at dimension 8, and the optimum, with the reduced filter and with the whole one."""
+    shots = qtml.load_shots(CavityLab().shots(40_000))
+    run = quiet_fit(shots, qtml.CavityModel(fock_states=4))
+    small, results = run.learner.fitted_hypothesis(), run.results
+    whole, free = replace(small, space=None), run.learner.fitter.free
+    train = list(batches(shots.spread(30_000)))
+    times = [seconds_of(lambda h=h: Likelihood(h, free).totals(train, "joint")) for h in (small, whole)]
+    print(f"{len(small.space)} numbers against 64: {times[1] / times[0]:.1f} times faster, {times[0]:.2f} s a pass")
+    optima = [climb(h, free, train, "joint")[0].vector(NAMES) for h in (small, whole)]
+    errors = np.array([results["parameters"][name]["stderr"] for name in NAMES])
+    print(f"the optima differ by {(np.abs(optima[0] - optima[1]) / errors).round(3)} errors; {results['reduction']}")
+
+
+def command():
+    """The whole commands on raw files of 40,000 shots."""
+    times = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for config, lab in (("lab", Lab(1.395, 1.176, 0.1469)), ("cavity", CavityLab())):
+            np.savez(path := Path(folder, f"{config}.npz"), **lab.shots(40_000))
+            options = [
+                "--data",
+                "qtml.ExperimentalDataModule",
+                "--data.path",
+                path,
+                "--trainer.default_root_dir",
+                folder,
+            ]
+            line = [sys.executable, "-m", "qtml", "fit", "--config", CONFIGS / f"{config}.yaml", *options]
+            times[config] = seconds_of(lambda line=line: subprocess.run(line, check=True, capture_output=True), 2)
+    print(
+        f"cavity.yaml {times['cavity']:.0f} s, lab.yaml {times['lab']:.0f} s: {times['cavity'] / times['lab']:.1f} times"
+    )
+
+
+def large():
+    for fock_states, chi in ((12, -1.5), (16, -1.2)):
+        lab = CavityLab(math.pi, 1.176, 0.4, chi, fock_states=fock_states + 4)
+        model, truth = qtml.CavityModel(fock_states=fock_states), {name: getattr(lab, name) for name in NAMES}
+        show(f"dimension {2 * fock_states}", lab.shots(30_000), model, truth)
+
+
+def three_qubits(parameters):
+    hamiltonian = "omega_1/2 * XII + omega_2/2 * IXI + omega_3/2 * IIX + zz_12/4 * ZZI + zz_23/4 * IZZ"
+    measured = [
+        {"operator": f"sqrt(gamma_{q}/2) * {z}", "efficiency": f"eta_{q}"}
+        for q, z in enumerate(["ZII", "IZI", "IIZ"], 1)
+    ]
+    return qtml.SumModel(parameters, hamiltonian, measured, qubits=3)
+
+
+def three():
+    truth = {"omega_1": 1.4, "omega_2": 2.1, "omega_3": 3.0, "zz_12": 0.9, "zz_23": -0.6}
+    truth |= {"gamma_1": 1.2, "gamma_2": 0.8, "gamma_3": 1.0, "eta_1": 0.3, "eta_2": 0.4, "eta_3": 0.25}
+    starts = {
+        "omega": {"value": 5.0, "scan": "frequency"},
+        "zz": {"value": 0.0, "scan": "frequency"},
+        "gamma": {"value": 0.3, "low": 0},
+        "eta": {"value": 0.5, "low": 0, "high": 1, "unit": ""},
+    }
+    shots = qtml.simulate(three_qubits(truth), 30_000, qtml.Protocol(max_duration=4.0, channels=3), step=0.004)
+    show("three qubits", shots, three_qubits({name: starts[name.partition("_")[0]] for name in truth}), truth)
+
+
+if __name__ == "__main__":
+    logging.disable(logging.WARNING)
+    parts = {part.__name__: part for part in (random, reduced, command, large, three)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
