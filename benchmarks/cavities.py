@@ -54,14 +54,14 @@ def random():
 
 def reduced():
     """A pass for the scores at dimension 8, and the optimum, with the reduced filter and with the whole one."""
-    shots = qtml.load_shots(CavityLab().shots(40_000))
-    run = quiet_fit(shots, qtml.CavityModel(fock_states=4))
+    shots = qtml.load_shots(CavityLab().shots(30_000))
+    run = quiet_fit(shots, qtml.CavityModel(fock_states=4), split=(1, 0, 0))
     small, results = run.learner.fitted_hypothesis(), run.results
     whole, free = replace(small, space=None), run.learner.fitter.free
-    train = list(batches(shots.spread(30_000)))
+    train = list(batches(shots))
     times = [seconds_of(lambda h=h: Likelihood(h, free).totals(train, "joint")) for h in (small, whole)]
     print(f"{len(small.space)} numbers against 64: {times[1] / times[0]:.1f} times faster, {times[0]:.2f} s a pass")
-    optima = [climb(h, free, train, "joint")[0].vector(NAMES) for h in (small, whole)]
+    optima = [climb(h, free, train, "joint", tolerance=0.005)[0].vector(NAMES) for h in (small, whole)]
     errors = np.array([results["parameters"][name]["stderr"] for name in NAMES])
     print(f"the optima differ by {(np.abs(optima[0] - optima[1]) / errors).round(3)} errors; {results['reduction']}")
 
@@ -82,9 +82,8 @@ def command():
             ]
             line = [sys.executable, "-m", "qtml", "fit", "--config", CONFIGS / f"{config}.yaml", *options]
             times[config] = seconds_of(lambda line=line: subprocess.run(line, check=True, capture_output=True), 2)
-    print(
-        f"cavity.yaml {times['cavity']:.0f} s, lab.yaml {times['lab']:.0f} s: {times['cavity'] / times['lab']:.1f} times"
-    )
+    qubit, cavity = times.values()
+    print(f"cavity.yaml {cavity:.0f} s, lab.yaml {qubit:.0f} s: {cavity / qubit:.1f} times")
 
 
 def large():

@@ -66,7 +66,7 @@ def _pink(rng, count):
     """1/f noise of unit variance."""
     f = np.fft.rfftfreq(count)
     x = np.fft.irfft(np.r_[0, f[1:] ** -0.5] * (rng.normal(size=len(f)) + 1j * rng.normal(size=len(f))), count)
-    return x / x.std()
+    return x / (x.std() or 1)
 
 
 @dataclass

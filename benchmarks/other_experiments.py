@@ -50,7 +50,7 @@ def markov_filter(x, first, level, up, down, dt):
     p, found = first.astype(float), np.empty(x.shape)
     for t, sample in enumerate(x.T):
         odds = np.exp((-2 * level * sample.astype(float)).clip(-600, 600))
-        found[:, t] = p * odds / (p * odds + 1 - p)
+        found[:, t] = p * odds / (p * odds + (1 - p))
         p = found[:, t] * (1 - down * dt) + (1 - found[:, t]) * up * dt
     return found
 
@@ -87,9 +87,7 @@ def hmm():
         theirs, ground = time.perf_counter() - began, int(chain.means_.argmax())
         rates = [chain.transmat_[i, 1 - i] / 0.1 for i in (ground, 1 - ground)]
         rate = np.ptp(chain.means_) ** 2 / 4 / chain.covars_.ravel()[0] / 0.2
-        print(
-            f"pole {pole}: {theirs / ours:.1f} times faster, {ours:.1f} against {theirs:.0f} s ({chain.monitor_.iter} steps)"
-        )
+        print(f"pole {pole}: {theirs / ours:.1f} times faster, {ours:.1f} against {theirs:.0f} s")
         print(f"  qtml's pulls {total_pulls(results, truth).round(1)}")
         print(
             f"  hmmlearn's bias {(100 * (np.array([*rates, rate]) / list(truth.values()) - 1)).round(1)}%", flush=True

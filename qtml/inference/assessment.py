@@ -72,7 +72,7 @@ def assess(
         checks = _checks(Case(plan, joint, survey, batches, sample), estimate, signal)
         reduction = None
         if hypothesis.space:
-            reduction = Comparison.of(hypothesis, shots, plan.calibrating).error_of(hypothesis, free)
+            reduction = Comparison.of(hypothesis, shots, plan).error_of(hypothesis)
             checks.append(check_reduction(reduction))
         return replace(
             findings,

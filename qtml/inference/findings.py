@@ -83,7 +83,7 @@ class Reduction:
         kept: How many numbers carry its state, `of` so many.
         log_likelihood_error: The scatter of a shot's.
         trajectory_error: The mean of |r̂ − r|².
-        shift: The most that this moves any parameter, in standard errors.
+        shift: The most that this moves a parameter other than SPAM, r.m.s., in standard errors.
     """
 
     kept: int

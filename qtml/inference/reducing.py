@@ -1,6 +1,6 @@
 """Keeping the filter of a large system small while a fit moves, and measuring what that costs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,8 +13,9 @@ from qtml.inference.likelihood import Likelihood
 from qtml.inference.plan import REFINE_SHOTS, ROUGH, Plan, subset
 from qtml.inference.scoring import climb
 from qtml.inference.sweeper import Target
-from qtml.inference.uncertainty import invert
+from qtml.inference.uncertainty import Array, invert
 from qtml.physics.models.cavity import CavityModel, needed_fock_states, with_cavity
+from qtml.physics.parts import SPAM
 from qtml.physics.reduction import LARGE_SIDE, reduced_spaces
 from qtml.physics.validation import LARGEST_DIMENSION
 from qtml.shots.batch import Batch
@@ -22,7 +23,8 @@ from qtml.shots.shots import Shots
 
 ROUGH_ERROR = 0.02  # Of a shot's log-likelihood, in the steps before the last.
 FILTER_ERROR = 3e-4  # The same where nothing is fitted.
-MOST_SHIFT = 0.07  # Of any parameter, in standard errors.
+MOST_SHIFT = 0.05  # Of a parameter, r.m.s., in standard errors.
+LEAST_UNCOMPARED = 32  # The side of a space whose scores cannot be compared with the whole filter's.
 COMPARED_BINS = 50_000
 PHOTON_MARGIN = 1.15  # So that the values may still move a little.
 
@@ -65,50 +67,62 @@ def final_space(hypothesis: Hypothesis, shots: Shots, plan: Plan) -> Hypothesis:
     for reduced in _reduced(hypothesis, 3 / len(shots) ** 0.5):
         if reduced.space is None:
             break
-        comparison = comparison or Comparison.of(reduced, shots, plan.calibrating)
-        if comparison.error_of(reduced, plan.free(reduced)).shift < MOST_SHIFT:
-            break
+        if len(reduced.space) >= LEAST_UNCOMPARED or _has_whole_scores(reduced):
+            comparison = comparison or Comparison.of(reduced, shots, plan)
+            if comparison.error_of(reduced).shift < MOST_SHIFT:
+                break
     return reduced
 
 
+def _has_whole_scores(hypothesis: Hypothesis) -> bool:
+    return hypothesis.labels.dimension**2 <= LARGE_SIDE
+
+
 class Comparison(NamedTuple):
-    """The whole filter's log-likelihoods and trajectories, for a sample of `shots` shots.
+    """What the whole filter gives for a sample of `shots` shots.
 
     Both filters cut their series at one `order`, so that they differ by the reduction alone.
+
+    Attributes:
+        free: The numbers whose shifts are found. The first are the device's.
+        rows: As `Likelihood.scores`, for the device's numbers; for none, if the whole filter is too large for that.
     """
 
     batch: Batch
     target: Target
     shots: int
     order: int
-    logs: torch.Tensor
+    free: list[str]
+    rows: Array
     trajectories: torch.Tensor
 
     @classmethod
-    def of(cls, hypothesis: Hypothesis, shots: Shots, target: Target) -> "Comparison":
+    def of(cls, hypothesis: Hypothesis, shots: Shots, plan: Plan) -> "Comparison":
         batch = Batch.of(shots.spread(max(100, int(COMPARED_BINS / (shots.length.mean() + 1)))))
-        order = hypothesis.expansion.order
-        whole = Likelihood(_comparable(replace(hypothesis, space=None), order))
-        return cls(batch, target, len(shots), order, whole.scores(batch, target)[:, 1], _trajectories(whole, batch))
+        free = [name for name in plan.free(hypothesis) if not name.startswith(("apparatus.", "detector.whitening."))]
+        order, scored = hypothesis.expansion.order, plan.device_names(hypothesis.model) * _has_whole_scores(hypothesis)
+        whole = Likelihood(_comparable(replace(hypothesis, space=None), order), scored)
+        rows = whole.scores(batch, plan.calibrating).numpy()
+        return cls(batch, plan.calibrating, len(shots), order, free, rows, _trajectories(whole, batch))
 
-    def error_of(self, hypothesis: Hypothesis, free: Sequence[str]) -> Reduction:
-        """If the log-likelihood errs by δ, the mean score is the covariance of the scores with δ."""
-        hypothesis = _comparable(hypothesis, self.order)
-        free = [name for name in free if not name.startswith(("apparatus.", "detector.whitening."))]
-        likelihood = Likelihood(hypothesis, free)
+    def error_of(self, hypothesis: Hypothesis) -> Reduction:
+        """If the log-likelihood errs by δ, the mean score is its covariance with δ. The scores' errors add noise."""
+        likelihood = Likelihood(_comparable(hypothesis, self.order), self.free)
         rows = likelihood.scores(self.batch, self.target).numpy()
-        error, scores = self.logs.numpy() - rows[:, 1], rows[:, 2:] - rows[:, 2:].mean(0)
-        error = error.clip(*np.percentile(error, [0.5, 99.5]))  # Either filter may reject a bin that the other takes.
-        weight = self.shots / len(rows)
-        covariance = invert(weight * scores.T @ scores, hypothesis.limits(free)[2])
-        shifts = np.abs(covariance @ (weight * scores.T @ error)) / np.sqrt(covariance.diagonal())
+        errors = self.rows - rows[:, : self.rows.shape[1]]
+        errors = errors.clip(*np.percentile(errors, [0.5, 99.5], axis=0))  # One may reject a bin that the other takes.
+        scores, weight = rows[:, 2:] - rows[:, 2:].mean(0), self.shots / len(rows)
+        covariance = invert(weight * scores.T @ scores, hypothesis.limits(self.free)[2])
+        bias = covariance @ (weight * scores.T @ errors[:, 1])
+        noise = weight * np.square(errors[:, 2:] @ covariance[: errors.shape[1] - 2]).sum(0)
+        shifts, spam = np.sqrt((bias**2 + noise) / covariance.diagonal()), hypothesis.model.groups.get(SPAM, ())
         difference = _trajectories(likelihood, self.batch) - self.trajectories
         return Reduction(
             kept=len(hypothesis.labels.space),
             of=hypothesis.labels.dimension**2,
-            log_likelihood_error=float(error.std()),
+            log_likelihood_error=float(errors[:, 1].std()),
             trajectory_error=float(difference.square().sum(-1).mean()),
-            shift=float(shifts[np.isin(free, hypothesis.model.free)].max(initial=0)),
+            shift=float(shifts[[n in hypothesis.model.free and n not in spam for n in self.free]].max(initial=0)),
         )
 
 

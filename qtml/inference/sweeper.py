@@ -24,6 +24,7 @@ Target = Literal["outcome", "record", "joint"]
 DIFFERENCE_STEP = 1e-5  # Of a number's typical size.
 NEGLIGIBLE = 1e-13  # An entry of the maps that stays below this vanishes by symmetry.
 FAINT = 1e-6  # Of a large system's maps, most entries are fainter, and change no state by as much as the series' cut.
+FAINT_IN_NOISE = 2e-6  # In a reduced space: what an entry must change the likelihood by, in a typical bin.
 GROUP_FLOATS = 2**26  # Bounds the memory of a sweep.
 
 
@@ -75,10 +76,7 @@ class Sweeper:
         points += torch.tensor([moved.get(name, 0.0) for name in names], dtype=torch.float64)
         with torch.no_grad():
             made = ingredients(hypothesis, points[:, : len(own)], points[:, len(own) :])
-        support = made.maps.abs().amax(0) > NEGLIGIBLE
-        if support.shape[-1] > STRONG_SIDE:
-            slopes = (made.maps - made.maps[0]).abs().amax(0) / DIFFERENCE_STEP
-            support = (made.maps[0].abs() > FAINT) | (slopes > 10 * FAINT)
+        support = _support(hypothesis, made.maps)
         self.initial, self.effects, self.advance, self.substeps = (field[0] for field in made[1:])
         self._d_maps, self._d_initial, self._d_effects = (
             torch.tensordot(field.movedim(0, -1), weights, 1) for field in (made.maps[:, support], *made[1:3])
@@ -206,6 +204,18 @@ class Sweeper:
         for i, slope in self._of_mean.items():
             scores[i] += slope.to(d_shapes) @ d_shapes[: len(slope)]
         return scores
+
+
+def _support(hypothesis: Hypothesis, maps: Tensor) -> Tensor:
+    """The entries that a sweep must touch, given the maps at the points of the stencil."""
+    sizes = hypothesis.labels.space.sizes
+    if hypothesis.scheme == "milstein" or (sizes is None and maps.shape[-1] <= STRONG_SIDE):
+        return maps.abs().amax(0) > NEGLIGIBLE
+    effect = maps[0].abs().maximum((maps - maps[0]).abs().amax(0) / (10 * DIFFERENCE_STEP))
+    if sizes is None:
+        return effect > FAINT
+    of_record = torch.tensor(hypothesis.expansion.degrees)[:, None, None] > 0  # The others' errors would add up.
+    return effect * torch.outer(sizes[1], sizes[0]) > torch.where(of_record, FAINT_IN_NOISE, 0)
 
 
 def unobserving(hypothesis: Hypothesis) -> Sweeper:

@@ -14,7 +14,7 @@ from torch import Tensor
 from qtml.physics.drawing import draw_records
 from qtml.physics.expansion import Expansion, choose_expansion, exact_maps
 from qtml.physics.filters import exact_step
-from qtml.physics.model import DeviceModel
+from qtml.physics.model import DeviceModel, vector_of
 from qtml.physics.space import Space
 from qtml.physics.system import Labels, System, build_system
 
@@ -25,6 +25,7 @@ WORTHWHILE = 0.7  # The largest share of d² to which a reduction pays.
 SAMPLED_BINS = 8000
 LONGEST = 300  # Bins.
 SAMPLED_ORDER = 4  # Of the series, while the directions are chosen.
+CHANGES_SHARE = 0.001  # The weight of each parameter's change among the states, and among the effects.
 LARGE_SIDE = 200  # A whole space of a larger side is too slow to fit in.
 STATE_TOLERANCE = 1e-2  # Of the observables.
 
@@ -77,11 +78,12 @@ def reduced_spaces(
         preparation, variables, states = _sample(whole, min(max(bins, 8), LONGEST), waveforms)
         shots = len(preparation) // 2  # One half gives the directions, and the other judges them.
         seen = torch.cat([system.effects, labels.expectation]).float()
-        right, left = _balanced(states[:, :shots], _effects(whole, seen, variables[:, :shots]))
+        effects = _effects(whole, seen, variables[:, :shots])
+        right, left = _balanced(states[:, :shots], effects, _changes(model, system, channels, dt))
         trial = preparation[shots:], variables[:, shots:]
         true_logs, true_states = _outputs(whole, labels, *trial)
     for side in sides:
-        space = _space(right[:side], left[:side], states)
+        space = _space(right[:side], left[:side], states, effects)
         reduced = Series.of(build_system(model, channels, space=space), expansion, dt, drive_range)
         logs, observables = _outputs(reduced, Labels(model, space), *trial)
         follows = _typical((observables - true_states).norm(dim=-1)) < STATE_TOLERANCE * max(1, tolerance / 0.01)
@@ -124,16 +126,34 @@ def _effects(whole: Series, seen: Tensor, variables: Tensor) -> Tensor:
     return torch.cat(found).nan_to_num(0)
 
 
-def _balanced(states: Tensor, effects: Tensor) -> tuple[Tensor, Tensor]:
+def _changes(model: DeviceModel, system: System, channels: int, dt: float) -> list[Tensor]:
+    """What each free parameter does to a bin's step, to first order and up to a factor, each (1 + channels, D, D)."""
+    changes = []
+    for name in model.free:
+        p = model.parameters[name]
+        step = 1e-4 * (abs(p.value) or 1) * (1 if p.value < p.high - 1e-3 else -1)
+        moved = build_system(model, channels, vector_of(model.with_values(**{name: p.value + step})), ends=False)
+        drift, coupling = moved.lindbladian - system.lindbladian, moved.measurement - system.measurement
+        changes.append(torch.cat([drift[None] * dt**0.5, coupling]))
+    return [change for change in changes if change.any()]
+
+
+def _balanced(states: Tensor, effects: Tensor, changes: list[Tensor]) -> tuple[Tensor, Tensor]:
     """Rows for `Space.spanned`, the most important first. The first are the mean state and the trace."""
 
-    def root(rows: Tensor) -> Tensor:
-        values, vectors = torch.linalg.eigh(rows.T @ rows / len(rows))
+    def root(rows: Tensor, moves: list[Tensor], centre: Tensor) -> Tensor:
+        """Of the second moment. A score is an effect, a change and a state, so what the changes lead to counts too."""
+        moment, about_centre = rows.T @ rows / len(rows), (rows - centre)[:, 1:]
+        total = own = about_centre.T @ about_centre / len(rows)
+        for move in moves:
+            moved = (move @ moment @ move.mT).sum(0)[1:, 1:]
+            total = total + moved * (CHANGES_SHARE * own.trace() / moved.trace())
+        values, vectors = torch.linalg.eigh(total)
         return vectors * values.clamp(min=1e-14 * float(values[-1])).sqrt()
 
     rows = torch.cat([states.flatten(0, 1), states[0].repeat(len(states) // 10, 1)]).double()
     mean = rows.mean(0)
-    reached, seen = root((rows - mean)[:, 1:]), root(effects[:, 1:].double())
+    reached, seen = root(rows, changes, mean), root(effects.double(), [change.mT for change in changes], 0 * mean)
     u, sizes, vh = torch.linalg.svd(seen.T @ reached)
     right, left = (vh @ reached.T) / sizes.sqrt()[:, None], (seen @ u).T / sizes.sqrt()[:, None]
     right = torch.cat([mean[None], torch.nn.functional.pad(right, (1, 0))])
@@ -141,12 +161,17 @@ def _balanced(states: Tensor, effects: Tensor) -> tuple[Tensor, Tensor]:
     return right, torch.cat([torch.eye(1, len(mean), dtype=left.dtype), left])
 
 
-def _space(right: Tensor, left: Tensor, states: Tensor) -> Space:
+def _space(right: Tensor, left: Tensor, states: Tensor, effects: Tensor) -> Space:
     """Scaled so that the states stay far inside the sphere past which the kernels take a bin for wild."""
     furthest = (states.flatten(0, 1).double() @ left[1:].T).norm(dim=1).quantile(0.999)
     scale = torch.full((len(left), 1), float(2 * furthest), dtype=torch.float64)
     scale[0] = 1
-    return Space.spanned(right * scale, left / scale)
+    right, left = right * scale, left / scale
+    sizes = [
+        (rows.double() @ other.T).square().mean(0).sqrt()
+        for rows, other in ((states.flatten(0, 1), left), (effects, right))
+    ]
+    return Space.spanned(right, left, torch.stack(sizes))
 
 
 def _outputs(series: Series, labels: Labels, preparation: Tensor, variables: Tensor) -> tuple[Tensor, Tensor]:

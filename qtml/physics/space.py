@@ -12,10 +12,15 @@ from qtml.physics.operators import basis, to_matrix, to_vector
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """ρ = Σ vᵢ `right`ᵢ and vᵢ = Tr(ρ `left`ᵢ), where `left`₀ is the identity. Both are Hermitian, (side, d, d)."""
+    """ρ = Σ vᵢ `right`ᵢ and vᵢ = Tr(ρ `left`ᵢ), where `left`₀ is the identity. Both are Hermitian, (side, d, d).
+
+    Attributes:
+        sizes: Of a reduced space: the r.m.s. of each number in the states and in the effects, (2, side).
+    """
 
     right: Tensor
     left: Tensor
+    sizes: Tensor | None = None
 
     @staticmethod
     @cache
@@ -24,9 +29,9 @@ class Space:
             return Space(basis(dimension) / dimension, basis(dimension))
 
     @classmethod
-    def spanned(cls, states: Tensor, effects: Tensor) -> "Space":
+    def spanned(cls, states: Tensor, effects: Tensor, sizes: Tensor) -> "Space":
         """From rows in the whole space, (side, d²), with `effects @ states.T` = 1."""
-        return cls(to_matrix(states), to_matrix(effects) * round(states.shape[-1] ** 0.5))
+        return cls(to_matrix(states), to_matrix(effects) * round(states.shape[-1] ** 0.5), sizes)
 
     def __len__(self) -> int:
         return len(self.right)
@@ -56,10 +61,11 @@ class Space:
     def state(self) -> dict[str, Any]:
         """The arguments of `spanned`, as JSON values."""
         effects = to_vector(self.left) / self.left.shape[-1]
-        return {"states": to_vector(self.right).tolist(), "effects": effects.tolist()}
+        assert self.sizes is not None
+        return {"states": to_vector(self.right).tolist(), "effects": effects.tolist(), "sizes": self.sizes.tolist()}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Space":
-        space = cls.spanned(*(torch.tensor(state[key], dtype=torch.float64) for key in ("states", "effects")))
+        space = cls.spanned(*(torch.tensor(state[key], dtype=torch.float64) for key in ("states", "effects", "sizes")))
         vars(space)["state"] = state  # So that saving it again rounds nothing anew.
         return space

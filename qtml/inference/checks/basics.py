@@ -45,7 +45,7 @@ def check_count(case: Case, numbers: int) -> list[Check]:
 
 
 def check_reduction(error: Reduction) -> Check:
-    finding = f"{error.kept} of {error.of} numbers, which moves a parameter by {error.shift:.2f} σ at most"
+    finding = f"{error.kept} of {error.of} numbers, which moves a parameter by about {error.shift:.2f} σ"
     advice = (
         "The reduced filter differs too much from the whole one. Start from the values found, or fit fewer shots: "
         + refit(f"--init_from {RUN}")
