@@ -75,10 +75,12 @@ class CavityLab:
         length = rng.integers(bins + 1, size=count)
         states = {p: np.kron(np.linalg.eigh(PAULIS[i])[1][:, j], field) for p, (i, j) in PREPARATIONS.items()}
         kets, half = np.array([states[p] for p in preparation]), expm((-1j * h - self.kappa * a.T @ a / 2) * STEP / 2)
+        kets_before = np.kron([1, 0], field)  # The amplifier has seen the field that was there before the preparation.
         lower = math.sqrt(self.kappa / 2) * a.diagonal(1)
         iq = _heterodyne(kets, length, half, lower, round(self.dt / STEP), bins, seed) * math.sqrt(self.eta)
         noise = rng.normal(size=(count, 30 + bins, 2)).view(complex)[..., 0] * math.sqrt(self.dt)
         noise[:, 30:] = iq + math.sqrt(1 - self.eta) * noise[:, 30:]
+        noise[:, :30] += math.sqrt(2 * self.kappa * self.eta) * self.dt * (kets_before.conj() @ a @ kets_before)
         iq = lfilter([1 - self.pole], [1, -self.pole], noise, axis=1)[:, 30:] * 250 * np.exp(0.7j) + (12 - 7j)
         kets = kets.reshape(count, 2, -1)
         plus = (1 + np.einsum("nik,nij,njk->n", kets.conj(), PAULIS[axis], kets).real) / 2

@@ -7,6 +7,7 @@ model:
       class_path: qtml.CavityModel
       init_args: # The fit finds chi, kappa and the number of Fock states from the records.
         {omega_r: 5.0, gamma_d: 0.8, eta: 0.3, chi: -3.8, kappa: 8.0, free: [spam]}
+    extend: true
 data:
   class_path: qtml.SimulatedDataModule
   init_args:

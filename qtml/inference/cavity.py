@@ -29,8 +29,8 @@ from qtml.shots.shots import Shots
 
 log = logging.getLogger(__name__)
 
-PRICE = 25.0  # Of a cavity, in twice the log-likelihood, beside that of the terms which it makes needless.
-RING_UP_PRICE = 8.0  # The same if it explains a ring-up with no help, since little else in a laboratory rings up.
+PRICE = 16.0  # Of a cavity, in twice the log-likelihood, beside that of the terms which it makes needless.
+LOW_PRICE = 8.0  # The same if it explains a ring-up or a tilt with no help, since little else in a laboratory does.
 BEHIND = 25.0  # In log-likelihood on the search's sample: a cavity that is further behind the plain qubit is given up.
 CLOSE = 10.0  # Starts that are closer than this are told apart on more shots.
 FIRST_ROUNDS = 4  # Of the plain qubit's extension. In a real cavity it would go on adding terms.
@@ -75,9 +75,8 @@ def extend_with_cavity(start: Hypothesis, shots: Shots, plan: Plan) -> Visit:
 
 
 def _has_signs(plain: Hypothesis) -> bool:
-    """A ring-up, of the mean or of the signal; or a signal that lags, with something amiss at the ends."""
-    lags = plain.calibration.delay[0] > plain.dt / 2
-    return bool(plain.apparatus.names("mean", "onset") or (lags and plain.apparatus.names(*ENDS)))
+    """A ring-up, of the mean or of the signal; or a signal that lags by over a bin."""
+    return bool(plain.apparatus.names("mean", "onset") or plain.calibration.delay[0] > plain.dt)
 
 
 def _in_a_cavity(start: Hypothesis, visit: Visit, shots: Shots, plan: Plan) -> Visit | None:
@@ -87,17 +86,20 @@ def _in_a_cavity(start: Hypothesis, visit: Visit, shots: Shots, plan: Plan) -> V
     kept = [name for name in plain.added if name in (*RELAXATION, *start.added)]
     bare = _without(plain, OF_THE_START).with_added(kept)
     bare = bare.with_vector(start.model.free, start.vector(start.model.free)).with_added(kept)
-    fits = _starts(bare, with_cavity(start.with_added([]).model), shots, plan, is_asked_for=False)[:2]
+    fits = _starts(bare, with_cavity(start.with_added([]).model), shots, plan, is_asked_for=False)[:3]
     for sample in (small, large):
         fits = _climbed([renewed(fit, count(large)) for fit in fits] if sample is large else fits, sample, plan)
-        if not fits or (_lead(plain, fits[0], sample, plan) > BEHIND and not plain.apparatus.names("onset")):
+        allowed = np.inf if plain.apparatus.names("onset") else BEHIND
+        if sample is large and not plain.apparatus.names("mean", "onset"):  # It has few prices to save.
+            allowed = (visit.price - LOW_PRICE) / 2
+        if not fits or _lead(plain, fits[0], sample, plan) > allowed:
             return None
     other = extend_on_sample(fits[0], shots, plan)
     cavity = renewed(other.hypothesis, count(large))
     cavity, _ = climb(cavity, plan.free(cavity), large, plan.calibrating, passes=3, tolerance=ROUGH)
     gain = 2 * _lead(cavity, visit.hypothesis, large, plan) + visit.price - other.price
-    explains_ring_up = plain.apparatus.names("mean") and not cavity.apparatus.names(*OF_THE_START)
-    if gain < (RING_UP_PRICE if explains_ring_up else PRICE):
+    is_likely = plain.apparatus.names("mean") or "tilt_x" in plain.added or "tilt_y" in plain.added
+    if gain < (LOW_PRICE if is_likely and not cavity.apparatus.names(*OF_THE_START) else PRICE):
         return None
     return other._replace(hypothesis=replace(cavity, cavity_gain=gain))
 
@@ -142,11 +144,13 @@ def _starts(plain: Hypothesis, model: CavityModel, shots: Shots, plan: Plan, is_
     plain = with_first_bins_skipped(plain, sample, plan)
     starts: list[Hypothesis] = []
     for guess, sign in product(guesses, (1, -1) if "chi" in model.free else (1,)):
-        wanted = (*plain.added, *guess) if plan.extend == "everything" else ()
+        wanted = plain.added if plan.extend == "everything" else ()
         added = tuple(name for name in wanted if name in model.parameters and is_optional(model, name))
         cavity = with_free(model, added)
         values = {name: x for name, x in plain.model.values.items() if name not in ("gamma_d", "eta")} | guess
-        cavity = cavity.with_values(**{name: x for name, x in values.items() if name in cavity.free})
+        # A cavity that has rung up has no more free numbers than an empty one, so it pays no further price.
+        open_ = [*cavity.free, *["rung_up"] * (plan.extend == "everything" and is_optional(cavity, "rung_up"))]
+        cavity = cavity.with_values(**{name: x for name, x in values.items() if name in open_})
         cavity = cavity.with_values(chi=sign * cavity.values["chi"])
         if is_asked_for or needed_fock_states(cavity, 1.0) <= MOST_FOCK_STATES:
             with suppress(QtmlError):

@@ -82,7 +82,7 @@ class Reduction:
     Attributes:
         kept: How many numbers carry its state, `of` so many.
         log_likelihood_error: The scatter of a shot's.
-        trajectory_error: The mean of |r̂ − r|².
+        trajectory_error: The mean of |r̂ − r|², in the median shot.
         shift: The most that this moves a parameter other than SPAM, r.m.s., in standard errors.
     """
 

@@ -69,7 +69,8 @@ def final_space(hypothesis: Hypothesis, shots: Shots, plan: Plan) -> Hypothesis:
             break
         if len(reduced.space) >= LEAST_UNCOMPARED or _has_whole_scores(reduced):
             comparison = comparison or Comparison.of(reduced, shots, plan)
-            if comparison.error_of(reduced).shift < MOST_SHIFT:
+            # The work grows as the square of the side, so a larger space may err a little more.
+            if comparison.error_of(reduced).shift < MOST_SHIFT * max(1, len(reduced.space) / 24) ** 2:
                 break
     return reduced
 
@@ -121,7 +122,7 @@ class Comparison(NamedTuple):
             kept=len(hypothesis.labels.space),
             of=hypothesis.labels.dimension**2,
             log_likelihood_error=float(errors[:, 1].std()),
-            trajectory_error=float(difference.square().sum(-1).mean()),
+            trajectory_error=float(difference.square().sum(-1).nanmean(1).median()),
             shift=float(shifts[[n in hypothesis.model.free and n not in spam for n in self.free]].max(initial=0)),
         )
 
@@ -134,4 +135,4 @@ def _comparable(hypothesis: Hypothesis, order: int) -> Hypothesis:
 
 def _trajectories(likelihood: Likelihood, batch: Batch) -> torch.Tensor:
     longest = Batch.of(batch.shots[:32])
-    return likelihood.trajectories(longest)[longest.valid]
+    return likelihood.trajectories(longest).where(longest.valid.unsqueeze(-1), torch.nan)

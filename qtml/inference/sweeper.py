@@ -23,8 +23,9 @@ Target = Literal["outcome", "record", "joint"]
 
 DIFFERENCE_STEP = 1e-5  # Of a number's typical size.
 NEGLIGIBLE = 1e-13  # An entry of the maps that stays below this vanishes by symmetry.
-FAINT = 1e-6  # Of a large system's maps, most entries are fainter, and change no state by as much as the series' cut.
-FAINT_IN_NOISE = 2e-6  # In a reduced space: what an entry must change the likelihood by, in a typical bin.
+FAINT = 1e-7  # Of a large system's maps, most entries are fainter, and change no state by as much as the series' cut.
+# What an entry must change a typical bin's likelihood by, in a reduced space of 24. A larger space is asked for more.
+FAINT_IN_NOISE = 2e-6
 GROUP_FLOATS = 2**26  # Bounds the memory of a sweep.
 
 
@@ -215,7 +216,7 @@ def _support(hypothesis: Hypothesis, maps: Tensor) -> Tensor:
     if sizes is None:
         return effect > FAINT
     of_record = torch.tensor(hypothesis.expansion.degrees)[:, None, None] > 0  # The others' errors would add up.
-    return effect * torch.outer(sizes[1], sizes[0]) > torch.where(of_record, FAINT_IN_NOISE, 0)
+    return effect * torch.outer(sizes[1], sizes[0]) > of_record * FAINT_IN_NOISE * min(1, 24 / sizes.shape[1]) ** 8
 
 
 def unobserving(hypothesis: Hypothesis) -> Sweeper:

@@ -15,6 +15,7 @@ from qtml.inference.shared_mean import tone_numbers
 from qtml.physics.ends import z_operators
 from qtml.physics.expansion import MOST_TERMS
 from qtml.physics.model import is_optional
+from qtml.physics.models.cavity import CavityModel
 from qtml.physics.models.swept import SweptModel
 
 # The chance that a term which is not there gets added. A flaw of the apparatus is the likelier, so it has precedence.
@@ -91,8 +92,9 @@ def apparatus_terms(hypothesis: Hypothesis, plan: Plan, shots: int, tones: Seque
         tones: Further frequencies to try, in units of `FREQUENCY_STEP`.
     """
     terms = _end_terms(hypothesis, plan) + _scatter_terms(hypothesis)
-    # An onset at most doubles the filter's series.
-    if hypothesis.expansion.onset or (plan.scheme == "exact" and 2 * len(hypothesis.expansion) <= MOST_TERMS):
+    # An onset at most doubles the filter's series. A cavity's is its own ring-up.
+    fits = plan.scheme == "exact" and 2 * len(hypothesis.expansion) <= MOST_TERMS
+    if hypothesis.expansion.onset or (fits and not isinstance(hypothesis.model, CavityModel)):
         onset = [[number("onset", k)] for k in range(12) if onset_end(k + 1) <= hypothesis.apparatus.bins // 2]
         terms.append(Term("onset", "apparatus", onset, "the measurement's strength sets in gradually"))
     if plan.detector is not None:

@@ -225,7 +225,7 @@ def predictions(hypothesis: Hypothesis, shots: Shots) -> HeldOut:
         np.empty((2, len(shots))),
     )
     for batch in batches(shots):
-        found[:, batch.index] = torch.stack(likelihood.evaluate(batch)[1:3]).numpy()
+        found[:, batch.index] = torch.stack(likelihood.evaluate(batch)[:2]).numpy()
     return HeldOut(shots.outcome, *found)
 
 

@@ -141,7 +141,7 @@ def test_a_checkpoint_of_the_first_release_resumes(name, tmp_path):
     after = train(learner, data, settings, resume=tmp_path / "last.ckpt").results
     assert after["epochs"] == before["epochs"] + (name == "pinn")  # The device model had converged.
     assert after["cross_entropy"]["val"] < before["cross_entropy"]["val"] + 1e-4
-    assert after["detector"] == before["detector"] | {"rebin": 1}
+    assert after["detector"] == before["detector"] | {"rebin": 1, "widths": [2]}
 
 
 def test_tensorboard_has_one_chart_for_the_learner_and_its_baselines(runs):
