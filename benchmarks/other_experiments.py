@@ -73,7 +73,7 @@ def levels():
 
 
 def hmm():
-    """The whole fit of 10⁷ samples. hmmlearn has its default tolerance, and starts from the same rough guess."""
+    """The whole fit of 10⁷ samples. hmmlearn has its own start and its default tolerance."""
     from hmmlearn.hmm import GaussianHMM
 
     fit_jumps(qtml.load_shots(telegraph(1, 20_000, 1.0, 0.02, 0.2)[0], time_unit="us"))  # Loads the kernels.

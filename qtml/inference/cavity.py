@@ -33,6 +33,7 @@ PRICE = 16.0  # Of a cavity, in twice the log-likelihood, beside that of the ter
 LOW_PRICE = 8.0  # The same if it explains a ring-up or a tilt with no help, since little else in a laboratory does.
 BEHIND = 25.0  # In log-likelihood on the search's sample: a cavity that is further behind the plain qubit is given up.
 CLOSE = 10.0  # Starts that are closer than this are told apart on more shots.
+FASTEST = 8.0  # κΔt of a cavity that a bin can still resolve.
 FIRST_ROUNDS = 4  # Of the plain qubit's extension. In a real cavity it would go on adding terms.
 MOST_FOCK_STATES = 10  # Of a cavity that nobody asked for.
 OF_THE_START = ("mean", "onset", "start_turn", "start_loss")
@@ -53,10 +54,11 @@ def find_cavity(given: Hypothesis, shots: Shots, plan: Plan) -> Hypothesis:
     fits = _climbed([renewed(fit, count(large)) for fit in fits], large, plan)
     if not fits:
         raise QtmlError("No start of the cavity could be fitted. Check the units of `chi` and `kappa`: 1/µs, angular.")
-    if {"chi", "kappa"} <= set(given.model.free) and (lag := _lead(bare, fits[0], sample, plan)) > BEHIND:
+    is_unseen = fits[0].model.values["kappa"] * plain.dt > FASTEST or _lead(bare, fits[0], sample, plan) > BEHIND
+    if is_unseen and {"chi", "kappa", "gamma_d", "eta"} <= set(given.model.free):
         raise QtmlError(
-            f"From every start, the cavity describes these records worse than a plain qubit does, by {lag:.0f} in "
-            "log-likelihood on a sample. Fit them with configs/lab.yaml, which adds a cavity only if they show one."
+            "From every start, the cavity describes these records no better than a plain qubit does. "
+            "Fit them with configs/lab.yaml, which adds a cavity only if they show one."
         )
     return fits[0]
 

@@ -151,11 +151,12 @@ def tables(results: Stored) -> list[Table]:
 
 def notes(results: Stored) -> list[str]:
     """What the reader must not miss. A command has a line of its own, so that it can be pasted."""
-    lines = [
-        f"The data say nothing of {names[0]}."
-        if len(names) == 1
-        else f"The data cannot tell {' and '.join(names)} apart: only a combination of them is determined."
-        for names in results.get("undetermined", [])
+    groups = results.get("undetermined", [])
+    unseen = ", ".join(names[0] for names in groups if len(names) == 1)
+    lines = [f"The data say nothing of {unseen}."] * bool(unseen) + [
+        f"The data cannot tell {' and '.join(names)} apart: only a combination of them is determined."
+        for names in groups
+        if len(names) > 1
     ]
     failed = {name: check for name, check in results.get("checks", {}).items() if not check["passed"]}
     if jumps := results.get("jumps"):

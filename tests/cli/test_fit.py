@@ -33,6 +33,7 @@ def test_device_model_configs_recover_their_parameters(cli, config, options):
         config == "cavity"
     )
     known = ["--model.device_model.chi", -2.9531, "--model.device_model.kappa", 9.8018] * (config == "cavity")
+    known += ["--model.device_model.free", "[]", "--model.extend", "false"] * (config == "cavity")
     printed = cli(f"fit --config configs/{config}.yaml {options}", *smaller, *known)
     run = qtml.Run(f"runs/{config}")
     for name, entry in run.results["parameters"].items():

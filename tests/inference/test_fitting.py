@@ -144,6 +144,6 @@ def test_swapped_outcome_labels_are_not_passed_off_as_readout_errors(fit, shots)
     assert "plausible SPAM" not in fit(shots, model).failed
 
 
-def test_a_few_long_shots_do_not_give_errors_to_trust(fit, device):
-    few = qtml.simulate(device, 12, qtml.Protocol(min_duration=400.0, max_duration=400.0), step=0.01)
+def test_a_few_shots_do_not_give_errors_to_trust(fit, device):
+    few = qtml.simulate(device, 12, qtml.Protocol(min_duration=16.0, max_duration=16.0), step=0.01)
     assert "enough shots" in fit(few).failed

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from torch.overrides import TorchFunctionMode
 
 import qtml
+from qtml.detector.apparatus import Apparatus
 from qtml.detector.calibration import Calibration
 from qtml.inference.differentiable import Differentiable
 from qtml.inference.hypothesis import Hypothesis
@@ -64,6 +65,19 @@ def test_kernel_equals_its_twin(scheme, lengths, channels, order, skip, wild):
         if name == "d_initial":  # v₀ is always 1, so the gradient for it means nothing.
             found, expected = found[:, 1:], expected[:, 1:]
         np.testing.assert_allclose(found, expected, atol=2e-4 * (1 + expected.abs().max().item()), err_msg=name)
+
+
+@pytest.mark.parametrize("model", [MODEL, qtml.QutritModel(2.0, 1.0, 0.4, leaked_signal=-0.5)])
+def test_kernel_equals_its_twin_for_a_strong_measurement_that_sets_in(model):
+    onset = Apparatus({"apparatus.onset.0": -0.7, "apparatus.onset.1": -0.2}, bins=20)
+    hypothesis = Hypothesis(model.with_values(gamma_d=300.0), Calibration.identity(2), 0.04, apparatus=onset)
+    batch = Batch.of(qtml.simulate(hypothesis.model, 10, qtml.Protocol(max_duration=0.8), step=1e-4))
+    likelihood = Likelihood(hypothesis, ["omega_r", "eta", "detector.gain.0", "detector.offset.0", *onset.numbers])
+    fused, twin = (
+        likelihood.scores(replace(batch, samples=batch.samples.to(t)), "joint") for t in (torch.float32, float)
+    )
+    assert hypothesis.expansion.nodes
+    np.testing.assert_allclose(fused, twin, atol=5e-3, rtol=2e-3)
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,9 @@ from qtml.inference.checks.base import MATTERS, REPORT, Case, Check, refit
 from qtml.inference.conditions import by_condition
 from qtml.inference.findings import RUN, Reduction
 from qtml.inference.hypothesis import Hypothesis
+from qtml.inference.likelihood import Likelihood
 from qtml.inference.plan import Plan, count
 from qtml.inference.states import predicted_signal, run_states
-from qtml.inference.sweeper import Sweeper
 from qtml.inference.uncertainty import Estimate
 from qtml.physics.model import vector_of
 from qtml.physics.sweep import whitened
@@ -61,11 +61,13 @@ def signal_strength(hypothesis: Hypothesis, sample: Sequence[Batch], shots: int)
     channels = hypothesis.calibration.channels
     bins, signals, records, products, squares = 0, *torch.zeros(4, channels, dtype=torch.float64, device="cpu")
     for own, parts in by_condition(hypothesis, sample):
-        sweeper = Sweeper(replace(own, scheme="exact"))
+        likelihood = Likelihood(replace(own, scheme="exact"))
+        sweeper = likelihood.sweeper
         for batch in map(own.prepared, parts):
             states = run_states(sweeper.filter, batch.records, sweeper.ends(batch, "record")[0])
             _, u, observed, _ = (field[:, : batch.longest] for field in whitened(sweeper.filter, batch.records, states))
-            signal = predicted_signal(sweeper.filter, states) * observed.unsqueeze(-1)
+            observed &= torch.arange(batch.longest) >= likelihood.unscored(batch)[:, None]
+            signal, u = (x * observed.unsqueeze(-1) for x in (predicted_signal(sweeper.filter, states), u))
             bins += int(observed.sum())
             for total, terms in ((signals, signal), (records, u), (products, signal * u), (squares, signal.square())):
                 total += terms.sum((0, 1)).cpu()

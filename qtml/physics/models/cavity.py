@@ -10,7 +10,16 @@ import torch
 from torch import Tensor
 
 from qtml.errors import QtmlError
-from qtml.physics.model import DeviceModel, Operators, Parameter, Values, fixed_names, part_parameters, tensors_of
+from qtml.physics.model import (
+    DeviceModel,
+    Operators,
+    Parameter,
+    Values,
+    fixed_names,
+    part_parameters,
+    tensors_of,
+    with_free,
+)
 from qtml.physics.models.qubit import QubitModel
 from qtml.physics.models.rabi import RabiModel
 from qtml.physics.operators import IDENTITY, PAULIS, annihilation
@@ -224,4 +233,5 @@ def with_cavity(model: DeviceModel, fock_states: int | None = None) -> CavityMod
 
 
 def without_cavity(model: CavityModel) -> RabiModel:
-    return _recast(model, RabiModel)
+    """The plain qubit. It sees other values of Γ_d and η than the cavity has, so those are free."""
+    return with_free(_recast(model, RabiModel), ["gamma_d", "eta"])
