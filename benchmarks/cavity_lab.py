@@ -55,7 +55,7 @@ class CavityLab:
     mirrored: bool = False
     fock_states: int | None = None
 
-    def _operators(self):
+    def operators(self):
         """H, a, and the cavity's first state."""
         ground, excited = (-2j / (self.kappa + 1j * (2 * self.cavity_detuning + s * self.chi)) for s in (1, -1))
         drive = math.sqrt(2 * self.gamma_d / self.kappa) / abs(ground - excited)
@@ -70,7 +70,7 @@ class CavityLab:
 
     def shots(self, count, seed=0):
         """Raw records in qtml's plain layout."""
-        rng, bins, (h, a, field) = np.random.default_rng(seed), round(self.duration / self.dt), self._operators()
+        rng, bins, (h, a, field) = np.random.default_rng(seed), round(self.duration / self.dt), self.operators()
         preparation, axis = rng.choice(list(PREPARATIONS), count), rng.integers(3, size=count)
         length = rng.integers(bins + 1, size=count)
         states = {p: np.kron(np.linalg.eigh(PAULIS[i])[1][:, j], field) for p, (i, j) in PREPARATIONS.items()}

@@ -51,7 +51,7 @@ def test_a_cavity_that_does_no_better_than_a_plain_qubit_stops():
 
 def test_a_rung_up_cavity_off_its_centre_is_qutips():
     lab, fock = replace(LAB, cavity_detuning=2.5, rung_up=True, fock_states=10), 10
-    hamiltonian, lower, field = lab._operators()
+    hamiltonian, lower, field = lab.operators()
     start, times = qutip.Qobj(np.kron([1, 1], field) / 2**0.5), np.arange(11) * 0.1
     paulis = [qutip.Qobj(np.kron(p.full(), np.eye(fock))) for p in (qutip.sigmax(), qutip.sigmay(), qutip.sigmaz())]
     expected = qutip.mesolve(qutip.Qobj(hamiltonian), start, times, [lab.kappa**0.5 * qutip.Qobj(lower)], e_ops=paulis)
