@@ -38,11 +38,14 @@ def calibrate(hypothesis: Hypothesis, sample: list[Batch], plan: Plan) -> Hypoth
     hypothesis, best = climb(hypothesis, free, sample, plan.calibrating, passes=12, tolerance=ROUGH)
     for pair in np.flatnonzero(is_pair) if plan.learns("mirrored") else ():
         mirrored = hypothesis.calibration.mirrored ^ (np.arange(len(is_pair)) == pair)
-        other = hypothesis.with_calibration(mirrored=mirrored)
-        logs = [Likelihood(each).scores(sample[0], plan.calibrating)[:, 1] for each in (hypothesis, other)]
-        if (logs[0] - logs[1]).abs().max() < NO_DIFFERENCE:  # No state has any coherence for Q to turn.
+        # A signal in both quadratures may have been matched in Q alone, and then it is I that has the wrong sign.
+        reflected = hypothesis.with_calibration(mirrored=mirrored)
+        half_turn = reflected.calibration.turned(np.pi * (mirrored != hypothesis.calibration.mirrored))
+        others = [reflected, replace(reflected, calibration=half_turn)][: 1 + plan.learns("angle")]
+        own, *logs = (Likelihood(each).scores(sample[0], plan.calibrating)[:, 1] for each in (hypothesis, *others))
+        if (logs[0] - own).abs().max() < NO_DIFFERENCE:  # No state has any coherence for Q to turn.
             continue
-        other, fit = climb(other, free, sample, plan.calibrating, 6, ROUGH)
+        other, fit = climb(others[int(torch.stack(logs).sum(1).argmax())], free, sample, plan.calibrating, 6, ROUGH)
         if abs(fit - best) < 3:
             log.warning(
                 "These shots cannot tell the sign of Q, so the trajectories' turn about z may have the wrong sense. "

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 
@@ -32,6 +31,7 @@ log = logging.getLogger(__name__)
 PRICE = 16.0  # Of a cavity, in twice the log-likelihood, beside that of the terms which it makes needless.
 LOW_PRICE = 8.0  # The same if it explains a ring-up or a tilt with no help, since little else in a laboratory does.
 BEHIND = 25.0  # In log-likelihood on the search's sample: a cavity that is further behind the plain qubit is given up.
+HOPELESS = 300.0  # The same for a start against the first one, before either has climbed.
 CLOSE = 10.0  # Starts that are closer than this are told apart on more shots.
 FASTEST = 8.0  # κΔt of a cavity that a bin can still resolve.
 FIRST_ROUNDS = 4  # Of the plain qubit's extension. In a real cavity it would go on adding terms.
@@ -49,7 +49,7 @@ def find_cavity(given: Hypothesis, shots: Shots, plan: Plan) -> Hypothesis:
     sample = subset(plain, shots, SEARCH_SHOTS)
     plain = calibrate(plain, sample, rough)
     bare = _without(plain, OF_THE_START if plan.extend != "nothing" else MIMICS)
-    fits = _climbed(_starts(bare, given.model, shots, plan, is_asked_for=True)[:3], sample, plan)
+    fits = _climbed(_starts(bare, given.model, shots, plan, is_asked_for=True), sample, plan)
     large = subset(plain, shots, SETTLE_SHOTS)
     fits = _climbed([renewed(fit, count(large)) for fit in fits], large, plan)
     if not fits:
@@ -88,7 +88,7 @@ def _in_a_cavity(start: Hypothesis, visit: Visit, shots: Shots, plan: Plan) -> V
     kept = [name for name in plain.added if name in (*RELAXATION, *start.added)]
     bare = _without(plain, OF_THE_START).with_added(kept)
     bare = bare.with_vector(start.model.free, start.vector(start.model.free)).with_added(kept)
-    fits = _starts(bare, with_cavity(start.with_added([]).model), shots, plan, is_asked_for=False)[:3]
+    fits = _starts(bare, with_cavity(start.with_added([]).model), shots, plan, is_asked_for=False)
     for sample in (small, large):
         fits = _climbed([renewed(fit, count(large)) for fit in fits] if sample is large else fits, sample, plan)
         allowed = np.inf if plain.apparatus.names("onset") else BEHIND
@@ -138,26 +138,32 @@ def _climbed(starts: list[Hypothesis], sample: list[Batch], plan: Plan) -> list[
 
 
 def _starts(plain: Hypothesis, model: CavityModel, shots: Shots, plan: Plan, is_asked_for: bool) -> list[Hypothesis]:
-    """Each guess with both signs of χ and of Q, the likeliest first."""
+    """For each guess, the likeliest two choices of the signs of χ and Q, unless they are far behind the first guess."""
     sample = subset(plain, shots, SEARCH_SHOTS)
     guesses = cavity_guesses(plain, subset(plain, shots, SETTLE_SHOTS)) + [{}] * is_asked_for
     if plan.learns("delay"):  # The plain qubit took the cavity's lag for a delay.
         plain = plain.with_calibration(delay=np.zeros(1))
     plain = with_first_bins_skipped(plain, sample, plan)
-    starts: list[Hypothesis] = []
-    for guess, sign in product(guesses, (1, -1) if "chi" in model.free else (1,)):
-        wanted = plain.added if plan.extend == "everything" else ()
-        added = tuple(name for name in wanted if name in model.parameters and is_optional(model, name))
-        cavity = with_free(model, added)
-        values = {name: x for name, x in plain.model.values.items() if name not in ("gamma_d", "eta")} | guess
-        # A cavity that has rung up has no more free numbers than an empty one, so it pays no further price.
-        open_ = [*cavity.free, *["rung_up"] * (plan.extend == "everything" and is_optional(cavity, "rung_up"))]
-        cavity = cavity.with_values(**{name: x for name, x in values.items() if name in open_})
-        cavity = cavity.with_values(chi=sign * cavity.values["chi"])
-        if is_asked_for or needed_fock_states(cavity, 1.0) <= MOST_FOCK_STATES:
-            with suppress(QtmlError):
-                starts += _oriented(renewed(replace(plain, model=cavity, added=added)), shots, sample, plan)
-    return sorted(starts, key=lambda start: -Likelihood(start).totals(sample, plan.calibrating).log_likelihood)
+    extends = plan.extend == "everything"
+    added = tuple(name for name in plain.added if extends and name in model.parameters and is_optional(model, name))
+    model, shared = (
+        with_free(model, added),
+        {n: x for n, x in plain.model.values.items() if n not in ("gamma_d", "eta")},
+    )
+    # A cavity that has rung up has no more free numbers than an empty one, so it pays no further price.
+    open_ = [*model.free, *["rung_up"] * (extends and is_optional(model, "rung_up"))]
+    ranked: list[tuple[float, Hypothesis]] = []
+    for guess in (guess for guess in guesses if "rung_up" in open_ or "rung_up" not in guess):
+        cavity = model.with_values(**{name: x for name, x in (shared | guess).items() if name in open_})
+        starts: list[Hypothesis] = []
+        for sign in (1, -1) if "chi" in model.free else (1,):
+            signed = cavity.with_values(chi=sign * cavity.values["chi"])
+            if is_asked_for or needed_fock_states(signed, 1.0) <= MOST_FOCK_STATES:
+                with suppress(QtmlError):
+                    starts += _oriented(renewed(replace(plain, model=signed, added=added)), shots, sample, plan)
+        fits = [(Likelihood(start).totals(sample, plan.calibrating).log_likelihood, start) for start in starts]
+        ranked += sorted(fits, key=lambda fit: -fit[0])[:2]
+    return [start for i, (fit, start) in enumerate(ranked) if i < 2 or fit > ranked[0][0] - HOPELESS]
 
 
 def _oriented(start: Hypothesis, shots: Shots, sample: list[Batch], plan: Plan) -> Iterator[Hypothesis]:

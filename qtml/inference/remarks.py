@@ -79,7 +79,7 @@ def _size(term: Term, levels: int, estimate: Estimate) -> str:
 
 def remarks(hypothesis: Hypothesis, findings: Findings, shots: Shots) -> list[str]:
     lines = [_of_rebinning(hypothesis), _of_conditions(hypothesis, shots), _of_signs(hypothesis, shots)]
-    lines += [_of_dephasing(hypothesis, findings), _of_relaxation(hypothesis, findings)]
+    lines += [_of_tilt(hypothesis), _of_dephasing(hypothesis, findings), _of_relaxation(hypothesis, findings)]
     return [line for line in lines if line]
 
 
@@ -97,6 +97,15 @@ def _of_conditions(hypothesis: Hypothesis, shots: Shots) -> str | None:
         return None
     return (
         "The shots have several conditions, but one value was fitted for all. Name what differs: --model.vary '[NAME]'"
+    )
+
+
+def _of_tilt(hypothesis: Hypothesis) -> str | None:
+    if not ({"tilt_x", "tilt_y"} & set(hypothesis.added) and hypothesis.calibration.delay[0] > hypothesis.dt):
+        return None
+    return (
+        "A tilted measurement with a signal that lags is a sign of a readout cavity, though none fitted better. "
+        "If there is one, gamma_d is too low: fit configs/cavity.yaml, with its chi and kappa as `known`."
     )
 
 

@@ -67,7 +67,7 @@ def cavity_guesses(plain: Hypothesis, sample: Sequence[Batch]) -> list[dict[str,
         found = _ring_up(left, ratio)
         level = math.sqrt(eta * values(found.kappa, ratio)["gamma_d"] * dt)
         ratio = min(level / max(found.size, 1e-9), 2.0)
-    rising = [values(found.kappa, ratio)] * bool(found.explained > SEEN and plain.calibration.channels == 2)
-    # Homodyne detection misses the mean field, and a cavity that has rung up shows none. The signal lags by 2/κ.
+    # Homodyne detection misses the mean field, and a cavity that has rung up shows none. But the signal lags by 2/κ.
     lagging = values(2 / max(plain.calibration.delay[0], dt), USUAL_RATIO)
-    return [*rising, lagging | {"rung_up": 1.0}] + [lagging] * (plain.calibration.channels == 1)
+    is_seen = found.explained > SEEN and plain.calibration.channels == 2
+    return [values(found.kappa, ratio) if is_seen else lagging, lagging | {"rung_up": 1.0}]
