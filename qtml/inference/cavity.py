@@ -29,7 +29,8 @@ from qtml.shots.shots import Shots
 log = logging.getLogger(__name__)
 
 PRICE = 16.0  # Of a cavity, in twice the log-likelihood, beside that of the terms which it makes needless.
-LOW_PRICE = 8.0  # The same if it explains a ring-up or a tilt with no help, since little else in a laboratory does.
+LOW_PRICE = 12.0  # The same if it explains a ring-up or a tilt with no help, since little else in a laboratory does.
+DECISIVE = 120.0  # A gain that no further terms of the plain qubit make up for.
 BEHIND = 25.0  # In log-likelihood on the search's sample: a cavity that is further behind the plain qubit is given up.
 HOPELESS = 300.0  # The same for a start against the first one, before either has climbed.
 CLOSE = 10.0  # Starts that are closer than this are told apart on more shots.
@@ -68,12 +69,26 @@ def extend_with_cavity(start: Hypothesis, shots: Shots, plan: Plan) -> Visit:
     if not (plan.extend == "everything" and plan.tries_cavity and takes_a_cavity(start.with_added([]).model)):
         return extend_on_sample(start, shots, plan)
     visit = extend_on_sample(start, shots, plan, FIRST_ROUNDS)
+    other = None
     if _has_signs(visit.hypothesis):
         log.info("Trying: a readout cavity")
         with suppress(QtmlError, np.linalg.LinAlgError):  # A cavity that is not there can run to absurd values.
-            if better := _in_a_cavity(start, visit, shots, plan):
-                return better
-    return visit if visit.is_settled else extend_on_sample(visit.hypothesis, shots, plan)
+            other = _in_a_cavity(start, visit, shots, plan)
+    if not visit.is_settled and (other is None or _gain(other, visit, shots, plan) < DECISIVE):
+        visit = extend_on_sample(visit.hypothesis, shots, plan)
+    if other is None:
+        return visit
+    plain, cavity, gain = visit.hypothesis, other.hypothesis, _gain(other, visit, shots, plan)
+    is_likely = plain.apparatus.names("mean") or "tilt_x" in plain.added or "tilt_y" in plain.added
+    if gain < (LOW_PRICE if is_likely and not cavity.apparatus.names(*OF_THE_START) else PRICE):
+        return visit
+    return other._replace(hypothesis=replace(cavity, cavity_gain=gain))
+
+
+def _gain(cavity: Visit, plain: Visit, shots: Shots, plan: Plan) -> float:
+    """In twice the log-likelihood, with the prices of each one's terms."""
+    sample = subset(plain.hypothesis, shots, SETTLE_SHOTS)
+    return 2 * _lead(cavity.hypothesis, plain.hypothesis, sample, plan) + plain.price - cavity.price
 
 
 def _has_signs(plain: Hypothesis) -> bool:
@@ -99,11 +114,7 @@ def _in_a_cavity(start: Hypothesis, visit: Visit, shots: Shots, plan: Plan) -> V
     other = extend_on_sample(fits[0], shots, plan)
     cavity = renewed(other.hypothesis, count(large))
     cavity, _ = climb(cavity, plan.free(cavity), large, plan.calibrating, passes=3, tolerance=ROUGH)
-    gain = 2 * _lead(cavity, visit.hypothesis, large, plan) + visit.price - other.price
-    is_likely = plain.apparatus.names("mean") or "tilt_x" in plain.added or "tilt_y" in plain.added
-    if gain < (LOW_PRICE if is_likely and not cavity.apparatus.names(*OF_THE_START) else PRICE):
-        return None
-    return other._replace(hypothesis=replace(cavity, cavity_gain=gain))
+    return other._replace(hypothesis=cavity)
 
 
 def _without(hypothesis: Hypothesis, kinds: tuple[str, ...]) -> Hypothesis:
