@@ -7,6 +7,7 @@ from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.inference.likelihood import Likelihood, require_readout
 from qtml.inference.plan import Plan
+from qtml.inference.reducing import for_filtering
 from qtml.inference.start import initial_hypothesis
 from qtml.inference.sweeper import Target
 from qtml.inference.uncertainty import UNDETERMINED, invert
@@ -34,6 +35,7 @@ def expected_errors(
     shots = simulate(device, count, protocol, step=min(0.002, protocol.dt), trajectories=0)
     require_readout(objective, shots.has_readout)
     hypothesis, plan = initial_hypothesis(device, shots, Plan()), Plan(Detector() if calibrate else None, objective)
+    hypothesis = for_filtering(hypothesis)
     own, names = plan.device_names(device), plan.moved(hypothesis)
     size = hypothesis.limits(names)[2]
     stderr = invert(Likelihood(hypothesis, names).totals(batches(shots), objective).information, size).diagonal() ** 0.5

@@ -83,7 +83,7 @@ def ratio_tests(fits: dict[int, Results]) -> list[RatioTest]:
         if is_nested(fits[i], fits[j]):
             small, large = fits[i]["fit"], fits[j]["fit"]
             extra = set(large["free"]) - set(small["free"])
-            at_bound = sum(small["values"][name] in large["bounds"][name] for name in extra)
+            at_bound = sum(small["values"].get(name, 0.0) in large["bounds"][name] for name in extra)
             statistic = max(0.0, 2 * (large["log_likelihood"] - small["log_likelihood"]))
             tests.append(
                 RatioTest(i, j, statistic, len(extra), at_bound, ratio_p_value(statistic, len(extra), at_bound))

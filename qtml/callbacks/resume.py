@@ -19,7 +19,8 @@ INSTEAD = "Resume with its run's config.yaml, or start a new run from its weight
 def _agrees(saved: Any, given: Any) -> bool:
     """An argument that is newer than the checkpoint is not compared, be it the learner's or its device model's."""
     if isinstance(saved, dict) and isinstance(given, dict) and saved.keys() == given.keys() == {"class", "arguments"}:
-        arguments = saved["arguments"].items()
+        # `fock_states` had a default of 4, where it now has None.
+        arguments = [(n, x) for n, x in saved["arguments"].items() if n != "fock_states" or given["arguments"].get(n)]
         return saved["class"] == given["class"] and all(_agrees(x, given["arguments"].get(n)) for n, x in arguments)
     return bool(saved == given)
 

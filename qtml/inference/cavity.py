@@ -46,11 +46,14 @@ def find_cavity(given: Hypothesis, shots: Shots, plan: Plan) -> Hypothesis:
     """The start of a `CavityModel`, calibrated. Its own values are one guess among those that the records give."""
     assert isinstance(given.model, CavityModel)
     rough = replace(plan, extend="apparatus" if plan.extend == "nothing" else plan.extend)
-    plain = find_start(replace(given, model=without_cavity(given.model)), shots, rough)
+    qubit = without_cavity(given.model)
+    known = tuple(each for each in given.known if each.weights.keys() <= qubit.parameters.keys())
+    plain = find_start(replace(given, model=qubit, known=known), shots, rough)
     sample = subset(plain, shots, SEARCH_SHOTS)
     plain = calibrate(plain, sample, rough)
     bare = _without(plain, OF_THE_START if plan.extend != "nothing" else MIMICS)
-    fits = _climbed(_starts(bare, given.model, shots, plan, is_asked_for=True), sample, plan)
+    starts = _starts(bare, given.model, shots, plan, is_asked_for=True)
+    fits = _climbed([replace(start, known=given.known) for start in starts], sample, plan)
     large = subset(plain, shots, SETTLE_SHOTS)
     fits = _climbed([renewed(fit, count(large)) for fit in fits], large, plan)
     if not fits:

@@ -14,6 +14,7 @@ from qtml.inference.scoring import climb
 from qtml.inference.start import scan_of
 from qtml.inference.terms import UNSEEN
 from qtml.physics.model import DeviceModel, is_optional, with_free
+from qtml.physics.models.cavity import CavityModel, with_cavity
 from qtml.physics.models.swept import SweptModel, at_condition
 from qtml.shots.conditions import with_ordered_conditions
 from qtml.shots.shots import Shots
@@ -58,7 +59,10 @@ def central_condition(parts: dict[str, Shots]) -> Shots:
 
 def sweep_start(central: Hypothesis, parts: dict[str, Shots], plan: Plan) -> Hypothesis:
     """`central` is the calibrated fit of the central condition."""
-    central = replace(central, model=with_free(central.model, plan.vary), space=None)
+    plain = with_free(central.model, plan.vary)
+    if isinstance(plain, CavityModel):  # Other conditions may have a larger field.
+        plain = with_cavity(plain, plain.given_fock_states or plain.fock_states + 1)
+    central = replace(central, model=plain, space=None)
     offsets = [f"detector.offset.{c}" for c in range(central.calibration.channels)] if plan.learns("offset") else []
     differing = offsets + central.apparatus.names(*MEANS)
     mean = _mean_sample(central_condition(parts)) * central.calibration.rebin

@@ -17,6 +17,7 @@ from qtml.physics.model import (
     Values,
     fixed_names,
     part_parameters,
+    shown_parameters,
     tensors_of,
     with_free,
 )
@@ -213,9 +214,13 @@ def needed_fock_states(model: CavityModel, margin: float) -> int:
 
 
 def takes_a_cavity(model: DeviceModel) -> bool:
-    """Whether it is the plain qubit, with no term in use that `CavityModel` lacks."""
+    """Whether it is the plain, driven qubit, with no term in use that `CavityModel` lacks.
+
+    For one that is not driven, a cavity changes nothing that an onset and a mean record do not describe.
+    """
     own = ("phase", "tilt_x", "tilt_y", "tilt_x_imag", "tilt_y_imag")
-    return type(model) is RabiModel and not any(model.parameters[n].free or model.values[n] for n in own)
+    used = shown_parameters(model).keys()
+    return type(model) is RabiModel and "omega_r" in used and used.isdisjoint(own)
 
 
 def _recast(model: DeviceModel, kind: type[RabiModel] | type[CavityModel]) -> Any:

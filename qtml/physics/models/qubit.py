@@ -26,6 +26,6 @@ class QubitModel(DeviceModel):
         if shown_parameters(self).keys() & set(self.groups["relaxation"]):
             total = p["gamma_up"] + p["gamma_down"]
             quantities["t1"] = (1 / total, "µs")
-            if "gamma_up" in shown_parameters(self):
+            if "gamma_up" in shown_parameters(self) and not self.values["omega_r"]:
                 quantities["excited_population"] = (p["gamma_up"] / total, "")
         return quantities
