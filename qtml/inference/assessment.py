@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from qtml.detector.apparatus import OF_THE_DETECTOR, PREFIX, Apparatus, kind_of
-from qtml.inference.budget import budget
+from qtml.inference.budget import axis_of_the_drive, budget
 from qtml.inference.checks.base import Case, Check
 from qtml.inference.checks.basics import (
     check_convergence,
@@ -68,6 +68,7 @@ def assess(
 
         given = set(hypothesis.model.parameters) - set(optional_parameters(hypothesis, plan))
         shares = {term: effect.covariance for term, effect in budget(joint, survey, given).items()}
+        shares |= axis_of_the_drive(joint)
         findings = summarize(estimate, shares, shots.truth.parameters if shots.truth else {})
         checks = _checks(Case(plan, joint, survey, batches, sample), estimate, signal)
         reduction = None

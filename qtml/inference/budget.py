@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qtml.detector.apparatus import number
 from qtml.inference.likelihood import Totals
 from qtml.inference.scoring import bounded_step
 from qtml.inference.survey import Survey
 from qtml.inference.terms import RELAXATION, WHITENING
 from qtml.inference.uncertainty import Array, Estimate
+from qtml.physics.model import is_optional
 
 ODDS = 5.0  # Against a term of which the data show no sign.
 PLAUSIBLE = 0.5  # Where the data say nothing of a term, it is taken to be about this share of its typical size.
@@ -80,3 +82,17 @@ def budget(estimate: Estimate, survey: Survey, exact: Collection[str]) -> dict[s
             name = "relaxation" if term.name in RELAXATION else f"finer {term.name}" if level else term.name
             groups.setdefault(name, []).extend(held)
     return {name: effect_of_names(estimate, survey, names) for name, names in groups.items()}
+
+
+def axis_of_the_drive(estimate: Estimate) -> dict[str, Array]:
+    """Turns at both ends fit exactly as well as one turn and a drive with a part along y. Ω_R is then the rest of it.
+
+    No Newton step sees that, since it is of second order in the turn. The two readings get even odds.
+    """
+    hypothesis, turns = estimate.hypothesis, [number("start_turn", 0), number("end_turn", 0)]
+    may_have_y = "omega_y" in hypothesis.model.parameters and is_optional(hypothesis.model, "omega_y")
+    if not (may_have_y and {"omega_r", *turns} <= set(estimate.names)):
+        return {}
+    omega, turn = hypothesis.vector(["omega_r", turns[0]])
+    shift = omega * (1 - math.cos(turn)) * (np.array(estimate.names) == "omega_r")
+    return {"axis of the drive": np.outer(shift, shift) / 2}

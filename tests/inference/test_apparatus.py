@@ -186,6 +186,11 @@ def test_jumps_of_any_speed_give_their_rates_and_never_a_gamma_d(fit, dt, seed):
         assert abs(entry["value"] * dt - true) < 3.5 * entry["stderr"] * dt < true
 
 
+def test_a_drive_off_its_axis_beside_a_turn_is_covered_however_it_is_read(fit):
+    lab = replace(STRONG, omega_y=2.0, stark_phase=-1.0)
+    assert np.abs(fit(recorded(lab), extend=True).pulls(lab)).max() < 3
+
+
 def test_the_whole_real_recording_gives_the_rate_of_its_steady_part(fit, outside_data):
     shots = [qtml.load_shots(outside_data / f"parity_recording{part}.npz") for part in ("", "_whole")]
     steady, whole = (fit(each, JUMPS, qtml.Detector(delay=0.0), "record", extend=True) for each in shots)
