@@ -18,6 +18,7 @@ Array = NDArray[np.float64]
 VAGUE = 100.0  # A prior this many typical sizes wide makes the information invertible, and is too weak to matter.
 UNDETERMINED = 2.0  # A standard error of this many typical sizes says nothing.
 ENTANGLED = 0.95  # A correlation with an undetermined number that leaves little of a vague one.
+BENT = 1.5  # By how many errors a step of one error may pull sideways, beyond what the scores' scatter says.
 PROBE = 0.5  # The step for the Hessian, in standard errors.
 
 
@@ -125,6 +126,12 @@ def sandwiched(estimate: Estimate, totals: Totals, sample: Sequence[Batch], targ
     for direction in directions.T:
         moved = hypothesis.with_vector(names, np.clip(point + PROBE * direction, low, high))
         slopes.append((centre.score - Likelihood(moved, names).totals(sample, target).score) / PROBE)
+    # Along a narrow, bent ridge, a straight step measures the bend and not the curvature. The scores' scatter stands.
+    surplus = (np.array(slopes).T - centre.information @ directions)[moving]
+    squares = (surplus * (conditional[np.ix_(moving, moving)] @ surplus)).sum(0)
+    bend = (squares - (directions[moving] * surplus).sum(0) ** 2).clip(0) ** 0.5 * totals.shots / centre.shots
+    if bend.max() > BENT:
+        return estimate
     measured = directions.T @ np.array(slopes).T
     excess = (measured + measured.T) / 2 - directions.T @ centre.information @ directions
     scatter = directions.T @ information @ directions
