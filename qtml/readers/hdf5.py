@@ -21,6 +21,8 @@ from qtml.shots.guards import local_node
 _CHUNK_CACHE = {"rdcc_nbytes": 1 << 27, "rdcc_nslots": 100_003}
 _IN_USE = ("unable to lock", "already open for write", "locking flag", "locking 'ignore", "SWMR")
 
+MANY_CHUNKS = 1_000_000  # Along one axis.
+
 
 def open_hdf5(path: Path) -> h5py.File:
     """The file, read-only."""
@@ -57,6 +59,10 @@ def dataset(group: h5py.Group, path: str) -> h5py.Dataset:
         raise QtmlError(f"`{path}` is not an array. Name another in the mapping.")
     if node.size and not node.id.get_storage_size():
         raise QtmlError(f"`{path}` was created but never written. The acquisition may have stopped; save it again.")
+    # HDF5 takes memory for each chunk that is read, even for one that was never written.
+    pieces = max(size // chunk for size, chunk in zip(node.shape, node.chunks, strict=True)) if node.chunks else 0
+    if pieces > MANY_CHUNKS and node.id.get_num_chunks() < pieces / 100:
+        raise QtmlError(f"`{path}` was almost never written. The acquisition may have stopped; save what there is.")
     require_filters(node)
     return node
 

@@ -124,13 +124,18 @@ def test_a_link_that_is_not_needed_does_no_harm(data, path):
 
 
 @pytest.mark.parametrize(
-    ("shape", "message"),
-    [((10**8, 10**6, 2), "memory has room"), ((2, 10**8, 2), "bins a shot"), ((10**12, 2, 2), "shots, above")],
+    ("shape", "chunks", "message"),
+    [
+        ((10**8, 10**6, 2), (1000, 2, 2), "memory has room"),
+        ((2, 2 * 10**8, 2), (1, 1000, 2), "bins a shot"),
+        ((10**12, 2, 2), (10**6, 2, 2), "shots, above"),
+        ((2, 10**8, 2), (1, 2, 2), "almost never written"),
+    ],
 )
-def test_a_small_file_that_declares_a_vast_record_is_refused_at_once(shape, message, path):
+def test_a_small_file_that_declares_a_vast_record_is_refused_at_once(shape, chunks, message, path):
     write_arrays(path, {"dt": 0.04, "preparation": "+z"})
     with h5py.File(path, "r+") as file:
-        file.create_dataset("record", shape, "f4", chunks=(1, 2, 2))[0, 0] = 1
+        file.create_dataset("record", shape, "f4", chunks=chunks)[0, 0] = 1
     with pytest.raises(QtmlError, match=message):
         load_shots(path)
 
