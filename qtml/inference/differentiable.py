@@ -1,7 +1,7 @@
 """The filters as autograd functions, for Adam and for losses on trajectories."""
 
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import torch
@@ -11,10 +11,10 @@ from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.ingredients import Ingredients, filter_maps, ingredients
 from qtml.inference.states import join_states
 from qtml.inference.sweeper import Sweeper, Target, groups
-from qtml.kernels.sweep import sweep
+from qtml.kernels.sweep import sweep, sweep_members
 from qtml.labels import AXES, STEADY
 from qtml.physics.model import vector_of
-from qtml.physics.sweep import Filter, Objective, Records, Sweep, effect_gradient, outcome_probability
+from qtml.physics.sweep import Filter, Objective, Records, effect_gradient, outcome_probability
 from qtml.physics.system import require_autograd
 from qtml.shots.batch import Batch
 
@@ -24,28 +24,32 @@ def _like(tensor: Tensor, other: Tensor) -> Tensor:
     return tensor.to(other.dtype).to(other.device)
 
 
-def _summed_d_maps(filter: Filter, found: Sweep) -> Tensor:
-    assert found.d_maps is not None
-    return torch.zeros_like(filter.maps).masked_scatter_(filter.support, found.d_maps.sum(0).cpu().double())
+def _as_maps(filter: Filter, d_maps: Tensor | None) -> Tensor:
+    """From the entries of the support, (…, entries), to (…, terms, D, D)."""
+    assert d_maps is not None
+    return filter.maps.new_zeros(*d_maps.shape[:-1], *filter.support.shape).masked_scatter_(
+        filter.support, d_maps.cpu().double()
+    )
 
 
 class _LogLikelihood(torch.autograd.Function):
-    """The summed log-likelihood. One sweep gives the value and the gradient."""
+    """Each member's summed log-likelihood. One sweep gives the values and the gradients."""
 
     @staticmethod
     def forward(
         ctx: Any, maps: Tensor, initial: Tensor, effect: Tensor, filter: Filter, records: Records, weight: float
     ) -> Tensor:
-        found = sweep(replace(filter, maps=maps), records, initial, Objective(weight, effect))
+        found = sweep_members(replace(filter, maps=maps), records, initial, Objective(weight, effect))
         ends = (
             (found.d_initial, effect_gradient(effect, found.final)) if any(ctx.needs_input_grad[1:3]) else (None, None)
         )
-        ctx.gradients = (_summed_d_maps(filter, found), *ends)
-        return (weight * found.record + outcome_probability(effect, found.final).log()).sum()
+        ctx.gradients = (_as_maps(filter, found.d_maps), *ends)
+        return (weight * found.record + outcome_probability(effect, found.final).log()).sum(1)
 
     @staticmethod
     def backward(ctx: Any, scale: Tensor) -> tuple[Any, ...]:
-        return *(None if g is None else scale.to(g.device) * g for g in ctx.gradients), None, None, None
+        scaled = (g if g is None else scale.to(g.device).view(-1, *[1] * (g.ndim - 1)) * g for g in ctx.gradients)
+        return *scaled, None, None, None
 
 
 class _States(torch.autograd.Function):
@@ -62,7 +66,8 @@ class _States(torch.autograd.Function):
         filter, records, initial = ctx.task
         trace = torch.zeros_like(initial).index_fill_(1, initial.new_zeros(1, dtype=torch.long), 1)
         found = sweep(filter, records, initial, Objective(0.0, trace, cotangent))
-        return _summed_d_maps(filter, found), found.d_initial, None, None
+        assert found.d_maps is not None
+        return _as_maps(filter, found.d_maps.sum(0)), found.d_initial, None, None
 
 
 class Differentiable:
@@ -79,32 +84,29 @@ class Differentiable:
         self._generic = Sweeper(self.hypothesis, free)
         self._filter = self._generic.filter
 
-    def _members(self, values: Tensor, is_steady: bool) -> Iterator[Ingredients]:
-        points, generic = (
-            self._fixed.repeat(len(values), 1).index_copy(1, self._columns, values.cpu().double()),
-            self._generic,
-        )
-        if generic.ends_vary or is_steady:
-            return map(Ingredients._make, zip(*(f.unbind() for f in ingredients(self.hypothesis, points)), strict=True))
+    def _members(self, values: Tensor, batch: Batch) -> Ingredients:
+        generic, points = self._generic, self._fixed.repeat(len(values), 1)
+        points = points.index_copy(1, self._columns, values.cpu().double())
+        if generic.ends_vary or STEADY in batch.shots.preparations:
+            return ingredients(self.hypothesis, points)
         # Building the ends would cost more than the sweep of a small batch.
         maps = filter_maps(self.hypothesis, self.hypothesis.system(points, ends=False))
         ends = generic.initial, generic.effects, generic.advance, generic.substeps
-        return (Ingredients(member, *ends) for member in maps.unbind())
+        return Ingredients(maps, *(end.expand(len(values), *end.shape) for end in ends))
 
     def log_likelihood(self, values: Tensor, batch: Batch, target: Target) -> Tensor:
         """Each member's log-likelihood of the batch, up to a constant, (members,)."""
-        totals: list[Any] = []
         batch = self.hypothesis.prepared(batch)
-        records, weight = batch.records, float(target != "outcome")
-        preparation, readout = self._generic.rows(batch, target)
-        for maps, states, effects, *_ in self._members(values, STEADY in batch.shots.preparations):
-            initial = _like(states, batch.samples).index_select(0, preparation)
-            effect = _like(effects, batch.samples).index_select(0, readout)
-            parts = groups(self._filter, batch, initial)
-            totals.append(
-                sum(_LogLikelihood.apply(maps, initial[g], effect[g], self._filter, records[g], weight) for g in parts)
-            )
-        return torch.stack(totals)
+        records, weight, members = batch.records, float(target != "outcome"), self._members(values, batch)
+        initial, effect = (
+            _like(table, batch.samples).mT[..., rows].mT  # With the shots last in memory, as the kernels want them.
+            for table, rows in zip(members[1:3], self._generic.rows(batch, target), strict=True)
+        )
+        totals = [
+            _LogLikelihood.apply(members.maps, initial[:, g], effect[:, g], self._filter, records[g], weight)
+            for g in groups(self._filter, batch, initial)
+        ]
+        return reduce(torch.add, totals)
 
     def trajectories(self, values: Tensor, batch: Batch, as_read: bool = False) -> Tensor:
         """Each member's trajectories, (members, shots, bins + 1, observables).
@@ -115,7 +117,7 @@ class Differentiable:
         batch = self.hypothesis.prepared(batch)
         found, labels, preparation = [], self.hypothesis.labels, self._generic.rows(batch)[0]
         signs = [[(axis == a) * (1.0 if outcome == 1 else -1.0) for axis, outcome in labels.readouts] for a in AXES]
-        for maps, prepared, effects, advance, _ in self._members(values, STEADY in batch.shots.preparations):
+        for maps, prepared, effects, advance in zip(*self._members(values, batch)[:4], strict=True):
             initial = _like(prepared, batch.samples).index_select(0, preparation)
             parts = groups(self._filter, batch, initial)
             states = join_states([_States.apply(maps, initial[g], self._filter, batch.records[g]) for g in parts])

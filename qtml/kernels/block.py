@@ -1,6 +1,8 @@
 """What all filter kernels do to a block of LANES shots: gather and whiten the records, and hand back the results.
 
 Time is cut into tiles of STEPS bins. Arrays with one column for each shot are laid out as (rows, blocks, LANES).
+Where several members filter the same shots, `ends` and the outputs have all the blocks once for each. After
+`begin_block`, a `block` is then the place among those.
 """
 
 from typing import Any, NamedTuple
@@ -8,6 +10,7 @@ from typing import Any, NamedTuple
 from numba import uint64  # An unsigned index needs no test for a negative one.
 
 from qtml.kernels.functions import exp
+from qtml.kernels.gather import gather_square, prefetch
 from qtml.kernels.runtime import device_function
 from qtml.kernels.simd import (
     LANES,
@@ -18,6 +21,7 @@ from qtml.kernels.simd import (
     load,
     load_tile,
     pick,
+    repeat,
     select,
     splat,
     splat_tile,
@@ -29,6 +33,8 @@ from qtml.physics.expansion import LEAST_EXPONENT, LEAST_VARIANCE
 from qtml.physics.filters import GLITCH
 from qtml.physics.sweep import LEAST_PROBABILITY
 
+CACHE_LINE = 16  # Floats.
+
 Quad = tuple[Vec, Vec, Vec, Vec]
 
 
@@ -39,8 +45,9 @@ class Job(NamedTuple):
     start: Any  # (shots,), padded to whole blocks like all below
     length: Any
     waveforms: Any  # (waveforms, bins, controls), less their centre
-    waveform: Any
+    waveform: Any  # Each shot's first row of them, as they lie end to end.
     taps: Any  # (lags + 1, channels, channels)
+    lags_in_use: int  # The later taps are zero, and are there for their gradient.
     offset: Any
     skip: int
     chain: Any  # Rows: each shot's own mixing (channels²) and shift (channels).
@@ -58,6 +65,7 @@ class Job(NamedTuple):
     results: Any  # Rows: the record's log-likelihood, the count of rejected bins and the final state (D).
     d_initial: Any
     d_maps: Any
+    summed: bool  # Whether `d_maps` has a column for each member and thread, and not for each block.
     d_whitening: Any
 
 
@@ -71,10 +79,12 @@ class Scratch(NamedTuple):
     d_u: Any  # (channels, bins + lags), and with an onset two rows more: for ln a and for a² − 1
     v: Any  # (D, bins + 1)
     inverse: Any  # (bins,): 1/w₀, or 0 past the end
-    features: Any  # (tiles, terms, STEPS)
-    matrices: Any  # (tiles, 16, STEPS) for a qubit
+    features: Any  # (tiles, terms, STEPS); for a qubit, one tile
+    matrices: Any  # (1, 16, STEPS) for a qubit
     tile: Any  # (20, STEPS) for a qubit
     d_maps: Any  # (entries,)
+    square: Any  # (LANES,), for gathering
+    glitches: Any  # (1,): their count
 
 
 @device_function
@@ -120,41 +130,62 @@ def add_compensated(total: Vec, lost: Vec, term: Vec) -> tuple[Vec, Vec]:
 
 
 @device_function
-def _correct_chain(job: Job, s: Scratch, block: int, bins: int) -> None:
-    """x → mixing · x − shift, by way of `u`."""
-    channels, lags, blocks = job.samples.shape[1], len(job.taps) - 1, job.ends.shape[1]
-    for c in range(channels):
-        for t in range(bins):
-            store(s.u[c], t, -load(job.chain, (channels * channels + c) * blocks + block))
-        for d in range(channels):
-            factor = load(job.chain, (c * channels + d) * blocks + block)
-            for t in range(bins):
-                store(s.u[c], t, load(s.u[c], t) + factor * load(s.x[d], lags + t))
-    for c in range(channels):
-        for t in range(0, bins, STEPS):
-            store_tile(s.x[c], lags + t, load_tile(s.u[c], t))
+def block_count(job: Job) -> int:
+    return len(job.length) // LANES
+
+
+@device_function
+def place_of(job: Job, block: int, member: int) -> int:
+    return member * block_count(job) + block
+
+
+@device_function
+def _gather(source: Any, width: int, starts: Any, lengths: Any, bins: int, s: Scratch, out: Any, at: int) -> None:
+    """Each of the records' `width` columns goes to its row of `out`, from `at` on."""
+    column = t = 0
+    for first in range(0, bins * width, LANES):
+        gather_square(source, starts, lengths, width, first, s.square)
+        for j in range(min(LANES, bins * width - first)):
+            store(out, column * out.shape[1] + at + t, load(s.square, j))
+            column, t = (column + 1, t) if column + 1 < width else (0, t + 1)
+
+
+@device_function
+def _centre(job: Job, s: Scratch, block: int, bins: int) -> None:
+    """x → mixing · (x − offset) − shift, by way of `u`."""
+    channels, lags, blocks = job.samples.shape[1], len(job.taps) - 1, job.chain.shape[1]
+    for t in range(0, bins, STEPS):
+        for c in range(channels):
+            store_tile(s.x[c], lags + t, load_tile(s.x[c], lags + t) - job.offset[c])
+        for c in range(channels if blocks else 0):
+            mixed = -repeat(load(job.chain, (channels * channels + c) * blocks + block))
+            for d in range(channels):
+                mixed += repeat(load(job.chain, (c * channels + d) * blocks + block)) * load_tile(s.x[d], lags + t)
+            store_tile(s.u[c], 0, mixed)
+        for c in range(channels if blocks else 0):
+            store_tile(s.x[c], lags + t, load_tile(s.u[c], 0))
+
+
+@device_function
+def prefetch_block(job: Job, block: int, first: int) -> None:
+    """One tile of a later block's samples. Sorted by length, they lie where the processor would not look."""
+    channels = job.samples.shape[1]
+    for shot in range(block * LANES, min((block + 1) * LANES, len(job.start))):
+        for at in range(0, STEPS * channels, CACHE_LINE):
+            prefetch(job.samples, (job.start[shot] + first) * channels + at)
 
 
 @device_function
 def begin_block(job: Job, s: Scratch, block: int) -> int:
-    """Fill `x`, `u` and `observed`, and return the number of tiles. The count of glitches waits in the results."""
-    channels, lags = job.samples.shape[1], len(job.taps) - 1
+    """Fill `x`, `u`, `observed` and `glitches`, and return the number of tiles."""
+    channels, lags, shots = job.samples.shape[1], len(job.taps) - 1, slice(block * LANES, (block + 1) * LANES)
     longest = 0
     for lane in range(LANES):
         longest = max(longest, job.length[block * LANES + lane])
     bins = (longest + STEPS - 1) // STEPS * STEPS
-    for c in range(channels + job.waveforms.shape[2]):
-        row = s.x[c, lags:] if c < channels else s.u[c]
-        for t in range(0, bins, STEPS):
-            store_tile(row, t, 0.0)
-        for lane in range(LANES):
-            shot = block * LANES + lane
-            source = job.samples[job.start[shot] :] if c < channels else job.waveforms[job.waveform[shot]]
-            column, shift = (c, job.offset[c]) if c < channels else (c - channels, job.offset[0] - job.offset[0])
-            for t in range(job.length[shot]):
-                row[t, lane] = source[t, column] - shift
-    if len(job.chain):
-        _correct_chain(job, s, block, bins)
+    _gather(job.samples, channels, job.start[shots], job.length[shots], bins, s, s.x, lags)
+    _gather(job.waveforms, job.waveforms.shape[2], job.waveform[shots], job.length[shots], bins, s, s.u[channels:], 0)
+    _centre(job, s, block, bins)
     for c in range(len(job.mean)):
         for t in range(0, min(bins, job.mean.shape[1]), STEPS):
             store_tile(s.x[c], lags + t, load_tile(s.x[c], lags + t) - load_tile(job.mean[c], t))
@@ -167,7 +198,7 @@ def begin_block(job: Job, s: Scratch, block: int) -> int:
     for c in range(channels):
         for t in range(0, bins, STEPS):
             u = splat_tile(0.0)
-            for lag in range(lags + 1):
+            for lag in range(job.lags_in_use + 1):
                 for d in range(channels):
                     u += job.taps[lag, c, d] * load_tile(s.x, d * s.x.shape[1] + lags + t - lag)
             store_tile(s.u[c], t, u * load_tile(s.observed, t))
@@ -182,7 +213,7 @@ def begin_block(job: Job, s: Scratch, block: int) -> int:
                 store(s.u[c], t, select(size <= GLITCH, load(s.u[c], t), 0.0))
             glitches += select(size <= GLITCH, 0.0, load(s.observed, t))
             store(s.observed, t, select(size <= GLITCH, load(s.observed, t), 0.0))
-    store(job.results, block, glitches)
+    store(s.glitches, 0, glitches)
     return bins // STEPS
 
 
@@ -224,9 +255,9 @@ def _make_node_features(job: Job, s: Scratch, features: Any, powers: int, t: int
 
 
 @device_function
-def make_features(job: Job, recurrence: Any, s: Scratch, tile: int) -> None:
+def make_features(job: Job, recurrence: Any, s: Scratch, tile: int, features: Any) -> None:
     """`Expansion.features` of one tile, each times the strength to its degree."""
-    features, powers = s.features[tile], len(recurrence) + 1
+    powers = len(recurrence) + 1
     store_tile(features, 0, 1.0)
     for term in range(1, powers):
         row = recurrence[term - 1]
@@ -245,7 +276,7 @@ def make_features(job: Job, recurrence: Any, s: Scratch, tile: int) -> None:
 def write_results(job: Job, s: Scratch, block: int, tiles: int, record: Vec, rejected: Vec) -> None:
     """What the forward pass found, with the glitches that `begin_block` counted."""
     blocks, side = job.ends.shape[1], len(job.results) - 2
-    glitches = load(job.results, block)
+    glitches = load(s.glitches, 0)
     store(job.results, block, record - GLITCH / 2 * glitches)
     store(job.results, blocks + block, rejected + glitches)
     for i in range(side):
@@ -281,12 +312,12 @@ def add_cotangent(job: Job, s: Scratch, block: int, t: int, adjoint: Quad) -> Qu
 
 
 @device_function
-def end_backward(job: Job, s: Scratch, block: int, tiles: int, adjoint: Quad) -> None:
-    """Write a qubit's gradients."""
-    blocks = job.ends.shape[1]
-    store4(job.d_initial, block, blocks, add_cotangent(job, s, block, 0, adjoint))
+def end_backward(job: Job, s: Scratch, block: int, tiles: int, adjoint: Quad, total: int) -> None:
+    """Write a qubit's gradients. If those of the maps are `summed`, they are added to the column `total`."""
+    store4(job.d_initial, block, job.ends.shape[1], add_cotangent(job, s, block, 0, adjoint))
     for entry in range(len(job.d_maps)):
-        store(job.d_maps, entry * blocks + block, load(s.d_maps, entry))
+        at = entry * job.d_maps.shape[1] + (total if job.summed else block)
+        store(job.d_maps, at, load(s.d_maps, entry) + (load(job.d_maps, at) if job.summed else splat(0.0)))
         store(s.d_maps, entry, 0.0)
     write_whitening_gradient(job, s, block, tiles)
 
@@ -309,7 +340,7 @@ def _whiten_backward(job: Job, s: Scratch, bins: int) -> None:
     for d in range(channels):
         for t in range(0, min(bins, job.mean_shapes.shape[1]), STEPS):
             total = splat_tile(0.0)
-            for lag in range(lags + 1):
+            for lag in range(job.lags_in_use + 1):
                 for c in range(channels):
                     total += job.taps[lag, c, d] * load_tile(s.d_u[c], t + lag)
             store_tile(s.u[d], t, total)

@@ -106,7 +106,7 @@ def _forward(job: Job, p: Products, s: Scratch, block: int, tiles: int) -> tuple
         store(s.v, i * stride, load(job.ends, (1 + i) * blocks + block))
     for tile in range(tiles):
         features, product = s.features[tile], splat(1.0)
-        make_features(job, p.recurrence, s, tile)
+        make_features(job, p.recurrence, s, tile, s.features[tile])
         for t in range(tile * STEPS, (tile + 1) * STEPS):
             running, observed = length > t, load(s.observed, t) > 0.0
             for attempt in range(2):  # Once, unless some bin must be taken as not observed after all.

@@ -11,11 +11,15 @@ from qtml.kernels.general import Products, Segments
 from qtml.kernels.simd import STEPS
 from qtml.physics.expansion import Expansion
 
+VANISHING = 1e-13  # An entry of the maps that is smaller is zero by symmetry.
+
 
 def series_of(expansion: Expansion, maps: NDArray[np.float32], support: NDArray[np.bool_]) -> tuple[Series, Any]:
-    """For a qubit's kernel, with the order that sorts its `d_maps` as the support is."""
-    series, sources, factors, order = _sparse_sums(expansion, support.tobytes())
-    return series._replace(values=maps.ravel()[sources] * factors), order
+    """For a qubit's kernel, from each member's maps; with the order that sorts its `d_maps` as the support is."""
+    series, sources, factors, order = _sparse_sums(
+        expansion, (support & (np.abs(maps) > VANISHING).any(0)).tobytes(), support.tobytes()
+    )
+    return series._replace(values=maps.reshape(len(maps), -1).take(sources, axis=1) * factors), order
 
 
 def products_of(expansion: Expansion, maps: NDArray[np.float32], support: NDArray[np.bool_]) -> Products:
@@ -32,18 +36,19 @@ def recurrence_of(expansion: Expansion) -> NDArray[np.int64]:
     )
 
 
-@lru_cache(16)
-def _sparse_sums(expansion: Expansion, support: bytes) -> tuple[Series, Any, Any, Any]:
+@lru_cache(64)
+def _sparse_sums(expansion: Expansion, nonzero: bytes, support: bytes) -> tuple[Series, Any, Any, Any]:
     """The sparse sums; for each of their values, its place in the maps and its factor; and the order of `d_maps`."""
-    mask = np.frombuffer(support, bool).reshape(-1, 16)
+    mask, wanted = (np.frombuffer(each, bool).reshape(-1, 16) for each in (nonzero, support))
     rows: list[list[Any]] = [[(f, 16 * f + e, 1) for f in np.flatnonzero(mask[:, e])] for e in range(16)]
     for variable in range(expansion.channels + 2 * expansion.onset):
         slopes = [(f, n, i) for q, f, n, i in expansion.slopes if q == variable]
         rows += [[(i, 16 * f + e, n) for f, n, i in slopes if mask[f, e]] for e in range(16)]
+    rows += [[(f, 16 * f + e, 1) for f in np.flatnonzero(wanted[:, e])] for e in range(16)]
     terms, sources, factors = np.array([item for row in rows for item in row], np.int64).T.copy()
     bounds = np.cumsum([0, *map(len, rows)]).astype(np.uint32)
     series = Series(bounds, terms, None, recurrence_of(expansion), expansion.unobserved)
-    return series, sources, factors.astype(np.float32), np.argsort(sources[: bounds[16]])
+    return series, sources, factors.astype(np.float32), np.argsort(sources[bounds[-17] :])
 
 
 @lru_cache(16)

@@ -14,11 +14,13 @@ from qtml.kernels.block import (
     add_cotangent,
     axpy4,
     begin_block,
+    block_count,
     dot4,
     end_backward,
     end_forward,
     load4,
     noise_term,
+    place_of,
     scale4,
     select4,
     store4,
@@ -48,9 +50,11 @@ def _times(maps: Any, k: int, v: Quad, down: int, across: int) -> Quad:
 
 
 @device_function
-def _add_outer(d_maps: Any, k: int, left: Quad, right: Quad) -> None:
+def _add_outers(d_maps: Any, k: int, a: Quad, b: Quad, c: Quad, d: Quad) -> None:
+    """Add a bᵀ + c dᵀ to matrix k. Writing an entry costs more than both products."""
     for i in range(4):
-        store4(d_maps, 16 * k + 4 * i, 1, axpy4(left[i], right, load4(d_maps, 16 * k + 4 * i, 1)))
+        at = 16 * k + 4 * i
+        store4(d_maps, at, 1, axpy4(a[i], b, axpy4(c[i], d, load4(d_maps, at, 1))))
 
 
 @device_function
@@ -108,14 +112,14 @@ def _backward(job: Job, maps: Any, s: Scratch, block: int, tiles: int, adjoint: 
         adjoint = add_cotangent(job, s, block, t + 1, adjoint)
         v, used = load4(s.v, t, s.v.shape[1]), load(s.used, t)
         d_quiet = scale4(select(length > t, 1.0, 0.0), (zero, adjoint[1], adjoint[2], adjoint[3]))
-        _add_outer(s.d_maps, 0, d_quiet, v)
+        for i in range(1, 4):
+            store4(s.d_maps, 4 * i, 1, axpy4(d_quiet[i], v, load4(s.d_maps, 4 * i, 1)))
         adjoint = axpy4(one, adjoint, _times(maps, 0, d_quiet, 1, 4))
         d_after, weight, kick = scale4(used, d_quiet), used * job.record_weight, _kick(maps, s, t, v)
         d_turned, d_kick = (-dot4(d_after, v), d_after[1], d_after[2], d_after[3]), d_after
         for q in range(len(maps) - 1):
             _, m, dw, direction = _channel(s, q, kick)
             adjoint = axpy4(-dot4(_line(maps, 16 + 16 * q, 1), direction), d_after, adjoint)
-            _add_outer(s.d_maps, 1 + q, d_turned, direction)
             d_direction = axpy4(-m, d_after, _times(maps, 1 + q, d_turned, 1, 4))
             store4(s.tile, (8 + q) * STEPS, 1, d_direction)
             d_kick = axpy4(0.5 * dw, d_direction, d_kick)
@@ -126,7 +130,7 @@ def _backward(job: Job, maps: Any, s: Scratch, block: int, tiles: int, adjoint: 
             d_b = axpy4(dw, d_kick, scale4(splat(-0.5), d_direction))
             d_m = weight * dw - d_dw - dot4(d_after, direction) - dot4(d_b, v)
             d_image = (d_b[0] + d_m, d_b[1], d_b[2], d_b[3])
-            _add_outer(s.d_maps, 1 + q, d_image, v)
+            _add_outers(s.d_maps, 1 + q, d_turned, direction, d_image, v)
             adjoint = axpy4(-m, d_b, axpy4(one, adjoint, _times(maps, 1 + q, d_image, 1, 4)))
             store(s.d_u[q], t, d_dw + weight * m)
     return adjoint
@@ -134,10 +138,13 @@ def _backward(job: Job, maps: Any, s: Scratch, block: int, tiles: int, adjoint: 
 
 @lean_kernel
 def milstein_sweep(thread: int, threads: int, job: Job, maps: Any, s: Scratch) -> None:
-    """Filter this thread's blocks."""
-    for block in range(thread, job.ends.shape[1], threads):
+    """Filter this thread's blocks, with each member's maps."""
+    for block in range(thread, block_count(job), threads):
         tiles = begin_block(job, s, block)
-        record, rejected = _forward(job, maps, s, block, tiles)
-        adjoint = end_forward(job, s, block, tiles, record, rejected)
-        if len(job.d_initial):
-            end_backward(job, s, block, tiles, _backward(job, maps, s, block, tiles, adjoint))
+        for member in range(len(maps)):
+            place = place_of(job, block, member)
+            record, rejected = _forward(job, maps[member], s, place, tiles)
+            adjoint = end_forward(job, s, place, tiles, record, rejected)
+            if len(job.d_initial):
+                adjoint = _backward(job, maps[member], s, place, tiles, adjoint)
+                end_backward(job, s, place, tiles, adjoint, member * threads + thread)

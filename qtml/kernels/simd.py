@@ -102,7 +102,7 @@ _operator([operator.add, operator.iadd], {_VEC: _fusable("fadd"), _TILE: _fusabl
 _operator([operator.sub, operator.isub], {_VEC: _fusable("fsub"), _TILE: _fusable("fsub"), _BITS: _Builder.sub})
 _operator([operator.mul, operator.imul], {_VEC: _fusable("fmul"), _TILE: _fusable("fmul")})
 _operator([operator.truediv, operator.itruediv], {_VEC: _Builder.fdiv})
-_operator([operator.neg], {_VEC: lambda builder, a: builder.fneg(a, flags=("contract",))})
+_operator([operator.neg], dict.fromkeys([_VEC, _TILE], lambda builder, a: builder.fneg(a, flags=("contract",))))
 _operator([operator.xor, operator.ixor], {_BITS: _Builder.xor})
 _operator([operator.or_, operator.ior], {_BITS: _Builder.or_, _MASK: _Builder.or_})
 _operator([operator.and_, operator.iand], {_BITS: _Builder.and_, _MASK: _Builder.and_})
@@ -230,6 +230,13 @@ def store_tile(_: Any, array: Any, index: Any, value: Any) -> Any:
 def splat_tile(_: Any, number: Any) -> Any:
     """A number in every lane of every step."""
     return _TILE(number), lambda c, b, sig, v: _broadcast(c, b, v[0], sig.args[0], _TILE)
+
+
+@intrinsic
+def repeat(_: Any, vector: Any) -> Any:
+    """The tile with this `Vec` in every step."""
+    order = ir.VectorType(_INDEX, LANES * STEPS)(list(range(LANES)) * STEPS)
+    return _TILE(vector), lambda c, b, sig, v: b.shuffle_vector(v[0], v[0], order)
 
 
 @intrinsic

@@ -1,6 +1,8 @@
 """`sweep`: the fused kernels where they apply, and their torch twin everywhere else."""
 
+import math
 import threading
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,42 +37,74 @@ def sweep(
     return (sweep_fused if is_fused(filter, initial) else sweep_torch)(filter, records, initial, objective, keep_states)
 
 
+def sweep_members(filter: Filter, records: Records, initial: Tensor, objective: Objective) -> Sweep:
+    """Several members over the same records, which a qubit's kernels gather and whiten only once.
+
+    The maps, `initial`, the effect and all results have the members first. `d_maps` is summed over the shots.
+    """
+    if is_fused(filter, initial) and filter.maps.shape[-1] == 4:
+        return _fused(filter, records, initial, objective, keep_states=False, summed=True)
+    parts = []
+    for maps, states, effect in zip(filter.maps, initial, objective.effect, strict=True):
+        found = sweep(replace(filter, maps=maps), records, states, objective._replace(effect=effect))
+        assert found.d_maps is not None
+        parts.append(found._replace(d_maps=found.d_maps.sum(0)))
+    return Sweep._make(None if field[0] is None else torch.stack(field) for field in zip(*parts, strict=True))
+
+
 def sweep_fused(
     filter: Filter, records: Records, initial: Tensor, objective: Objective | None = None, keep_states: bool = False
 ) -> Sweep:
     """The same as `sweep_torch`, where `is_fused`."""
-    job = _job(filter, records, initial, objective, keep_states)
-    maps, support = _floats(filter.maps), filter.support.numpy()
+    return _fused(filter, records, initial, objective, keep_states, summed=False)
+
+
+def _fused(
+    filter: Filter, records: Records, initial: Tensor, objective: Objective | None, keep_states: bool, summed: bool
+) -> Sweep:
+    job = _job(filter, records, initial, objective, keep_states)._replace(summed=summed)
+    maps, support = _floats(filter.maps).reshape(-1, *filter.support.shape), filter.support.numpy()
     directions = None if objective is None else objective.directions
     operands: Any
     order: Any  # The rows of `job.d_maps` that are the support's.
     if filter.scheme == "milstein":
-        compiled, operands, order, entries = milstein_sweep, maps, np.flatnonzero(support), maps.size
+        compiled, operands, order, entries = milstein_sweep, maps, np.flatnonzero(support), support.size
     elif maps.shape[-1] == 4:
         compiled, (operands, order), entries = exact_sweep, series_of(filter.expansion, maps, support), support.sum()
     else:
-        compiled, operands, order = general_sweep, products_of(filter.expansion, maps, support), slice(None)
+        compiled, operands, order = general_sweep, products_of(filter.expansion, maps[0], support), slice(None)
         operands = operands._replace(directions=_floats(torch.empty(0, 0) if directions is None else directions.T))
         entries, directions = support.sum() if directions is None else directions.shape[1], None
-    blocks, shots = job.ends.shape[1], len(records)
-    if objective is not None:
+    members, blocks, shots = len(maps), len(job.length) // LANES, len(records)
+    threads = thread_count(blocks)
+    if summed:
+        job = job._replace(d_maps=np.zeros((entries, members * threads, LANES), np.float32))
+    elif objective is not None:
         job = job._replace(d_maps=np.empty((entries, blocks, LANES), np.float32))
     bins = -(-int(job.length.max(initial=0)) // STEPS) * STEPS
     sums = len(operands.places) if compiled is general_sweep else int(entries)
 
-    terms = len(maps) if filter.scheme == "milstein" else filter.expansion.kernel_features
-    scratch = _scratch(job, bins, terms, sums, thread_count(blocks))
-    run_threads(lambda thread, threads: compiled(thread, threads, job, operands, scratch[thread]), len(scratch))
+    terms = len(support) if filter.scheme == "milstein" else filter.expansion.kernel_features
+    scratch = _scratch(job, bins, terms, sums, threads)
+    run_threads(lambda thread, threads: compiled(thread, threads, job, operands, scratch[thread]), threads)
 
     def by_shot(rows: NDArray[np.float32]) -> Tensor:
-        return torch.from_numpy(rows.reshape(len(rows), blocks * LANES)[:, :shots].T)
+        lanes = rows.reshape(len(rows), *initial.shape[:-2], blocks * LANES)
+        return torch.from_numpy(np.moveaxis(lanes[..., :shots], 0, -1))
 
-    results = by_shot(job.results)
-    found = Sweep(results[:, 0], results[:, 2:], results[:, 1], torch.from_numpy(job.states) if keep_states else None)
+    results, states = by_shot(job.results), torch.from_numpy(job.states) if keep_states else None
+    found = Sweep(results[..., 0], results[..., 2:], results[..., 1], states)
     if objective is None:
         return found
+    if summed:
+        d_maps = torch.from_numpy(job.d_maps[order].reshape(-1, members, threads * LANES).sum(-1).T)
+    elif directions is None:
+        d_maps = by_shot(job.d_maps[order])
+    else:  # Reordering the directions is far less work.
+        reordered = directions.new_zeros(entries, directions.shape[1])
+        reordered[order] = directions
+        d_maps = (reordered.T @ by_shot(job.d_maps).T).T
     d_whitening = by_shot(job.d_whitening) if objective.detector else None
-    d_maps = by_shot(job.d_maps[order]) if directions is None else by_shot(job.d_maps[order]) @ directions
     return found._replace(d_maps=d_maps, d_initial=by_shot(job.d_initial), d_whitening=d_whitening)
 
 
@@ -94,16 +128,18 @@ def _chain(records: Records, blocks: int) -> NDArray[np.float32]:
 
 
 def _job(filter: Filter, records: Records, initial: Tensor, objective: Objective | None, keep_states: bool) -> Job:
-    (shots, side), blocks = initial.shape, -(-len(records) // LANES)
+    (shots, side), blocks, members = initial.shape[-2:], -(-len(records) // LANES), math.prod(initial.shape[:-2])
     taps, offset, skip, mean = filter.whitening
-    columns, ends = np.zeros((3, blocks * LANES), np.int64), np.zeros((1 + 2 * side, blocks * LANES), np.float32)
+    columns, places = np.zeros((3, blocks * LANES), np.int64), members * blocks
     columns[0, :shots], columns[1, :shots] = records.start.numpy(), records.length.numpy()
-    ends[0], ends[1], ends[1 : 1 + side, :shots] = columns[1], 1, initial.detach().numpy().T
+    ends = np.zeros((1 + 2 * side, *initial.shape[:-2], blocks * LANES), np.float32)
+    ends[0], ends[1], ends[1 : 1 + side, ..., :shots] = columns[1], 1, np.moveaxis(initial.detach().numpy(), -1, 0)
     waveforms = cotangent = nothing = np.empty((0, 0, 0), np.float32)
     if records.waveforms is not None and records.waveform is not None and filter.drive_centre is not None:
-        waveforms, columns[2, :shots] = _floats(records.waveforms - filter.drive_centre), records.waveform.numpy()
+        waveforms = _floats(records.waveforms - filter.drive_centre)
+        columns[2, :shots] = records.waveform.numpy() * waveforms.shape[1]
     if objective is not None:
-        ends[1 + side :, :shots] = objective.effect.detach().numpy().T
+        ends[1 + side :, ..., :shots] = np.moveaxis(objective.effect.detach().numpy(), -1, 0)
         cotangent = nothing if objective.cotangent is None else _floats(objective.cotangent)
     whitening_rows, mean_shapes, onset_shapes = 0, None, None
     if objective is not None and objective.detector:
@@ -121,6 +157,7 @@ def _job(filter: Filter, records: Records, initial: Tensor, objective: Objective
         waveforms=waveforms,
         waveform=columns[2],
         taps=_floats(taps),
+        lags_in_use=int(np.flatnonzero(_floats(taps).any((1, 2))).max(initial=0)),
         offset=_floats(offset),
         skip=int(skip),
         chain=_chain(records, blocks),
@@ -132,13 +169,14 @@ def _job(filter: Filter, records: Records, initial: Tensor, objective: Objective
         nodes=np.array(filter.expansion.nodes, np.float32) * np.float32(NODE_SPACING),
         limit=side**0.5 * PURITY_LIMIT[filter.scheme],
         record_weight=0.0 if objective is None else float(objective.record_weight),
-        ends=ends.reshape(len(ends), blocks, LANES),
+        ends=ends.reshape(len(ends), places, LANES),
         cotangent=cotangent,
         states=np.empty((shots, records.longest + 1, side), np.float32) if keep_states else nothing,
-        results=np.empty((2 + side, blocks, LANES), np.float32),
-        d_initial=nothing if objective is None else np.empty((side, blocks, LANES), np.float32),
+        results=np.empty((2 + side, places, LANES), np.float32),
+        d_initial=nothing if objective is None else np.empty((side, places, LANES), np.float32),
         d_maps=nothing,
-        d_whitening=np.zeros((whitening_rows, blocks, LANES), np.float32),
+        summed=False,
+        d_whitening=np.zeros((whitening_rows, places, LANES), np.float32),
     )
 
 
@@ -151,11 +189,12 @@ def _scratch(job: Job, bins: int, terms: int, sums: int, threads: int) -> list[S
         room = bins + STEPS
         shapes = [(channels, lags + room), (channels + controls + onset, room), (room,), (room,)]
         shapes.append((channels + 2 * onset, room + lags))
-        rows, matrices, tile = side, (room // STEPS, 16, STEPS), (20, STEPS)
+        rows, kept, matrices, tile = side, 1, (1, 16, STEPS), (20, STEPS)
         if side != 4:
-            rows = side + -side % STEPS
+            rows, kept = side + -side % STEPS, room // STEPS
             matrices, tile = (rows // STEPS, CHUNK, STEPS), ((2 * rows + terms) // STEPS + 1, STEPS)
-        shapes += [(rows, room + 1), (room,), (room // STEPS, terms, STEPS), matrices, tile, (sums,)]
+        shapes += [(rows, room + 1), (room,), (kept, terms, STEPS), matrices, tile, (sums,)]
+        shapes += [(LANES,), (1,)]
         _local.key, _local.bins, _local.shapes, _local.scratch = key, bins, shapes, []
     while len(_local.scratch) < threads:  # Torch aligns its memory to cache lines.
         arrays = (torch.zeros(*shape, LANES, dtype=torch.float32, device="cpu").numpy() for shape in _local.shapes)
