@@ -2,6 +2,7 @@
 
 import argparse
 import difflib
+import gc
 import importlib
 import importlib.util
 import logging
@@ -12,6 +13,7 @@ import sys
 import threading
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import qtml
 from qtml.errors import QtmlError
@@ -41,6 +43,18 @@ def _usage(program: str) -> str:
     return f"usage: {program} COMMAND [options]\n\n{qtml.__doc__}\n\n{commands}\n\nSee `{program} COMMAND --help`."
 
 
+def _imported(name: str) -> Any:
+    """Torch and Lightning make a million objects that last. Looking for garbage among them takes seconds."""
+    if name in sys.modules or "torch" in sys.modules or not gc.isenabled():
+        return importlib.import_module(name)
+    gc.disable()
+    try:
+        return importlib.import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _dispatch(program: str, arguments: list[str]) -> None:
     command = arguments[0]
     if command in ("-h", "--help"):
@@ -48,9 +62,9 @@ def _dispatch(program: str, arguments: list[str]) -> None:
     elif command == "--version":
         print(f"qtml {qtml.__version__}")
     elif command in LIGHTNING_COMMANDS:
-        importlib.import_module("qtml.cli.lightning").run(program, arguments)
+        _imported("qtml.cli.lightning").run(program, arguments)
     elif command in COMMANDS:
-        module = importlib.import_module(f"qtml.cli.{'import_' if command == 'import' else command}")
+        module = _imported(f"qtml.cli.{'import_' if command == 'import' else command}")
         parser = getattr(module, "Parser", argparse.ArgumentParser)(
             prog=f"{program} {command}", description=COMMANDS[command]
         )

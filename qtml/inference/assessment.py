@@ -25,12 +25,13 @@ from qtml.inference.curves import curves_of
 from qtml.inference.findings import Findings, Fit, Sweep
 from qtml.inference.fitting import numerical_failures
 from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import Likelihood
+from qtml.inference.likelihood import Likelihood, Totals
 from qtml.inference.plan import REFINE_SHOTS, Passes, Plan, subset
 from qtml.inference.reducing import Comparison
 from qtml.inference.remarks import added_terms, remarks
 from qtml.inference.summary import summarize
 from qtml.inference.survey import Survey
+from qtml.inference.tally import Tally
 from qtml.inference.terms import UNSEEN, Term, apparatus_terms, model_terms, optional_parameters, whitening_term
 from qtml.inference.uncertainty import Estimate, invert, sandwiched, with_held
 from qtml.physics.model import structure_of
@@ -48,11 +49,13 @@ def assess(
     plan: Plan,
     detector_was_fitted: bool = True,
     device: torch.device | str = "cpu",
+    earlier: Survey | None = None,
 ) -> Findings:
     """All that is said of a hypothesis that was fitted to `shots`.
 
     Args:
         detector_was_fitted: Whether the calibration was fitted together with the device, and not before it.
+        earlier: A survey of the same shots. If it was made near this hypothesis, it need not be made again.
     """
     if not hypothesis.apparatus.source:  # It was resumed from a checkpoint of format 1.
         hypothesis = replace(hypothesis, apparatus=Apparatus.ideal(shots))
@@ -60,17 +63,20 @@ def assess(
     with numerical_failures():
         batches: Any = Passes(shots, device)
         sample, free = subset(hypothesis, shots, CHECK_SHOTS), plan.moved(hypothesis)
-        survey = Survey.of(hypothesis, free, _terms(hypothesis, plan, len(shots)), batches, plan.target)
+        tally, terms = Tally.of(hypothesis, free, batches, plan.target), _terms(hypothesis, plan, len(shots))
+        totals = tally.totals.with_known(hypothesis, free)
+        survey = earlier and earlier.carried_to(hypothesis, free, terms, totals, plan.target)
+        survey = survey or Survey.of(hypothesis, free, terms, batches, plan.target)
         signal = signal_strength(hypothesis, sample, len(shots))
         blind = () if is_visible(signal, plan) else efficiencies(hypothesis, free)
         joint = replace(Estimate.of(hypothesis, free, survey.totals.of(range(len(free)))), blind=blind)
-        estimate = replace(_errors(joint, survey, shots, sample, plan, detector_was_fitted), blind=blind)
+        estimate = replace(_errors(hypothesis, totals, shots, sample, plan, detector_was_fitted), blind=blind)
 
         given = set(hypothesis.model.parameters) - set(optional_parameters(hypothesis, plan))
         shares = {term: effect.covariance for term, effect in budget(joint, survey, given).items()}
         shares |= axis_of_the_drive(joint)
         findings = summarize(estimate, shares, shots.truth.parameters if shots.truth else {})
-        checks = _checks(Case(plan, joint, survey, batches, sample), estimate, signal)
+        checks = _checks(Case(plan, joint, survey, tally, batches, sample), estimate, signal)
         reduction = None
         if hypothesis.space:
             reduction = Comparison.of(hypothesis, shots, plan).error_of(hypothesis)
@@ -106,14 +112,13 @@ def _terms(hypothesis: Hypothesis, plan: Plan, shots: int) -> list[Term]:
 
 
 def _errors(
-    joint: Estimate, survey: Survey, shots: Shots, sample: list[Batch], plan: Plan, detector_was_fitted: bool
+    hypothesis: Hypothesis, totals: Totals, shots: Shots, sample: list[Batch], plan: Plan, detector_was_fitted: bool
 ) -> Estimate:
     """The statistical covariance, with that of a calibration which was learned before the fit and then held."""
-    hypothesis, totals = joint.hypothesis, survey.totals.of(range(len(joint.names)))
     own, held = plan.device_names(hypothesis.model), plan.detector_names(hypothesis)
     if detector_was_fitted or not held:
-        return sandwiched(joint, totals, sample, plan.target)
-    totals = survey.totals.of(range(len(own)))
+        return sandwiched(Estimate.of(hypothesis, plan.moved(hypothesis), totals), totals, sample, plan.target)
+    totals = totals.of(range(len(own)))
     estimate = sandwiched(Estimate.of(hypothesis, own, totals), totals, sample, plan.target)
     likelihood, calibrating = Likelihood(hypothesis, own + held), subset(hypothesis, shots, REFINE_SHOTS)
     earlier = likelihood.totals(calibrating, plan.calibrating).with_known(hypothesis, own + held)

@@ -17,7 +17,7 @@ from qtml.inference.sweeper import Sweeper, unobserving
 from qtml.inference.uncertainty import Array
 from qtml.labels import STEADY
 from qtml.physics.sweep import resized, whiten, whitened
-from qtml.shots.batch import Batch
+from qtml.shots.batch import Batch, by_length
 from qtml.shots.shots import channel_names
 
 RECORD_POINTS, TOMOGRAPHY_POINTS = 25, 16
@@ -50,7 +50,7 @@ def _prepared(hypothesis: Hypothesis, sample: Sequence[Batch]) -> Iterator[tuple
     """Each batch with its filter and its master equation."""
     for own, parts in by_condition(hypothesis, sample):
         sweeper, blind = Sweeper(own), unobserving(own)
-        yield from ((sweeper, blind, own.prepared(batch)) for batch in parts)
+        yield from ((sweeper, blind, own.prepared(batch)) for batch in by_length(parts))
 
 
 def curves_of(hypothesis: Hypothesis, sample: Sequence[Batch]) -> Curves:

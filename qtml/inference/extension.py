@@ -2,9 +2,10 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-from qtml.detector.apparatus import MEANS
+from qtml.detector.apparatus import MEANS, number
 from qtml.inference.calibrating import with_first_bins_skipped, without_idle_delay
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.plan import REFINE_SHOTS, SETTLE_SHOTS, Passes, Plan, count, subset
@@ -28,6 +29,8 @@ log = logging.getLogger(__name__)
 
 MOST_ROUNDS = 12
 CLOSE = 2.0  # In standard errors: near enough to the optimum for a survey.
+STRAIGHT = 0.1  # In the errors that one shot would give: so short a step need not be checked by another pass.
+GROWTH = 3  # Of the number of shots, from which a large sample is worth a stage of its own.
 MEAN_SHOTS = (5000, 1000)
 
 
@@ -51,17 +54,46 @@ def extend_on_sample(hypothesis: Hypothesis, shots: Shots, plan: Plan, rounds: i
     return _settled(hypothesis, shots, sample, sample, plan, close=False, rounds=rounds)
 
 
-def extend_on_all(visit: Visit, shots: Shots, plan: Plan) -> Hypothesis:
-    """The same again on all the shots, or on a large sample if the plan does not ask for that."""
+def extend_on_all(visit: Visit, shots: Shots, plan: Plan) -> tuple[Hypothesis, Survey | None]:
+    """The same again on all the shots, or on a large sample if the plan does not ask for that.
+
+    Returns:
+        The hypothesis, and the survey near it if that took a pass of its own over all the shots.
+    """
+    if visit.survey.totals.shots == len(shots):
+        return _without_idle_delay(visit), None
+    hypothesis, small = visit.hypothesis, subset(visit.hypothesis, shots, SETTLE_SHOTS)
+    batches: Any = subset(hypothesis, shots, REFINE_SHOTS)
+    if plan.all_shots and plan.extend != "nothing":
+        if len(shots) > GROWTH * count(batches):  # What a large sample can settle is several times cheaper there.
+            hypothesis = _approached(hypothesis, batches, small, plan)
+            if hypothesis.added or hypothesis.apparatus.numbers:
+                hypothesis = _settled(hypothesis, shots, batches, small, plan, close=True).hypothesis
+        batches = Passes(shots)
+    visit = _settled(_approached(hypothesis, batches, small, plan), shots, batches, small, plan, close=True)
     if visit.survey.totals.shots < len(shots):
-        on_all = plan.all_shots and plan.extend != "nothing"
-        batches = Passes(shots) if on_all else subset(visit.hypothesis, shots, REFINE_SHOTS)
-        small = subset(visit.hypothesis, shots, SETTLE_SHOTS)
-        visit = _settled(visit.hypothesis, shots, batches, small, plan, close=True)
-    hypothesis, survey = visit.hypothesis, visit.survey
-    if survey.totals.shots < len(shots):
-        return hypothesis  # The rest of the shots may yet show a delay.
-    return without_idle_delay(hypothesis, survey.free, survey.totals.of(survey.columns(survey.free)))
+        return visit.hypothesis, None  # The rest of the shots may yet show a delay.
+    hypothesis = _without_idle_delay(visit)
+    return visit.survey.stepped(hypothesis, plan.free(hypothesis)), visit.survey
+
+
+def _approached(hypothesis: Hypothesis, batches: Any, small: list[Batch], plan: Plan) -> Hypothesis:
+    """From the optimum of a sample to about that of these shots, with the lags that they ask for.
+
+    That mostly takes one cheap pass, and spares a second survey of all the terms.
+    """
+    terms = _terms(hypothesis, count(batches), replace(plan, extend="nothing"), [])
+    survey = Survey.of(hypothesis, plan.free(hypothesis), terms, batches, plan.calibrating)
+    chosen = with_levels(hypothesis, terms, _with_spare_lag(Selection(survey).best(), terms))
+    stepped = survey.stepped(chosen, plan.free(chosen))
+    if survey.distance_to(stepped) > STRAIGHT * count(batches) ** 0.5:
+        stepped, _ = climb(chosen, plan.free(chosen), batches, plan.calibrating, 10, CLOSE)
+    return with_first_bins_skipped(stepped, small, plan)
+
+
+def _without_idle_delay(visit: Visit) -> Hypothesis:
+    survey = visit.survey
+    return without_idle_delay(visit.hypothesis, survey.free, survey.totals.of(survey.columns(survey.free)))
 
 
 def _settled(
@@ -76,7 +108,7 @@ def _settled(
     """Survey, choose and refit, until the choice stays the same.
 
     Args:
-        close: Whether the hypothesis is the optimum of a sample of these shots, so that a survey can begin at once.
+        close: Whether the hypothesis is near the optimum of these shots, so that a survey can begin at once.
     """
     visited: list[Visit] = []
     for _ in range(rounds):
@@ -86,7 +118,9 @@ def _settled(
         if plan.extend != "nothing" and plan.detector is not None and not plan.is_steady:
             left = MeanInnovation(hypothesis, subset(hypothesis, shots, MEAN_SHOTS))
         terms = _terms(hypothesis, count(batches), plan, left.new_tones() if left else [])
-        survey = Survey.of(hypothesis, plan.free(hypothesis), terms, batches, plan.calibrating)
+        # If the delay is dropped, the budget will ask for a gap before the record.
+        spare = [number("lead")] if isinstance(batches, Passes) and not plan.is_steady else []
+        survey = Survey.of(hypothesis, plan.free(hypothesis), terms, batches, plan.calibrating, spare)
         selection = Selection(survey)
         merit = 2 * survey.totals.log_likelihood + selection.merit(survey.present)
         visited.append(Visit(_key(hypothesis, plan), merit, hypothesis, survey))
@@ -116,12 +150,12 @@ def _best(visits: list[Visit]) -> Visit:
     return max((visit for visit in visits if scored_from(visit) == scored_from(visits[-1])), key=lambda v: v.merit)
 
 
-def _terms(hypothesis: Hypothesis, number: int, plan: Plan, tones: list[int]) -> list[Term]:
+def _terms(hypothesis: Hypothesis, shots: int, plan: Plan, tones: list[int]) -> list[Term]:
     terms = []
     if plan.detector is not None and plan.detector.whitening is None:
-        terms.append(whitening_term(hypothesis, number))
+        terms.append(whitening_term(hypothesis, shots))
     if plan.extend != "nothing":
-        terms += apparatus_terms(hypothesis, plan, number, tones)
+        terms += apparatus_terms(hypothesis, plan, shots, tones)
     if plan.extend == "everything":
         terms += model_terms(optional_parameters(hypothesis, plan))
     return terms

@@ -20,6 +20,7 @@ from qtml.inference.plan import SETTLE_SHOTS, Passes, Plan, subset
 from qtml.inference.reducing import final_space, renewed
 from qtml.inference.scoring import climb
 from qtml.inference.start import find_start, initial_hypothesis
+from qtml.inference.survey import Survey
 from qtml.inference.sweep_start import central_condition, shots_by_condition, sweep_start
 from qtml.physics.expansion import LEAST_ORDER
 from qtml.physics.model import DeviceModel, with_free
@@ -29,7 +30,14 @@ from qtml.shots.shots import Shots
 
 def prepare(model: DeviceModel, shots: Shots, plan: Plan, known: tuple[Known, ...] = ()) -> Hypothesis:
     """All the steps but the last climb, which a learner takes epoch by epoch."""
-    plan = plan.for_shots(shots)
+    return prepare_with_survey(model, shots, plan, known)[0]
+
+
+def prepare_with_survey(
+    model: DeviceModel, shots: Shots, plan: Plan, known: tuple[Known, ...] = ()
+) -> tuple[Hypothesis, Survey | None]:
+    """The same, with the last survey of all the shots if `assess` can be spared a pass by it."""
+    plan, survey = plan.for_shots(shots), None
     with numerical_failures():
         if plan.vary:
             parts = shots_by_condition(shots)
@@ -39,10 +47,10 @@ def prepare(model: DeviceModel, shots: Shots, plan: Plan, known: tuple[Known, ..
         else:
             hypothesis = _start(model, shots, plan, known)
         if plan.detector is not None or plan.extend != "nothing":
-            hypothesis = extend_on_all(extend_with_cavity(hypothesis, shots, plan), shots, plan)
+            hypothesis, survey = extend_on_all(extend_with_cavity(hypothesis, shots, plan), shots, plan)
         if not plan.vary:
             hypothesis = final_space(hypothesis, shots, plan)
-    return replace(hypothesis, scheme=plan.scheme, least_order=LEAST_ORDER)
+    return replace(hypothesis, scheme=plan.scheme, least_order=LEAST_ORDER), survey
 
 
 def _start(model: DeviceModel, shots: Shots, plan: Plan, known: tuple[Known, ...]) -> Hypothesis:

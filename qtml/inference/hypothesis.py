@@ -166,8 +166,11 @@ class Hypothesis:
         model = with_free(self.model.with_values(**dict.fromkeys(dropped, 0.0)), dropped, False)
         return replace(self, model=with_free(model, added), added=tuple(added))
 
+    def numbers(self) -> dict[str, float]:
+        return {**self.model.values, **self.calibration.values(), **self.apparatus.numbers}
+
     def vector(self, names: Sequence[str]) -> NDArray[np.float64]:
-        values = {**self.model.values, **self.calibration.values(), **self.apparatus.numbers}
+        values = self.numbers()
         return np.array([values[name] for name in names], float)
 
     def with_vector(self, names: Sequence[str], vector: Any) -> "Hypothesis":

@@ -5,6 +5,7 @@ frequencies, whatever the number of shots, and they also show the IQ angle and t
 """
 
 from dataclasses import replace
+from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
@@ -208,47 +209,13 @@ class Scan:
         system = self.hypothesis.system(points)
         system = system._replace(initial=system.initial[:, self.rows])
         states = torch.stack([master_equation(system, self.hypothesis.dt, self.bins, m.drive) for m in self.means], 1)
-        counts, sums, outcomes = map(torch.stack, zip(*(m[1:] for m in self.means), strict=True))
 
         def read(vectors: Tensor) -> Tensor:
             return (states.flatten(1, 3) @ vectors.mT).unflatten(1, states.shape[1:4]).float()
 
-        axes = torch.tensor([self.hypothesis.labels.axes.index(axis) for axis, _ in self.hypothesis.labels.readouts])
-        same_axis = (axes[:, None] == axes).float()
-        outcomes = torch.stack([_shifted(outcomes[..., :-1], -gap) for gap in range(self.longest_gap + 1)])
-        trials, flat = outcomes @ same_axis, 1 / same_axis.sum(0)
-        predicted = (read(system.effects) - flat).flatten(1)
-        overlap = predicted @ ((outcomes - trials * flat) / flat).flatten(1).T
-        power = predicted.square() @ (trials / flat).flatten(1).T
-        size = (overlap / (power + 1e-9)).clamp(0, 1)
-        by_gap = size * (overlap - size * power / 2)
-        by_gap[:, 1:] = (1 - GAP_SHARE) * by_gap[:, 1:] - DELAY_PRICE
-        from_outcomes, gap = by_gap.max(1)
-
+        from_outcomes, gap = self._of_outcomes(read(system.effects))
         signal = read(system.measurement[:, :, 0])
-        signal = (signal[:, :, 1:] + signal[:, :, :-1]).flatten(1, 3)
-
-        def early(data: Tensor) -> Tensor:
-            """The data as if recorded with no delay, for each delay: (shifts, groups × bins × preparations, …)."""
-            return torch.stack([_shifted(data, n) for n in self.shifts]).flatten(1, 3)
-
-        signal, sums = self.by_group(signal), self.by_group(sums)
-        signal, sums = torch.cat([signal, signal], dim=-1), torch.cat([sums, sums.conj()], dim=-1)  # Both signs of Q.
-        weights, total = early(counts), counts.sum().clamp(min=1)
-        overlap = torch.einsum("nic,sic->nsc", signal.conj(), early(sums))
-        power = torch.einsum("nic,si->nsc", signal.abs().square(), weights)
-        if self.shared_mean:
-            by_time = weights.unflatten(1, counts.shape).to(signal.dtype)
-            mean = torch.einsum("ngtpc,sgtp->nstc", signal.unflatten(1, counts.shape), by_time)
-            shots = by_time.real.sum((1, 3)).clamp(min=1)
-            data = early(sums).unflatten(1, counts.shape).sum((1, 3))
-            overlap = overlap - (mean.conj() * data / shots[..., None]).sum(2)
-            power = (power - (mean.abs().square() / shots[..., None]).sum(2)).maximum(1e-3 * power)
-        elif self.centred:
-            mean = torch.einsum("nic,si->nsc", signal, weights.to(signal.dtype)) / total
-            overlap = overlap - mean.conj() * sums.sum((0, 1, 2))
-            power = (power - total * mean.abs().square()).maximum(1e-3 * power)
-        overlap, power = (x.unflatten(-1, (2, -1)) for x in (overlap, power))
+        overlap, power = self._of_records(signal[:, :, 1:] + signal[:, :, :-1])
         explained = torch.where(self.turns, overlap.abs(), overlap.real.clamp(min=0)).square() / (2 * power + 1e-12)
         explained[:, :, 1] = explained[:, :, 1] * (1 - MIRROR_SHARE) * self.mirrors - DELAY_PRICE
         explained, mirror = explained.max(2)
@@ -256,6 +223,57 @@ class Scan:
         from_records, shift = (explained.sum(-1) - DELAY_PRICE * (torch.arange(len(self.shifts)) > 0)).max(1)
         delay, best = torch.tensor(self.shifts)[shift], (torch.arange(len(points)), shift)
         return Evidence((from_outcomes + from_records).double(), delay, gap, overlap[best], mirror[best] == 1)
+
+    @cached_property
+    def _readouts(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each outcome's chance by guessing. Then for each gap, over that chance: its excess count and its trials."""
+        labels, outcomes = self.hypothesis.labels, torch.stack([means.outcomes for means in self.means])
+        axes = torch.tensor([labels.axes.index(axis) for axis, _ in labels.readouts])
+        same_axis = (axes[:, None] == axes).float()
+        outcomes = torch.stack([_shifted(outcomes[..., :-1], -gap) for gap in range(self.longest_gap + 1)])
+        trials, flat = outcomes @ same_axis, 1 / same_axis.sum(0)
+        return flat, (outcomes / flat - trials).flatten(1), (trials / flat).flatten(1)
+
+    def _of_outcomes(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
+        """Each point's evidence from the readouts, and its best gap."""
+        flat, excess, trials = self._readouts
+        predicted = (probabilities - flat).flatten(1)
+        overlap, power = predicted @ excess.T, predicted.square() @ trials.T
+        size = (overlap / (power + 1e-9)).clamp(0, 1)
+        by_gap = size * (overlap - size * power / 2)
+        by_gap[:, 1:] = (1 - GAP_SHARE) * by_gap[:, 1:] - DELAY_PRICE
+        return by_gap.max(1)
+
+    @cached_property
+    def _records(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The data as if recorded with no delay, for each delay: (shifts, drives, bins, preparations, …).
+
+        Returns:
+            The counts; the counts over the root of those that share a mean; and the sums without that mean.
+        """
+        counts, sums = torch.stack([m.counts for m in self.means]), torch.stack([m.sums for m in self.means])
+        early_counts, early_sums = (torch.stack([_shifted(data, n) for n in self.shifts]) for data in (counts, sums))
+        if self.shared_mean:
+            sharing = early_counts.sum((1, 3), keepdim=True).clamp(min=1)
+            mean = early_sums.sum((1, 3), keepdim=True) / sharing.unsqueeze(-1)
+        else:
+            sharing = counts.sum().clamp(min=1)
+            mean = sums.sum((0, 1, 2)) / sharing * self.centred
+        return early_counts, early_counts / sharing.sqrt(), early_sums - early_counts.unsqueeze(-1) * mean
+
+    def _of_records(self, signal: Tensor) -> tuple[Tensor, Tensor]:
+        """The signal's overlap with the data, and its power: (points, shifts, signs of Q, pairs or lone channels)."""
+        counts, shares, sums = self._records
+        products = self.by_group(torch.einsum("ngtpc,sgtpd->nscd", signal, sums))
+        # The conjugate of the signal times the data, and times their mirror image.
+        signs = (self.by_group(each.mT).conj().diagonal(0, -2, -1) for each in (products.conj(), products))
+        power = torch.einsum("ngtpc,sgtp->nsc", signal.square(), counts)
+        if self.shared_mean:
+            of_mean = torch.einsum("ngtpc,sgtp->tncs", signal, shares).square_().sum(0).mT
+        else:
+            of_mean = torch.einsum("ngtpc,sgtp->nsc", signal, shares).square() * self.centred
+        power, of_mean = (torch.view_as_real(self.by_group(each)).sum(-1) for each in (power, of_mean))
+        return torch.stack(list(signs), dim=2), (power - of_mean).maximum(1e-3 * power).unsqueeze(2)
 
     def oriented(self, point: Tensor) -> Hypothesis:
         """At these values of the model, with the angle, the delay and the gap that suit them."""

@@ -17,7 +17,7 @@ from qtml.inference.innovations import innovations
 from qtml.inference.likelihood import Likelihood
 from qtml.inference.plan import Plan
 from qtml.physics.sweep import whiten
-from qtml.shots.batch import Batch
+from qtml.shots.batch import Batch, by_length
 
 TONE_ALARM = 1e-3
 SLOWEST_TONE = 2  # Cycles in a record. A slower one is part of the mean record.
@@ -35,7 +35,7 @@ class MeanInnovation:
         self.hypothesis, self.bins = hypothesis, min(hypothesis.apparatus.bins, HORIZON)
         self.channels, likelihood = hypothesis.calibration.channels, Likelihood(hypothesis)
         self.sums, self.counts = np.zeros((self.bins, self.channels)), np.zeros(self.bins)
-        for batch in sample:
+        for batch in by_length(sample):
             left, observed = (field[:, : self.bins] for field in innovations(likelihood, batch))
             self.sums[: left.shape[1]] += left.sum(0).numpy()
             self.counts[: left.shape[1]] += observed.sum(0).numpy()

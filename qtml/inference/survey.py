@@ -1,19 +1,34 @@
 """`Survey`: the scores of all terms from one pass, and what they say of any set of them, with no refit."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import chi2, norm
 
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood, Totals
-from qtml.inference.scoring import bounded_step
+from qtml.inference.scoring import FisherScoring, bounded_step
 from qtml.inference.sweeper import Target
 from qtml.inference.terms import WHITENING, Choice, Term, with_levels
+from qtml.inference.uncertainty import Array, invert
 from qtml.shots.batch import Batch
 
+NEARBY = 3.0  # In standard errors: how far a survey may be carried.
 MINOR = 0.05  # While a term gains less than this share of what all new ones do, it may be their echo, and must wait.
+
+
+class Pass(NamedTuple):
+    """All that the pass of a survey found."""
+
+    names: list[str]
+    totals: Totals
+    target: Target
+
+
+def _names(free: list[str], terms: Sequence[Term]) -> list[str]:
+    return list(dict.fromkeys([*free, *(name for term in terms for name in term.numbers())]))
 
 
 @dataclass(frozen=True)
@@ -32,15 +47,69 @@ class Survey:
     free: list[str]
     names: list[str]
     totals: Totals
+    source: Pass
 
     @classmethod
     def of(
-        cls, hypothesis: Hypothesis, free: list[str], terms: Sequence[Term], batches: Iterable[Batch], target: Target
+        cls,
+        hypothesis: Hypothesis,
+        free: list[str],
+        terms: Sequence[Term],
+        batches: Iterable[Batch],
+        target: Target,
+        spare: Sequence[str] = (),
     ) -> "Survey":
-        names = list(dict.fromkeys([*free, *(name for term in terms for name in term.numbers())]))
-        widened = with_levels(hypothesis, terms)
-        totals = Likelihood(widened, names).totals(batches, target).with_known(hypothesis, names)
-        return cls(widened, terms, free, names, totals)
+        """`spare` are further numbers of the apparatus, which no term has yet."""
+        names, widened = _names(free, terms), with_levels(hypothesis, terms)
+        zeros = {name: 0.0 for name in spare if name not in names}
+        widened, scored = replace(widened, apparatus=widened.apparatus.with_numbers(zeros)), [*names, *zeros]
+        totals = Likelihood(widened, scored).totals(batches, target).with_known(hypothesis, scored)
+        return cls(widened, terms, free, names, totals.of(range(len(names))), Pass(scored, totals, target))
+
+    def _shift_to(self, hypothesis: Hypothesis, names: Sequence[str]) -> Array:
+        """How these numbers differ at another hypothesis. One that it lacks is zero."""
+        there = hypothesis.numbers()
+        return np.array([there.get(name, 0.0) for name in names]) - self.hypothesis.vector(names)
+
+    def distance_to(self, hypothesis: Hypothesis) -> float:
+        """In standard errors."""
+        shift = self._shift_to(hypothesis, self.names)
+        return float(max(shift @ self.totals.information @ shift, 0) ** 0.5)
+
+    def stepped(self, hypothesis: Hypothesis, free: list[str]) -> Hypothesis:
+        """One scoring step from a hypothesis nearby, in any of the survey's numbers."""
+        if not free:
+            return hypothesis
+        score = self.totals.score - self.totals.information @ self._shift_to(hypothesis, self.names)
+        totals = self.totals._replace(score=score).of(self.columns(free))
+        following = FisherScoring().step(hypothesis.vector(free), totals, hypothesis.limits(free))
+        return hypothesis.with_vector(free, following)
+
+    def carried_to(
+        self, hypothesis: Hypothesis, free: list[str], terms: Sequence[Term], totals: Totals, target: Target
+    ) -> "Survey | None":
+        """The survey at a hypothesis nearby, with no pass; None if this one is too far away or lacks a number.
+
+        The held numbers' scores follow the free ones' by their regression on them, which is right to first order.
+
+        Args:
+            totals: Those of the same shots at `hypothesis`, for `free`, with what is known.
+        """
+        names, widened, (scored, old, old_target) = _names(free, terms), with_levels(hypothesis, terms), self.source
+        first_bins = {(each.calibration.skip, each.calibration.unscored) for each in (widened, self.hypothesis)}
+        is_alike = (target, totals.shots) == (old_target, old.shots) and widened.space is self.hypothesis.space
+        if not (is_alike and len(first_bins) == 1 and free and set(names) <= set(scored)):
+            return None
+        if self.distance_to(hypothesis) > NEARBY:
+            return None
+        moved = old._replace(score=old.score - old.information @ self._shift_to(hypothesis, scored))
+        _, _, score, information = moved.of([scored.index(name) for name in names])
+        own = slice(len(free))
+        slope = information[:, own] @ invert(information[own, own], hypothesis.limits(free)[2])
+        score = score + slope @ (totals.score - score[own])
+        score[own] = totals.score
+        carried = totals._replace(score=score, information=information)
+        return Survey(widened, terms, free, names, carried, Pass(names, carried, target))
 
     @property
     def present(self) -> dict[str, int]:

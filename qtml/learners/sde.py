@@ -16,7 +16,7 @@ from qtml.errors import QtmlError
 from qtml.inference.assessment import assess
 from qtml.inference.assignment import assignment_errors, excited_probability
 from qtml.inference.findings import Findings
-from qtml.inference.fitting import prepare
+from qtml.inference.fitting import prepare_with_survey
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.jumps import describe_jumps, is_undriven, jump_table
 from qtml.inference.known import freed_by, parse_known
@@ -26,6 +26,7 @@ from qtml.inference.plan import Plan
 from qtml.inference.reducing import for_filtering
 from qtml.inference.smoothing import smoothed
 from qtml.inference.start import random_starts
+from qtml.inference.survey import Survey
 from qtml.inference.sweep_start import varied_parameters
 from qtml.inference.sweeper import Target
 from qtml.labels import STEADY
@@ -116,6 +117,7 @@ class SDELearner(Learner):
         self.automatic_optimization = self.keeps_best_weights = self.fitter.by_gradients
         self.takes_whole_passes = not self.fitter.by_gradients
         self._drive_limits: NDArray[np.float32] | None = None  # The least and greatest drive of the fit, as waveforms.
+        self._survey: Survey | None = None  # Of all the training shots, from before the last climb.
         self._chosen_at: int | None = None  # The step at which the ensemble's best member was last chosen.
 
     def trajectories(self, shots: Shots, *, smooth: bool = False) -> NDArray[np.float32]:
@@ -222,7 +224,8 @@ class SDELearner(Learner):
         require_readout(self.objective, shots.has_readout)
         model, plan = self.given_device_model, self._plan(detector)
         # A calibration needs a device that fits, even where the climb is to begin from the values given.
-        start = prepare(model, shots, replace(plan, search=self.search or detector is not None), self._known)
+        plan = replace(plan, search=self.search or detector is not None)
+        start, self._survey = prepare_with_survey(model, shots, plan, self._known)
         if not self.search:
             start = start.with_vector(model.free, [model.values[name] for name in model.free])
         if not self.search or self.fitter.by_gradients:  # The climb may end far from where a space was chosen.
@@ -263,7 +266,8 @@ class SDELearner(Learner):
     def assess_fit(self, hypothesis: Hypothesis, data: ShotsDataModule) -> Findings:
         """The parameters with their errors, and the checks."""
         log.info("Estimating the errors and checking the fit")
-        found = assess(hypothesis, data.train, self._plan(data.detector), self.fitter.learns_detector, self.device)
+        plan, survey, self._survey = self._plan(data.detector), self._survey, None
+        found = assess(hypothesis, data.train, plan, self.fitter.learns_detector, self.device, survey)
         if self._vary or not is_undriven(hypothesis):
             return found
         held_out = data.val if len(data.val) else data.test

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv1d, pad
+from torch.nn.functional import pad
 
 from qtml.physics.expansion import Expansion
 from qtml.physics.filters import GLITCH, PURITY_LIMIT, exact_step, milstein_step, run_filter
@@ -95,7 +95,16 @@ def whiten(centred: Tensor, taps: Tensor) -> Tensor:
     """Σₖ tapsₖ xₜ₋ₖ for x of shape (shots, bins, channels), with zeros before the start."""
     if len(taps) == 1 or not centred.numel():
         return centred @ taps[0].mT
-    return conv1d(pad(centred.mT, (len(taps) - 1, 0)), taps.flip(0).permute(1, 2, 0)).mT.contiguous()
+    # Runs of bins times a banded matrix: with so few channels, a convolution is ten times slower.
+    (shots, bins, channels), run = centred.shape, max(len(taps) - 1, 8)
+    time = torch.arange(2 * run, device=taps.device)
+    lag = time[run:] - time[:, None]
+    band = pad(taps, (0, 0, 0, 0, 0, 1))[lag.where((lag >= 0) & (lag < len(taps)), len(taps))]
+    before, own = band.permute(0, 3, 1, 2).reshape(2, run * channels, run * channels)
+    runs = pad(centred, (0, 0, 0, -bins % run)).reshape(shots, -1, run * channels)
+    white = runs @ own
+    white[:, 1:] += (runs @ before)[:, :-1]
+    return white.view(shots, -1, channels)[:, :bins].contiguous()
 
 
 @dataclass(frozen=True)

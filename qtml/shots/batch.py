@@ -1,7 +1,7 @@
 """`Batch`: some shots as tensors, and the loader that slices them from a data set."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -96,6 +96,14 @@ class Batch(Records):
         taken = {name: column[index] for name, column in columns.items() if column is not None}
         return replace(self[index], shots=self.shots[rows], index=self.index[rows], **taken)
 
+    def by_length(self) -> Iterator["Batch"]:
+        """Runs of its shots with little padding, whose states stay in the cache."""
+        first = 0
+        while first < len(self):
+            size = max(64, 2 * STATE_BINS // (int(self.length[first]) + 1))
+            yield self.select(np.arange(first, min(first + size, len(self))))
+            first += size
+
     def true_states(self) -> tuple[Tensor, Tensor] | None:
         """Which shots have a simulated trajectory, and those trajectories end to end, (states, observables)."""
         truth = self.shots.truth
@@ -172,6 +180,11 @@ def batches(shots: Shots, device: torch.device | str = "cpu", bins: int = PASS_B
     """One pass over the shots, in their order. Off the CPU, where large batches pay, `bins` is not heeded."""
     for index in IndexBatches(shots, bins=bins if torch.device(device).type == "cpu" else PASS_BINS):
         yield Batch.of(shots, index).to(device)
+
+
+def by_length(sample: Iterable[Batch]) -> Iterator[Batch]:
+    """The same shots in batches for work on every state."""
+    return (part for batch in sample for part in batch.by_length())
 
 
 def _shared(samples: NDArray[np.float32]) -> Tensor:

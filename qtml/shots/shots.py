@@ -167,7 +167,10 @@ class Shots:
         for column in (self.length, self.preparation_index, self.axis_index, self.outcome):
             digest.update(column.astype("<i8").data)
         for chunk in self.chunks():
-            digest.update(chunk.packed_samples().reshape(-1).data)
+            first = int(chunk.start[0]) if len(chunk) else 0
+            is_packed = np.array_equal(chunk.start, first + packed_start(chunk.length))  # Then nothing is copied.
+            samples = self.samples[first : first + chunk.length.sum()] if is_packed else chunk.packed_samples()
+            digest.update(samples.ravel().data)
         if self.waveforms is not None and self.waveform is not None:
             for chunk in self.chunks():  # The values that the shots use, however the table is arranged.
                 rows = np.repeat(np.asarray(chunk.waveform), chunk.length)

@@ -11,6 +11,7 @@ from qtml.inference.findings import RUN
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.plan import Plan
 from qtml.inference.survey import Survey
+from qtml.inference.tally import Tally
 from qtml.inference.uncertainty import Estimate
 from qtml.shots.batch import Batch
 
@@ -59,6 +60,7 @@ class Case:
     plan: Plan
     estimate: Estimate
     survey: Survey
+    tally: Tally
     batches: Sequence[Batch]
     sample: list[Batch]
 

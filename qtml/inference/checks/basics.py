@@ -16,7 +16,7 @@ from qtml.inference.states import predicted_signal, run_states
 from qtml.inference.uncertainty import Estimate
 from qtml.physics.model import vector_of
 from qtml.physics.sweep import whitened
-from qtml.shots.batch import Batch
+from qtml.shots.batch import Batch, by_length
 
 LEAST_SHOTS, LEAST_FOR_A_NUMBER = 30, 4
 # In standard deviations. The search over frequencies finds some in pure noise, and that over angles and delays more.
@@ -63,7 +63,7 @@ def signal_strength(hypothesis: Hypothesis, sample: Sequence[Batch], shots: int)
     for own, parts in by_condition(hypothesis, sample):
         likelihood = Likelihood(replace(own, scheme="exact"))
         sweeper = likelihood.sweeper
-        for batch in map(own.prepared, parts):
+        for batch in map(own.prepared, by_length(parts)):
             states = run_states(sweeper.filter, batch.records, sweeper.ends(batch, "record")[0])
             _, u, observed, _ = (field[:, : batch.longest] for field in whitened(sweeper.filter, batch.records, states))
             observed &= torch.arange(batch.longest) >= likelihood.unscored(batch)[:, None]

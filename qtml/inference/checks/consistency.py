@@ -1,77 +1,45 @@
 """Do the parts of the data agree: the outcomes with the records, early shots with late ones, and all with `known`?"""
 
 import shlex
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from scipy.stats import chi2, norm
 
 from qtml.detector.apparatus import number
 from qtml.inference.budget import Effect
 from qtml.inference.checks.base import ALARM, REPORT, Case, Check, Harm, refit
-from qtml.inference.likelihood import Likelihood
-from qtml.inference.plan import count
-from qtml.inference.sweeper import Target
 from qtml.inference.uncertainty import Array, invert
 from qtml.physics.models.swept import SweptModel
 
-BLOCKS, LEAST_BLOCK = 10, 500
 UNSTEADY = 0.03  # A parameter that wanders by more than this share of its size has no one value.
 HARMLESS = Harm("", 0.0)
 
 
 def check_consistency(case: Case) -> tuple[list[Check], Harm]:
-    """One pass gives both the outcomes' own scores and those of each tenth of the shots.
-
-    Returns:
-        The checks, and how far the outcomes alone would move the parameters.
-    """
-    estimate, target, checks, disagreement = case.estimate, case.plan.target, _known(case), HARMLESS
+    """The checks, and how far the outcomes alone would move the parameters."""
+    estimate, tally, checks, disagreement = case.estimate, case.tally, _known(case), HARMLESS
     inside = np.flatnonzero(estimate.pull == 0)
     names = [estimate.names[i] for i in inside]
     own = [k for k, i in enumerate(inside) if estimate.regular[i] and names[k] in case.hypothesis.model.parameters]
     if not own:
         return checks, disagreement
-    shots = case.sample[0].shots
-    compared = any(batch.shots.has_readout for batch in case.sample) and shots.longest > 0
-    targets: list[Target] = list(dict.fromkeys([target, *(("joint", "outcome") if compared else ())]))
-    columns = {each: 1 + k * len(names) + np.arange(len(names)) for k, each in enumerate(targets)}
-    grams = _block_grams(case, names, targets)
-    if compared:
-        check, disagreement = _agreement(case, inside, own, grams.sum(0), columns)
+    if {"joint", "outcome"} <= tally.names.keys():
+        check, disagreement = _agreement(case, inside, own)
         checks.append(check)
-    if len(grams) > 1:
-        shared = [k for k in own if "[" not in names[k]]  # The others are each of one condition.
-        checks += [_drift(case, inside[shared], grams, columns[target][shared])] if shared else []
+    shared = [k for k in own if "[" not in names[k]]  # The others are each of one condition.
+    if len(tally.grams) > 1 and shared:
+        columns = tally.columns(case.plan.target, [names[k] for k in shared])
+        checks.append(_drift(case, inside[shared], tally.grams, columns))
     return checks, disagreement
 
 
-def _goes_by_condition(case: Case) -> bool:
-    """Whether the blocks that must agree are the conditions, and not tenths of the acquisition."""
-    return 2 <= len(case.sample[0].shots.conditions) <= count(case.batches) // LEAST_BLOCK
-
-
-def _block_grams(case: Case, names: list[str], targets: Sequence[Target]) -> Array:
-    """Σ r rᵀ over each block of consecutive shots, where r is 1 and the scores under each target."""
-    likelihood, shots = Likelihood(case.hypothesis, names), count(case.batches)
-    by_condition = _goes_by_condition(case)
-    blocks = len(case.sample[0].shots.conditions) if by_condition else max(1, min(BLOCKS, shots // LEAST_BLOCK))
-    grams = np.zeros((blocks, *[1 + len(targets) * len(names)] * 2))
-    for batch in case.batches:
-        rows = torch.cat([torch.ones(len(batch), 1), *(likelihood.scores(batch, t)[:, 2:] for t in targets)], dim=1)
-        block = batch.shots.condition_index if by_condition else batch.index * blocks // shots
-        assert block is not None
-        for k in np.unique(block):
-            grams[k] += (rows[block == k].T @ rows[block == k]).numpy()
-    return grams[grams[:, 0, 0] > 0]
-
-
-def _agreement(case: Case, inside: Any, own: list[int], gram: Array, columns: dict[Target, Any]) -> tuple[Check, Harm]:
+def _agreement(case: Case, inside: Any, own: list[int]) -> tuple[Check, Harm]:
     """Hausman's test in its score form. One Newton step gives the fit to the other objective."""
     estimate, size = case.estimate, case.hypothesis.limits(case.estimate.names)[2][inside]
-    tested, fitted = columns["outcome"][own], columns["joint"]
+    names, gram = [estimate.names[i] for i in inside[own]], case.tally.grams.sum(0)
+    tested = case.tally.columns("outcome", names)
+    fitted = case.tally.columns("joint", [estimate.names[i] for i in inside])
     slope = gram[np.ix_(tested, fitted)] @ invert(gram[np.ix_(fitted, fitted)], size)
     score = gram[0, tested] - slope @ gram[0, fitted]
     variance = gram[np.ix_(tested, tested)] - slope @ gram[np.ix_(fitted, tested)]
@@ -83,11 +51,10 @@ def _agreement(case: Case, inside: Any, own: list[int], gram: Array, columns: di
     advice = f"The readouts want other parameters than the records do, so the model lacks something. {case.remedy()}"
     check = case.judged("outcome and joint fits agree", p_value, f"p = {p_value:.2g}", advice, lambda: harm)
     if not check.passed:
-        names = [estimate.names[i] for i in inside[own]]
         point, fits = case.hypothesis.vector(names), {}
-        for kind in ("joint", "outcome"):
-            covariance = invert(gram[np.ix_(columns[kind][own], columns[kind][own])], size[own])
-            values, errors = point + covariance @ gram[0, columns[kind][own]], np.sqrt(covariance.diagonal())
+        for kind, columns in (("joint", fitted[own]), ("outcome", tested)):
+            covariance = invert(gram[np.ix_(columns, columns)], size[own])
+            values, errors = point + covariance @ gram[0, columns], np.sqrt(covariance.diagonal())
             fits[kind] = {name: [float(v), float(e)] for name, v, e in zip(names, values, errors, strict=True)}
         check.details["fits"] = fits
     return check, harm
@@ -108,7 +75,7 @@ def _drift(case: Case, numbers: Any, grams: Array, columns: Any) -> Check:
     worst = int(np.lexsort((scatter, matters))[-1])
     errors = wander[worst] / case.estimate.stderr[numbers[worst]] * matters[worst]
     return case.judged(
-        "conditions agree" if _goes_by_condition(case) else "no drift",
+        "conditions agree" if case.tally.by_condition else "no drift",
         p_values[worst],
         f"least steady: {names[worst]}, χ² = {scatter[worst]:.1f} over {len(grams)} blocks",
         _drift_advice(case, names[worst]),
@@ -124,7 +91,7 @@ def _drift_advice(case: Case, name: str) -> str:
     model, shots = case.hypothesis.model, case.sample[0].shots
     names = [*(model.vary if isinstance(model, SweptModel) else ()), name]
     vary = "--model.vary " + shlex.quote(f"[{','.join(names)}]")
-    if _goes_by_condition(case):
+    if case.tally.by_condition:
         return f"`{name}` differs between the conditions. Fit one for each: {refit(vary)}"
     remedy = f"Follow it over blocks of the shots: {refit('--data.blocks 10', vary)}"
     if shots.conditions or "simulated" in shots.provenance:

@@ -16,7 +16,7 @@ from qtml.inference.plan import count
 from qtml.inference.survey import Survey
 from qtml.inference.terms import Term, whitening_term
 from qtml.inference.uncertainty import Estimate
-from qtml.shots.batch import Batch
+from qtml.shots.batch import Batch, by_length
 
 LAGS = 12
 
@@ -30,7 +30,7 @@ def check_innovations(case: Case) -> list[Check]:
     channels, settings = shots.channels, len(shots.preparations) * (len(shots.axes) + 1)
     products, pairs, fourth = np.zeros((LAGS + 1, channels, channels)), np.zeros(LAGS + 1), np.zeros(channels)
     sums, squares = np.zeros((2, settings, channels))
-    for batch in case.sample:
+    for batch in by_length(case.sample):
         left, observed = innovations(likelihood, batch)
         flat, bins = pad(left, (0, 0, 0, LAGS)).flatten(0, 1).T.contiguous(), observed.sum(1).cpu().numpy()
         for lag in range(LAGS + 1):
