@@ -1,7 +1,11 @@
-"""The pictures of docs/other-experiments.md, from its own commands on simulated files: python benchmarks/pictures.py"""
+"""The pictures of the README and of docs/other-experiments.md, from their own commands on simulated files.
+
+python benchmarks/pictures.py [report] [long_record] [jumps] [readout] [sweep] [mixed] [drive]
+"""
 
 import os
 import shutil
+import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -28,6 +32,16 @@ def fit(config, arrays, *options):
 
 def save(name, figure):
     figure.savefig(FIGURES / f"{name}.png", dpi=80)
+
+
+def save_mean_records(name, run):
+    """The figure with which the run's report opens."""
+    save(name, first_look.curves_figure(run.results["curves"]["mean_record"], "mean {} (ΔM/Δt, 1/√µs)"))
+
+
+def report():
+    lab = Lab(detuning=0.3, readout_errors=(0.02, 0.05), low_pass=("butterworth", 10.0, 1), mean_field=2j)
+    save_mean_records("report", fit("lab", lab.shots(30_000))[0])
 
 
 def long_record():
@@ -83,7 +97,7 @@ def from_simulation(name, device, protocol, model):
     shots = qtml.simulate(device, 20_000, protocol, defects=qtml.Defects(gain=200.0, offset=12.0), step=0.004)
     run = qtml.fit(replace(shots, truth=None), model)
     print(run)
-    save(name, first_look.curves_figure(run.results["curves"]["mean_record"], "mean {} (ΔM/Δt, 1/√µs)"))
+    save_mean_records(name, run)
 
 
 def mixed():
@@ -105,8 +119,9 @@ def drive():
 
 
 if __name__ == "__main__":
+    pictures = {part.__name__: part for part in (report, long_record, jumps, readout, sweep, mixed, drive)}
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        for picture in (long_record, jumps, readout, sweep, mixed, drive):
-            picture()
+        for name in sys.argv[1:] or pictures:
+            pictures[name]()
         os.chdir(FIGURES)

@@ -35,10 +35,21 @@ def test_the_manual_lists_exactly_the_public_names(root):
     assert all(getattr(qtml, name).__doc__ for name in qtml.__all__)
 
 
-def test_links_in_the_manual_lead_somewhere(root):
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.+)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def test_links_in_the_manual_lead_somewhere_and_every_figure_is_shown(root):
+    linked = set()
     for page in [root / "README.md", root / "CONTRIBUTING.md", *(root / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), (page, target)
+        for link in re.findall(r"\]\(([^):]+)\)", page.read_text(encoding="utf-8")):
+            name, _, anchor = link.partition("#")
+            target = page.parent / name if name else page
+            assert target.exists(), (page, link)
+            assert not anchor or anchor in anchors_of(target), (page, link)
+            linked.add(target.resolve())
+    assert {path.resolve() for path in (root / "docs").rglob("*.*")} <= linked
 
 
 def test_the_grey_box_uses_only_public_names(root):

@@ -58,6 +58,7 @@ def test_the_manual_lists_every_key():
     assert [key.name for key in fields(ShotMapping) if f"`{key.name}`" not in manual] == []
 
 
-def test_the_manual_shows_the_shipped_mappings_as_they_are():
-    shipped = [file.read_text(encoding="utf-8") for file in (CONFIGS / "mappings").iterdir()]
-    assert len(shipped) == 3 and all(text in MANUAL.read_text(encoding="utf-8") for text in shipped)
+def test_the_manual_links_every_shipped_mapping_and_shows_one_as_it_is():
+    manual, names = MANUAL.read_text(encoding="utf-8"), [file.name for file in (CONFIGS / "mappings").iterdir()]
+    assert len(names) == 3 and all(f"(../configs/mappings/{name})" in manual for name in names)
+    assert (CONFIGS / "mappings" / "quantum_machines.yaml").read_text(encoding="utf-8") in manual
