@@ -94,7 +94,7 @@ def read_chunks(source: Any, mapping: MappingLike = None, room: Room | None = No
                 require_alike(first, chunk)
             yield chunk
     with reading(sources[0].name if len(sources) == 1 else "the sources"):
-        settings.finish(keys)
+        settings.finish()
     _refuse_copies(ledger.sources)
     ledger.close()
 

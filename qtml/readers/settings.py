@@ -157,7 +157,7 @@ class Settings:
         )
         return replace(shots, preparations=self.preparations, axes=self.axes)
 
-    def finish(self, mapping: ShotMapping) -> None:
+    def finish(self) -> None:
         """Refuse outcomes that were each legal, but that together suggest another convention."""
         if self.seen >= {"0", "-1"} or self.seen in ({"2"}, {"1", "2"}):
             raise QtmlError(
