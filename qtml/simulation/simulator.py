@@ -76,7 +76,7 @@ class Simulation:
     backend: Literal["qtml", "qutip"] = "qtml"
 
     def __post_init__(self) -> None:
-        if not (1 <= self.shots < 1e300 and self.seed >= 0 and 0 < self.step < math.inf):
+        if not (1 <= self.shots < 1e38 and self.seed >= 0 and 0 < self.step < math.inf):
             raise QtmlError("`shots` and `step` must be finite and above zero, and `seed` must not be negative.")
         self.shots, self.step = int(self.shots), float(self.step)
         if self.backend not in ("qtml", "qutip"):
