@@ -329,7 +329,6 @@ def smaller(source):
     return re.sub(r"max_epochs=\d+", "max_epochs=1", source)
 
 
-@pytest.mark.filterwarnings("ignore:.*(LeafSpec|smaller than the logging interval)")  # From a stock Trainer.
 @pytest.mark.parametrize(("page", "source"), PYTHON, ids=[page for page, _ in PYTHON])
 def test_a_python_block_runs(page, source, finished, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
