@@ -5,22 +5,24 @@ apart, so their work grows with their count and not with its power: L = L₀ · 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from qtml.detector.apparatus import number, scattered_parameter
+from qtml.detector.apparatus import MEANS, number, scattered_parameter
+from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.sweeper import Scored, Sweeper, Target
 from qtml.shots.batch import Batch
 
 REACH = math.sqrt(3)  # The outer points, in standard deviations.
 POINTS = torch.tensor([[0.0], [REACH], [-REACH]], dtype=torch.float64)
 LOG_WEIGHTS = torch.tensor([[2 / 3], [1 / 6], [1 / 6]], dtype=torch.float64).log()
-PROBE = 0.2  # The step for the score of a variance at zero, against the root of that variance's typical size.
-IDLE = 0.03  # A spread below this share of the probe's acts to first order in its variance.
+PROBE = 0.1  # The step for the score of a variance at zero, against the root of that variance's typical size.
+IDLE = 0.06  # A spread below this share of the probe's acts to first order in its variance.
+STRAIGHT = 3.0  # In a shot's log-likelihood: how far a probe may lead, if it is to be the only one.
 
 Moves = tuple[tuple[str, float], ...]  # What is added to which of the model's parameters.
 
@@ -70,21 +72,23 @@ class Averager:
         likeliest = self._likeliest_offsets(batch, target)
 
         def at(moved: Moves, scores: bool) -> Scored:
-            return self._over_offsets(self._sweeper(moved, scores), batch, likeliest, target, scores)
+            return self._over_offsets(moved, batch, likeliest, target, scores)
 
         wide = [spread for spread in self.scatters if not spread.is_idle]
         total = _Total(self._over_scatters(at, wide, (), scores), self.centre.free if scores else [])
         for spread in self.scatters:
             if spread.is_idle:
-                probes = [((scattered_parameter(spread.name), step),) for step in (spread.probe, -spread.probe)]
-                total.add_idle(spread, [self._over_scatters(at, wide, probe, False) for probe in probes])
+                parameter = scattered_parameter(spread.name)
+                moves = (((parameter, step),) for step in (spread.probe, -spread.probe))
+                total.add_idle(spread, (self._over_scatters(at, wide, move, False) for move in moves), parameter)
         return total.scored
 
     def _sweeper(self, moved: Moves, scores: bool) -> Sweeper:
-        if not moved:
+        if scores and not moved:
             return self.centre
         if (moved, scores) not in self._moved:
-            self._moved[moved, scores] = Sweeper(self.centre.hypothesis, self.centre.free * scores, dict(moved))
+            hypothesis = self.centre.hypothesis if scores else _without_idle_shapes(self.centre.hypothesis)
+            self._moved[moved, scores] = Sweeper(hypothesis, self.centre.free * scores, dict(moved))
         return self._moved[moved, scores]
 
     def _over_scatters(
@@ -114,12 +118,12 @@ class Averager:
             return self._variances.expand(-1, len(batch))
         return self._width(batch) * self._locator.run(batch, target, scores=True).values
 
-    def _over_offsets(self, sweeper: Sweeper, batch: Batch, likeliest: Tensor, target: Target, scores: bool) -> Scored:
+    def _over_offsets(self, moved: Moves, batch: Batch, likeliest: Tensor, target: Target, scores: bool) -> Scored:
         def at(offsets: Tensor, scores: bool) -> Scored:
-            return sweeper.run(self._shifted(batch, offsets), target, scores)
+            return self._sweeper(moved, scores).run(self._shifted(batch, offsets), target, scores)
 
-        total = _Total(at(likeliest, scores), sweeper.free if scores else [])
-        for spread in self.offsets:
+        total = _Total(at(likeliest, scores), self.centre.free if scores else [])
+        for spread in sorted(self.offsets, key=lambda spread: spread.is_idle):
             if spread.is_idle and not (spread.variance or spread.name in total.names):
                 continue
             self._add_offset(total, spread, at, likeliest, self._width(batch)[_channel(spread)])
@@ -130,7 +134,8 @@ class Averager:
     ) -> None:
         unit = torch.eye(len(likeliest), dtype=torch.float64)[_channel(spread), :, None]
         if spread.is_idle:
-            total.add_idle(spread, [at(likeliest + step * unit, False) for step in (spread.probe, -spread.probe)])
+            probes = (at(likeliest + step * unit, False) for step in (spread.probe, -spread.probe))
+            total.add_idle(spread, probes, number("drift_offset", 0, _channel(spread)))
             return
         steps = POINTS * width.sqrt()
         squares = (likeliest[_channel(spread)] + steps).square() / spread.variance
@@ -144,10 +149,18 @@ class Averager:
         if not offsets.any():
             return batch
         shift = (self._response @ offsets).T.to(batch.samples)
-        if batch.mixing is None or batch.shift is None:
-            unmixed = torch.eye(len(offsets)).to(shift).expand(len(batch), -1, -1)
-            return replace(batch, mixing=unmixed, shift=shift)
-        return replace(batch, shift=batch.shift + (batch.mixing * shift.unsqueeze(1)).sum(-1))
+        if batch.mixing is not None:
+            shift = (batch.mixing * shift.unsqueeze(1)).sum(-1)
+        return replace(batch, shift=shift if batch.shift is None else batch.shift + shift)
+
+
+def _without_idle_shapes(hypothesis: Hypothesis) -> Hypothesis:
+    """A mean record or an onset that is all zeros is there only for its scores, and slows a sweep."""
+    apparatus = hypothesis.apparatus
+    for names in (apparatus.names(*MEANS), apparatus.names("onset")):
+        if not any(apparatus.numbers[name] for name in names) and not hypothesis.expansion.nodes:
+            apparatus = apparatus.without(names)
+    return replace(hypothesis, apparatus=apparatus)
 
 
 def _channel(spread: Spread) -> int:
@@ -170,15 +183,24 @@ class _Total:
         self.scored = self.scored._replace(log=self.scored.log + logs.logsumexp(0), values=values)
         return posterior
 
-    def add_idle(self, spread: Spread, outer: list[Scored]) -> None:
-        """At zero, the score of a variance is (ℓ′² + ℓ″)/2."""
-        above, below = (point.log - self.centre.log for point in outer)
-        score = ((above - below).square() / 4 + above + below) / (2 * spread.probe**2)
+    def add_idle(self, spread: Spread, probes: Iterator[Scored], number: str) -> None:
+        """At zero, the score of a variance is L″/2L = (ℓ′² + ℓ″)/2.
+
+        Args:
+            probes: At a step above and at one below. If ℓ′ is among the scores, as that of `number`, the first is
+                enough: a ratio of likelihoods has the mean 1, so what is left of L‴ biases nothing.
+        """
+        above = next(probes).log - self.centre.log
+        if number in self.names and not spread.variance and not (above.abs() > STRAIGHT).any():
+            slope = self.centre.values[self.names.index(number)]
+            score = (above.expm1() - spread.probe * slope) / spread.probe**2
+        else:
+            below = next(probes).log - self.centre.log
+            score = ((above - below).square() / 4 + above + below) / (2 * spread.probe**2)
         self.scored = self.scored._replace(log=self.scored.log + spread.variance * score)
         self.set_score(spread.name, score)
 
     def set_score(self, name: str, score: Tensor) -> None:
+        """In place, and so in the centre's own values until something was added. Idle numbers must come last."""
         if name in self.names:
-            if self.scored.values is self.centre.values:
-                self.scored = self.scored._replace(values=self.centre.values.clone())
             self.scored.values[self.names.index(name)] = score

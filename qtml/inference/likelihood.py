@@ -109,11 +109,11 @@ class Likelihood:
                 self._conditions[condition] = own, names
             yield Part(*self._conditions[condition], rows, batch.select(rows))
 
-    def over_time(self, batch: Batch, find: Callable[["Likelihood", Batch], Tensor], held: bool = True) -> Tensor:
+    def over_time(self, batch: Batch, find: Callable[["Likelihood", Batch], Tensor]) -> Tensor:
         """What `find` gives for each shot and time, under each shot's own condition."""
         if not self.is_swept:
             return find(self, batch)
-        return gathered([(part.rows, find(part.likelihood, part.batch)) for part in self.parts(batch)], held)
+        return gathered([(part.rows, find(part.likelihood, part.batch)) for part in self.parts(batch)], held=True)
 
     def unscored(self, batch: Batch) -> Tensor:
         """How many leading bins of each shot are taken as given. For a piece of a record, those of the piece before."""
@@ -126,7 +126,9 @@ class Likelihood:
         if not (self.hypothesis.calibration.unscored or batch.shots.overlap) or target == "outcome":
             return whole
         given = self._averager.run(replace(batch, length=batch.length.minimum(self.unscored(batch))), "record", scores)
-        return Scored(whole.log - given.log, whole.values - given.values if scores else whole.values, whole.rejected)
+        return Scored(
+            whole.log - given.log, whole.values.sub_(given.values) if scores else whole.values, whole.rejected
+        )
 
     def evaluate(self, batch: Batch, every_bin: bool = False) -> Outcome:
         """Filter a batch. The results come back on the CPU. With `every_bin`, no observed bin is taken as given."""
@@ -135,7 +137,7 @@ class Likelihood:
             return Outcome(*(gathered([(rows, each[i]) for rows, each in found]) for i in range(len(Outcome._fields))))
         prepared = self.hypothesis.prepared(batch)
         record, final, rejected = (self._averager.run if every_bin else self._run)(prepared, "record", scores=False)
-        effect = self.sweeper.effects[self.sweeper.rows(prepared)[1].cpu()]
+        effect = self.sweeper.effects.index_select(0, self.sweeper.rows(prepared)[1].cpu())
         return Outcome(outcome_probability(effect, final.T).clamp(max=1), record, rejected, final.T)
 
     def states(self, batch: Batch) -> Tensor:
@@ -158,8 +160,9 @@ class Likelihood:
                 ]
             return table
         log, scores, _ = self._run(self.hypothesis.prepared(batch), target, scores=bool(self.free))
-        rows = torch.ones(2 + len(self.free), len(batch), dtype=torch.float64, device="cpu")
-        rows[1], rows[2:] = log, scores[self._rows]
+        rows = log.new_empty(2 + len(self.free), len(batch))
+        rows[0], rows[1] = 1, log
+        torch.index_select(scores, 0, torch.tensor(self._rows, dtype=torch.long, device="cpu"), out=rows[2:])
         if self._drifts:
             position, ks = self.hypothesis.apparatus.position(batch.shots), sorted(set(self._drifts.values()))
             assert position is not None, "A drift is fitted only to the data set that it belongs to."

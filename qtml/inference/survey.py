@@ -74,7 +74,7 @@ class Survey:
     def distance_to(self, hypothesis: Hypothesis) -> float:
         """In standard errors."""
         shift = self._shift_to(hypothesis, self.names)
-        return float(max(shift @ self.totals.information @ shift, 0) ** 0.5)
+        return max(float(shift @ self.totals.information @ shift), 0.0) ** 0.5
 
     def stepped(self, hypothesis: Hypothesis, free: list[str]) -> Hypothesis:
         """One scoring step from a hypothesis nearby, in any of the survey's numbers."""

@@ -147,8 +147,7 @@ class Sweeper:
     def ends(self, batch: Batch, target: Target = "joint") -> tuple[Tensor, Tensor]:
         """Each shot's initial state and effect, (shots, D), in the batch's precision and on its device."""
         preparation, readout = self.rows(batch, target)
-        initial, effects = self.initial.to(batch.samples), self.effects.to(batch.samples)
-        return initial.index_select(0, preparation), effects.index_select(0, readout)
+        return _by_shot(self.initial, preparation, batch), _by_shot(self.effects, readout, batch)
 
     def first_outcomes(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The row of `effects` for the first outcome on each shot's axis, and whether that happened. On the CPU."""
@@ -162,7 +161,8 @@ class Sweeper:
 
     def run(self, batch: Batch, target: Target, scores: bool) -> Scored:
         """Sweep a batch that `Hypothesis.prepared` made, for its scores or for its last states."""
-        (preparation, readout), (initial, effect) = self.rows(batch, target), self.ends(batch, target)
+        preparation, readout = self.rows(batch, target)
+        initial, effect = _by_shot(self.initial, preparation, batch), _by_shot(self.effects, readout, batch)
         weight, parts = float(target != "outcome"), []
         for group in groups(self.filter, batch, initial):
             records, objective = batch.records[group], None
@@ -171,15 +171,16 @@ class Sweeper:
                 objective = Objective(weight, effect[group], None, detector, self._d_maps.to(initial), *self._shapes)
             swept = sweep(self.filter, records, initial[group], objective)
             log = outcome_probability(effect[group], swept.final).cpu().double().log()
-            log += weight * self._record(swept, records)
-            values = swept.final.T.cpu().double()
+            if weight:
+                log += self._record(swept, records)
+            values = swept.final.T
             if scores:
-                assert swept.d_maps is not None
-                values = self._detector_scores(swept, records, weight)
-                physical = swept.d_maps + _by_row(swept.d_initial, preparation[group], self._d_initial)
-                physical += _by_row(effect_gradient(effect[group], swept.final), readout[group], self._d_effects)
-                values[self._physical] = physical.T.cpu().double()
-            parts.append(Scored(log, values, swept.rejected.cpu()))
+                assert swept.d_maps is not None and swept.d_initial is not None
+                physical = swept.d_maps.T + _through(self._d_initial, preparation[group], swept.d_initial)
+                if target != "record":
+                    physical += _through(self._d_effects, readout[group], effect_gradient(effect[group], swept.final))
+                values = self._all_scores(physical.cpu(), swept, records, weight)
+            parts.append(Scored(log, values.cpu().double(), swept.rejected.cpu()))
         return parts[0] if len(parts) == 1 else Scored(*(torch.cat(f, dim=-1) for f in zip(*parts, strict=True)))
 
     def _record(self, swept: Sweep, records: Records) -> Tensor:
@@ -189,22 +190,37 @@ class Sweeper:
         scale = weight_offset(observed, records.length.cpu()) if self.filter.expansion.nodes else 0
         return swept.record.cpu().double() + observed * per_bin - scale
 
-    def _detector_scores(self, swept: Sweep, records: Records, weight: float) -> Tensor:
-        """With zeros for the other numbers, (free, shots)."""
-        scores = torch.zeros(len(self.free), len(records), dtype=torch.float64, device="cpu")
+    def _all_scores(self, physical: Tensor, swept: Sweep, records: Records, weight: float) -> Tensor:
+        """Those of the device with those of the detector, and zeros for the variances, (free, shots)."""
+        scores = physical.new_zeros(len(self.free), len(records))
+        _put(scores, self._physical, physical)
         if swept.d_whitening is None:
             return scores
         taps, channels = self.filter.whitening.taps.numel(), len(self.filter.whitening.offset)
         d_taps, d_offset, d_shapes = swept.d_whitening.T.cpu().tensor_split([taps, taps + channels])
-        scores[list(self._shaped)] = d_shapes[list(self._shaped.values())].double()
+        _put(scores, list(self._shaped), d_shapes.index_select(0, _index(list(self._shaped.values()))))
         if self._electronic:
             if records.mixing is not None:
                 d_offset = (records.mixing.cpu().permute(1, 2, 0) * d_offset.unsqueeze(1)).sum(0)
-            chain = torch.cat([d_taps, d_offset, weight * self.observed_bins(records)[None]])
-            scores[self._electronic] = self._d_chain @ chain
+            chain = torch.cat([d_taps, d_offset, weight * self.observed_bins(records)[None].to(d_taps)])
+            _put(scores, self._electronic, self._d_chain.to(chain) @ chain)
         for i, slope in self._of_mean.items():
             scores[i] += slope.to(d_shapes) @ d_shapes[: len(slope)]
         return scores
+
+
+def _index(places: list[int]) -> Tensor:
+    return torch.tensor(places, dtype=torch.long, device="cpu")
+
+
+def _put(table: Tensor, places: list[int], rows: Tensor) -> None:
+    """`table[places] = rows`, by whole rows, which is several times faster."""
+    table.index_copy_(0, _index(places), rows)
+
+
+def _by_shot(table: Tensor, rows: Tensor, batch: Batch) -> Tensor:
+    """Each shot's row. The shots lie last in memory, as they do in the kernels."""
+    return table.T.to(batch.samples).gather(1, rows.expand(table.shape[1], -1)).T
 
 
 def _support(hypothesis: Hypothesis, maps: Tensor) -> Tensor:
@@ -229,20 +245,22 @@ def _tensor(array: np.ndarray | None) -> Tensor | None:
 
 
 def _log_determinant(matrices: Tensor) -> Tensor:
-    return torch.from_numpy(np.linalg.slogdet(matrices.cpu().double().numpy())[1])
+    m = matrices.cpu().double()
+    if m.shape[-1] == 2:  # The usual case, for which the general routine is slow.
+        return (m[:, 0, 0] * m[:, 1, 1] - m[:, 0, 1] * m[:, 1, 0]).abs().log()
+    return torch.from_numpy(np.linalg.slogdet(m.numpy())[1])
 
 
-def _by_row(gradient: Tensor | None, row: Tensor, derivative: Tensor) -> Tensor:
-    """gradient[s] · derivative[row[s]], (shots, D) and (rows, D, free) → (shots, free)."""
-    assert gradient is not None
+def _through(derivative: Tensor, row: Tensor, gradient: Tensor) -> Tensor:
+    """gradient[s] · derivative[row[s]], (rows, D, free) and (shots, D) → (free, shots)."""
     if not derivative.any():
         return gradient.new_zeros(())
     if derivative.shape[0] * derivative.shape[1] > 256:
-        return (gradient.unsqueeze(-1) * derivative.to(gradient)[row]).sum(1)
+        return (gradient.unsqueeze(-1) * derivative.to(gradient)[row]).sum(1).T
     # For a small table, one product with a matrix that is mostly zeros is several times faster.
-    spread = gradient.new_zeros(len(row), *derivative.shape[:2])
-    spread[torch.arange(len(row), device=row.device), row] = gradient
-    return spread.flatten(1) @ derivative.flatten(0, 1).to(gradient)
+    is_own = row == torch.arange(len(derivative), device=row.device)[:, None]
+    spread = is_own.to(gradient).unsqueeze(1) * gradient.T.contiguous()
+    return derivative.flatten(0, 1).T.to(gradient) @ spread.flatten(0, 1)
 
 
 def _stencil(hypothesis: Hypothesis, names: Sequence[str], free: Sequence[str]) -> tuple[Tensor, Tensor]:

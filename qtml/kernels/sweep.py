@@ -121,10 +121,13 @@ def _over_time(table: Tensor | None, absent: tuple[int, ...], fill: float = 0.0)
 
 
 def _chain(records: Records, blocks: int) -> NDArray[np.float32]:
-    if records.mixing is None or records.shift is None:
+    if records.shift is None:
         return np.empty((0, 0, 0), np.float32)
-    rows = torch.cat([records.mixing.flatten(1), records.shift], dim=1).T
-    return _floats(resized(rows, blocks * LANES)).reshape(len(rows), blocks, LANES)
+    shots, channels = records.shift.shape
+    rows = np.zeros((channels**2 + channels, blocks * LANES), np.float32)
+    mixing = np.eye(channels).reshape(-1, 1) if records.mixing is None else records.mixing.flatten(1).numpy().T
+    rows[: channels**2, :shots], rows[channels**2 :, :shots] = mixing, records.shift.numpy().T
+    return rows.reshape(len(rows), blocks, LANES)
 
 
 def _job(filter: Filter, records: Records, initial: Tensor, objective: Objective | None, keep_states: bool) -> Job:

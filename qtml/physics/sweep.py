@@ -26,7 +26,7 @@ class Records:
         waveforms: The sampled drives, (waveforms, bins, controls), if there are any.
         waveform: Each shot's index into them, (shots,).
         mixing: Each shot's own correction of gain and angle, (shots, channels, channels), if there is any.
-        shift: Each shot's own offset, (shots, channels). It comes with `mixing`: see `centred`.
+        shift: Each shot's own offset, (shots, channels), if there is any. See `centred`.
     """
 
     samples: Tensor
@@ -65,8 +65,10 @@ class Records:
     def centred(self, padded: Tensor, whitening: "Whitening") -> Tensor:
         """mixing · (x − offset) − shift − mean, for the samples that `padded` gives."""
         x = padded - whitening.offset.to(padded)
-        if self.mixing is not None and self.shift is not None:
-            x = x @ self.mixing.to(x).mT - self.shift.to(x).unsqueeze(1)
+        if self.mixing is not None:
+            x = x @ self.mixing.to(x).mT
+        if self.shift is not None:
+            x = x - self.shift.to(x).unsqueeze(1)
         return x if whitening.mean is None else x - resized(whitening.mean.T, x.shape[1]).T.to(x)
 
 

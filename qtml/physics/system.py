@@ -177,7 +177,7 @@ class Labels:
         for row, (axis, value) in enumerate(self.readouts):
             if axis in axes:
                 table[axes.index(axis), value] = row
-        rows = table.to(index.device)[index, outcome]
+        rows = table.to(index.device).take(index * 256 + (outcome & 255))  # No readout is −1, and so the last row.
         if (rows < 0).any():
             shot = int(rows.argmin())
             raise QtmlError(
