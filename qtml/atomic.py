@@ -36,7 +36,7 @@ def atomic_path(target: str | os.PathLike[str], *, overwrite: bool = True) -> It
             staged.unlink()
 
 
-def write_text(target: str | os.PathLike[str], text: str, *, overwrite: bool = True) -> None:
+def write_text(target: str | os.PathLike[str], text: str) -> None:
     """Write UTF-8 text atomically."""
-    with atomic_path(target, overwrite=overwrite) as staged:
+    with atomic_path(target, overwrite=True) as staged:
         staged.write_text(text, encoding="utf-8")

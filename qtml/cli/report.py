@@ -15,3 +15,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     print("Wrote", qtml.report(arguments.run, arguments.out, export=arguments.export, overwrite=arguments.overwrite))
+    if arguments.export:
+        print("Wrote figures and tables in", arguments.export)

@@ -78,7 +78,7 @@ def _size(term: Term, levels: int, estimate: Estimate) -> str:
 
 
 def remarks(hypothesis: Hypothesis, findings: Findings, shots: Shots) -> list[str]:
-    lines = [_of_rebinning(hypothesis), _of_conditions(hypothesis, shots), _of_signs(hypothesis, shots)]
+    lines = [_of_rebinning(hypothesis), _of_conditions(hypothesis, shots), _of_signs(shots)]
     lines += [_of_tilt(hypothesis), _of_dephasing(hypothesis, findings), _of_relaxation(hypothesis, findings)]
     return [line for line in lines if line]
 
@@ -109,7 +109,7 @@ def _of_tilt(hypothesis: Hypothesis) -> str | None:
     )
 
 
-def _of_signs(hypothesis: Hypothesis, shots: Shots) -> str | None:
+def _of_signs(shots: Shots) -> str | None:
     if shots.preparations != (STEADY,):
         return None
     return (

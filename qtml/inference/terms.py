@@ -144,7 +144,7 @@ def _detector_terms(hypothesis: Hypothesis, shots: int, tones: Sequence[int]) ->
         return [[number(kind, k, i) for i in range(width)] for k in range(1, max(used, tried) + 1) if width]
 
     mean = levels("mean", channels, 12, min(apparatus.bins // 2, MOST_MEAN_SHAPES))
-    terms = [Term("mean record", "apparatus", mean, "a mean that all shots share changes with time")]
+    terms = [Term("mean record", "apparatus", mean, "the mean record changes with time, alike in all shots")]
     for tone in dict.fromkeys([*(indices_of(name)[0] for name in apparatus.names("tone")), *tones]):
         names = tone_numbers(tone, channels)
         name = f"tone at {apparatus.megahertz(tone, hypothesis.dt):.4g} MHz"

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.export import Dim, ExportedProgram
-from torch.nn.functional import pad
+from torch.nn.functional import conv1d, pad
 
 import qtml
 from qtml.atomic import atomic_path
@@ -22,7 +22,7 @@ from qtml.errors import QtmlError
 from qtml.labels import PREPARATIONS
 from qtml.learners.base import Learner
 from qtml.learners.loading import load_learner
-from qtml.physics.sweep import Whitening, whiten
+from qtml.physics.sweep import Whitening
 from qtml.shots.shots import Shots, packed_start
 
 FORMAT = 1
@@ -64,7 +64,8 @@ class _Program(nn.Module):
         lags = len(self.taps)
         offset = self.offset[torch.arange(record.shape[1]).clamp(max=len(self.offset) - 1)]
         centred = pad((record - offset).where(running, 0), (0, 0, lags, 0))
-        increments = whiten(centred, self.taps)[:, lags:].where(running, 0)
+        # Not `whiten`, whose runs of bins cannot be traced for any number of bins.
+        increments = conv1d(centred.mT, self.taps.flip(0).permute(1, 2, 0)).mT[:, 1:].where(running, 0)
         valid, none = pad(running[..., 0], (1, 0), value=True), torch.zeros_like(preparation)
         drive = None if drive is None else drive.where(running, 0)
         batch = _Batch(increments, valid, running.sum((1, 2)), preparation, none - 1, none, self.learner.dt, drive)

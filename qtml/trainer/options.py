@@ -49,6 +49,7 @@ _IRRELEVANT = (
     ".*Total length of `.*` across ranks is zero",
     ".*You have overridden `on_after_batch_transfer`",
     ".*It is recommended to use `self.log.'(val|test|parameters)/",  # One rank, after a run on several.
+    "Be aware that when using `ckpt_path`",  # A checkpoint of the first release knows the callbacks by other names.
 )
 _NOT_NEWS = ("💡 Tip", "GPU available", "TPU available", "Loading `train_dataloader`", "`weights_only` was not set")
 
