@@ -1,6 +1,7 @@
 """The callback that ends a fit: it scores the result, and writes `best.ckpt`, `evaluation.h5` and `results.json`."""
 
 import math
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -28,7 +29,8 @@ from qtml.shots.shots import Shots
 
 DIVERGED = 3 * math.log(2)  # A cross entropy far worse than guessing.
 
-_fingerprints: WeakKeyDictionary[Shots, str] = WeakKeyDictionary()  # A study trains many learners on one data set.
+# A study trains many learners on one data set.
+_fingerprints: WeakKeyDictionary[Shots, Future[str]] = WeakKeyDictionary()
 
 
 class WriteResults(Callback):
@@ -36,6 +38,10 @@ class WriteResults(Callback):
 
     def __init__(self, folder: RunFolder, chosen: BestWeights, checkpoints: Checkpoints | None) -> None:
         self.folder, self.chosen, self.checkpoints = folder, chosen, checkpoints
+
+    def on_fit_start(self, trainer: Trainer, learner: Any) -> None:
+        if trainer.is_global_zero:
+            _fingerprint(data_of(learner).all)
 
     def on_fit_end(self, trainer: Trainer, learner: Any) -> None:
         if not trainer.is_global_zero:
@@ -144,8 +150,16 @@ def _why_stopped(trainer: Trainer, learner: Learner) -> str:
     return "it reached `max_steps`" if trainer.global_step == trainer.max_steps else "it reached `max_epochs`"
 
 
+def _fingerprint(shots: Shots) -> Future[str]:
+    """A hash cannot be shared among cores, so it is taken beside the fit's start, which leaves most of them idle."""
+    if shots not in _fingerprints:
+        pool = ThreadPoolExecutor(1, thread_name_prefix="qtml-fingerprint")
+        _fingerprints[shots] = pool.submit(shots.fingerprint)
+        pool.shutdown(wait=False)
+    return _fingerprints[shots]
+
+
 def _data(data: ShotsDataModule) -> Data:
     shots, sizes = data.all, {"train": len(data.train), "val": len(data.val), "test": len(data.test)}
-    if shots not in _fingerprints:
-        _fingerprints[shots] = shots.fingerprint()
-    return Data(_fingerprints[shots], shots.summary(), shots.truth is not None, sizes, data.seed, shots.provenance)
+    fingerprint = _fingerprint(shots).result()
+    return Data(fingerprint, shots.summary(), shots.truth is not None, sizes, data.seed, shots.provenance)

@@ -50,12 +50,14 @@ def assess(
     detector_was_fitted: bool = True,
     device: torch.device | str = "cpu",
     earlier: Survey | None = None,
+    tally: Tally | None = None,
 ) -> Findings:
     """All that is said of a hypothesis that was fitted to `shots`.
 
     Args:
         detector_was_fitted: Whether the calibration was fitted together with the device, and not before it.
         earlier: A survey of the same shots. If it was made near this hypothesis, it need not be made again.
+        tally: That of the pass in which the climb converged, if it kept one.
     """
     if not hypothesis.apparatus.source:  # It was resumed from a checkpoint of format 1.
         hypothesis = replace(hypothesis, apparatus=Apparatus.ideal(shots))
@@ -63,7 +65,8 @@ def assess(
     with numerical_failures():
         batches: Any = Passes(shots, device)
         sample, free = subset(hypothesis, shots, CHECK_SHOTS), plan.moved(hypothesis)
-        tally, terms = Tally.of(hypothesis, free, batches, plan.target), _terms(hypothesis, plan, len(shots))
+        tally = tally or Tally.of(hypothesis, free, batches, plan.target)
+        terms = _terms(hypothesis, plan, len(shots))
         totals = tally.totals.with_known(hypothesis, free)
         survey = earlier and earlier.carried_to(hypothesis, free, terms, totals, plan.target)
         survey = survey or Survey.of(hypothesis, free, terms, batches, plan.target)

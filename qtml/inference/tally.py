@@ -11,6 +11,8 @@ from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood, Totals
 from qtml.inference.plan import Passes
 from qtml.inference.sweeper import Target
+from qtml.shots.batch import Batch
+from qtml.shots.shots import Shots
 
 BLOCKS, LEAST_BLOCK = 10, 500
 
@@ -29,23 +31,10 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(cls, hypothesis: Hypothesis, free: list[str], batches: Passes, target: Target) -> "Tally":
-        shots, names = batches.shots, {target: free}
-        if shots.has_readout and shots.longest > 0:
-            names.setdefault("joint", free)
-            names.setdefault("outcome", [name for name in free if name in hypothesis.model.parameters])
-        by_condition = 2 <= len(shots.conditions) <= len(shots) // LEAST_BLOCK
-        blocks = len(shots.conditions) if by_condition else max(1, min(BLOCKS, len(shots) // LEAST_BLOCK))
-        likelihoods = {each: Likelihood(hypothesis, scored) for each, scored in names.items()}
-        grams = np.zeros((blocks, *[2 + sum(map(len, names.values()))] * 2))
-        for batch in map(batches.__getitem__, range(len(batches))):
-            first, *others = (likelihood.scores(batch, each).T for each, likelihood in likelihoods.items())
-            rows = torch.cat([first, *(scores[2:] for scores in others)])
-            block = batch.shots.condition_index if by_condition else batch.index * blocks // len(shots)
-            assert block is not None
-            for k in np.unique(block):
-                own = rows if (block == k).all() else rows.index_select(1, torch.from_numpy(np.flatnonzero(block == k)))
-                grams[k] += (own @ own.T).numpy()
-        return cls(grams[grams[:, 0, 0] > 0], names, by_condition)
+        tallier = Tallier(hypothesis, free, batches.shots, target)
+        for i in range(len(batches)):
+            tallier.add(batches[i])
+        return tallier.tally
 
     def columns(self, target: Target, names: Sequence[str]) -> NDArray[np.int64]:
         """Where these scores are in r."""
@@ -57,3 +46,31 @@ class Tally(NamedTuple):
         """Of all the shots, under the fit's own target."""
         size = 2 + len(next(iter(self.names.values())))
         return Totals.unpack(torch.from_numpy(self.grams.sum(0)[:size, :size]))
+
+
+class Tallier:
+    """Makes the `Tally` of `shots` from their batches."""
+
+    def __init__(self, hypothesis: Hypothesis, free: list[str], shots: Shots, target: Target) -> None:
+        self._shots, self._names = len(shots), {target: free}
+        if shots.has_readout and shots.longest > 0:
+            self._names.setdefault("joint", free)
+            self._names.setdefault("outcome", [name for name in free if name in hypothesis.model.parameters])
+        self._likelihoods = {each: Likelihood(hypothesis, scored) for each, scored in self._names.items()}
+        self._by_condition = 2 <= len(shots.conditions) <= len(shots) // LEAST_BLOCK
+        blocks = len(shots.conditions) if self._by_condition else max(1, min(BLOCKS, len(shots) // LEAST_BLOCK))
+        size = 2 + sum(map(len, self._names.values()))
+        self._grams = np.zeros((blocks, size, size))
+
+    def add(self, batch: Batch) -> None:
+        first, *others = (likelihood.scores(batch, each).T for each, likelihood in self._likelihoods.items())
+        rows = torch.cat([first, *(scores[2:] for scores in others)])
+        block = batch.shots.condition_index if self._by_condition else batch.index * len(self._grams) // self._shots
+        assert block is not None
+        for k in np.unique(block):
+            own = rows if (block == k).all() else rows.index_select(1, torch.from_numpy(np.flatnonzero(block == k)))
+            self._grams[k] += (own @ own.T).numpy()
+
+    @property
+    def tally(self) -> Tally:
+        return Tally(self._grams[self._grams[:, 0, 0] > 0], self._names, self._by_condition)

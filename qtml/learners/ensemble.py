@@ -11,6 +11,7 @@ from torch import Tensor
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
 from qtml.inference.sweeper import Target
+from qtml.inference.tally import Tally
 from qtml.learners.base import Learner
 from qtml.learners.interface import data_of
 from qtml.learners.ranks import summed
@@ -24,6 +25,8 @@ class Ensemble(ABC):
     Attributes:
         free: The names of the numbers that the fit moves.
         losses: Each member's loss for a validation shot, when the last choice was made.
+        begins_at_optimum: Whether the start has already been fitted to all the training shots.
+        tally: Of the training shots at the optimum, if the last pass has made one.
     """
 
     by_gradients: ClassVar[bool]  # Whether Lightning takes the steps, from a loss for each batch.
@@ -42,6 +45,8 @@ class Ensemble(ABC):
         """Forget any earlier fit, and start from these."""
         self.members, self.free = members, free
         self.chosen, self.losses = 0, [math.nan] * self.size
+        self.begins_at_optimum = False
+        self.tally: Tally | None = None
         self._likelihoods: dict[tuple[int, bool], tuple[Any, Likelihood]] = {}
 
     def hypothesis(self, member: int) -> Hypothesis:

@@ -9,10 +9,13 @@ import torch
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Totals
 from qtml.inference.scoring import FisherScoring, advance
+from qtml.inference.tally import Tallier
 from qtml.learners.ensemble import Ensemble
 from qtml.learners.interface import data_of
 from qtml.learners.ranks import summed
 from qtml.shots.batch import Batch
+
+NEAR = 0.5  # In standard errors: after so short a step, the next is mostly the last.
 
 
 class FisherStep(torch.optim.Optimizer):
@@ -41,6 +44,7 @@ class FisherEnsemble(Ensemble):
         self.scorings = [FisherScoring() for _ in range(self.size)]
         self._loss: float | None = None  # For a training shot, in the last whole pass.
         self._sums: list[Any] = []  # For each member, its packed totals over this pass so far.
+        self._tallier: Tallier | None = None  # In their place, in a pass that is expected to be the last.
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"scoring": [dict(vars(scoring)) for scoring in self.scorings]}
@@ -54,28 +58,39 @@ class FisherEnsemble(Ensemble):
 
     def training_step(self, batch: Batch, batch_idx: int) -> None:
         if batch_idx == 0:
-            self._sums = [0] * self.size
+            self._begin_pass()
         if not self._sums:  # Resumed within a pass, whose first batches are lost.
             return
-        for i in self._climbing():
+        if self._tallier:
+            self._tallier.add(batch)
+        for i in [] if self._tallier else self._climbing():
             self._sums[i] += self.likelihood(batch.shots, i, with_scores=True).packed_totals(batch, self.objective)
         if batch_idx + 1 == self.learner.trainer.num_training_batches:
             optimizer: Any = self.learner.optimizers()
             optimizer.step(closure=self._step)
             self.learner.trainer.should_stop |= self.converged
 
+    def _begin_pass(self) -> None:
+        """A pass that is likely to be the last also gathers what the checks need, which spares them their own."""
+        trainer, shots = self.learner.trainer, data_of(self.learner).train
+        self._sums, self._tallier = [0] * self.size, None
+        is_near = self.begins_at_optimum if self.scorings[0].best is None else self.scorings[0].distance < NEAR
+        if is_near and self.size == trainer.world_size == 1 and not self.converged:
+            self._tallier = Tallier(self.hypothesis_for(shots, 0), self.free, shots, self.objective)
+
     def _climbing(self) -> list[int]:
         return [i for i, scoring in enumerate(self.scorings) if not scoring.converged]
 
     def _step(self) -> None:
-        waveforms = data_of(self.learner).train.waveforms
+        shots, tally = data_of(self.learner).train, self._tallier and self._tallier.tally
         for i in self._climbing():
-            totals = Totals.unpack(summed(self.learner.trainer, self._sums[i]))
+            totals = tally.totals if tally else Totals.unpack(summed(self.learner.trainer, self._sums[i]))
             if i == self.chosen:
                 self._loss = -totals.log_likelihood / totals.shots
-            self.members[i] = advance(
-                self.scorings[i], replace(self.members[i], waveforms=waveforms), self.free, totals
-            )
+            member = replace(self.members[i], waveforms=shots.waveforms)
+            self.members[i] = advance(self.scorings[i], member, self.free, totals)
+        if tally and self.converged and tally.totals.shots == len(shots):
+            self.tally = tally
 
     def log_step(self) -> None:
         """Lightning would count batches. At the end of a pass, its loss goes along."""

@@ -267,7 +267,8 @@ class SDELearner(Learner):
         """The parameters with their errors, and the checks."""
         log.info("Estimating the errors and checking the fit")
         plan, survey, self._survey = self._plan(data.detector), self._survey, None
-        found = assess(hypothesis, data.train, plan, self.fitter.learns_detector, self.device, survey)
+        tally, self.fitter.tally = self.fitter.tally, None
+        found = assess(hypothesis, data.train, plan, self.fitter.learns_detector, self.device, survey, tally)
         if self._vary or not is_undriven(hypothesis):
             return found
         held_out = data.val if len(data.val) else data.test
@@ -288,6 +289,7 @@ class SDELearner(Learner):
     def on_train_start(self) -> None:
         super().on_train_start()
         self.trainer.should_stop |= self.has_converged()
+        self.fitter.begins_at_optimum = self.search and self._survey is not None
 
     @torch.compiler.disable
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
