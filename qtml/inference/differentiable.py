@@ -15,7 +15,7 @@ from qtml.kernels.sweep import sweep, sweep_members
 from qtml.labels import AXES, STEADY
 from qtml.physics.model import vector_of
 from qtml.physics.sweep import Filter, Objective, Records, effect_gradient, outcome_probability
-from qtml.physics.system import require_autograd
+from qtml.physics.system import build_system, require_autograd
 from qtml.shots.batch import Batch
 
 
@@ -85,12 +85,13 @@ class Differentiable:
         self._filter = self._generic.filter
 
     def _members(self, values: Tensor, batch: Batch) -> Ingredients:
-        generic, points = self._generic, self._fixed.repeat(len(values), 1)
-        points = points.index_copy(1, self._columns, values.cpu().double())
+        generic, hypothesis, values = self._generic, self.hypothesis, values.cpu().double()
         if generic.ends_vary or STEADY in batch.shots.preparations:
-            return ingredients(self.hypothesis, points)
+            return ingredients(hypothesis, self._fixed.repeat(len(values), 1).index_copy(1, self._columns, values))
         # Building the ends would cost more than the sweep of a small batch.
-        maps = filter_maps(self.hypothesis, self.hypothesis.system(points, ends=False))
+        channels = hypothesis.calibration.channels
+        system = build_system(hypothesis.model, channels, values, False, hypothesis.space, generic.free)
+        maps = filter_maps(hypothesis, system)
         ends = generic.initial, generic.effects, generic.advance, generic.substeps
         return Ingredients(maps, *(end.expand(len(values), *end.shape) for end in ends))
 
@@ -99,7 +100,7 @@ class Differentiable:
         batch = self.hypothesis.prepared(batch)
         records, weight, members = batch.records, float(target != "outcome"), self._members(values, batch)
         initial, effect = (
-            _like(table, batch.samples).mT[..., rows].mT  # With the shots last in memory, as the kernels want them.
+            _like(table, batch.samples).mT.gather(2, rows.expand(len(table), table.shape[-1], -1)).mT  # Shots last.
             for table, rows in zip(members[1:3], self._generic.rows(batch, target), strict=True)
         )
         totals = [

@@ -83,9 +83,9 @@ class Hypothesis:
     def labels(self) -> Labels:
         return Labels(self.model, self.space)
 
-    def system(self, values: Tensor | None = None, ends: bool = True) -> System:
+    def system(self, values: Tensor | None = None) -> System:
         """As `build_system`."""
-        return build_system(self.model, self.calibration.channels, values, ends, self.space)
+        return build_system(self.model, self.calibration.channels, values, space=self.space)
 
     @cached_property
     def drive_range(self) -> tuple[Tensor, Tensor] | None:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from qtml.detector.apparatus import ENDS, SHARPNESS, indices_of, kind_of, number
 from qtml.inference.hypothesis import DELAY, Hypothesis
+from qtml.kernels.series import differentiable_maps
 from qtml.physics.ends import loss_generator, turn_generator, z_operators
 from qtml.physics.expansion import exact_maps
 from qtml.physics.reduction import LARGE_SIDE
@@ -55,6 +56,8 @@ def filter_maps(hypothesis: Hypothesis, system: System, sharpness: Tensor | None
     matrices = torch.cat([generator.unsqueeze(1), *couplings], dim=1)
     if hypothesis.scheme == "milstein":
         return matrices
+    if matrices.requires_grad and not hypothesis.expansion.nodes and matrices.shape[-1] <= LARGE_SIDE:
+        return differentiable_maps(hypothesis.expansion, matrices)
     if len(matrices) == 1 and matrices.shape[-1] > LARGE_SIDE:  # The sweep rounds them to float32 anyway.
         return exact_maps(hypothesis.expansion, matrices[:, 0].float(), matrices[:, 1:].float()).double()
     distinct, index = _distinct(matrices)

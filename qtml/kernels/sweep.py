@@ -90,7 +90,7 @@ def _fused(
 
     def by_shot(rows: NDArray[np.float32]) -> Tensor:
         lanes = rows.reshape(len(rows), *initial.shape[:-2], blocks * LANES)
-        return torch.from_numpy(np.moveaxis(lanes[..., :shots], 0, -1))
+        return torch.from_numpy(lanes[..., :shots]).movedim(0, -1)
 
     results, states = by_shot(job.results), torch.from_numpy(job.states) if keep_states else None
     found = Sweep(results[..., 0], results[..., 2:], results[..., 1], states)
@@ -136,13 +136,13 @@ def _job(filter: Filter, records: Records, initial: Tensor, objective: Objective
     columns, places = np.zeros((3, blocks * LANES), np.int64), members * blocks
     columns[0, :shots], columns[1, :shots] = records.start.numpy(), records.length.numpy()
     ends = np.zeros((1 + 2 * side, *initial.shape[:-2], blocks * LANES), np.float32)
-    ends[0], ends[1], ends[1 : 1 + side, ..., :shots] = columns[1], 1, np.moveaxis(initial.detach().numpy(), -1, 0)
+    ends[0], ends[1], ends[1 : 1 + side, ..., :shots] = columns[1], 1, initial.detach().movedim(-1, 0).numpy()
     waveforms = cotangent = nothing = np.empty((0, 0, 0), np.float32)
     if records.waveforms is not None and records.waveform is not None and filter.drive_centre is not None:
         waveforms = _floats(records.waveforms - filter.drive_centre)
         columns[2, :shots] = records.waveform.numpy() * waveforms.shape[1]
     if objective is not None:
-        ends[1 + side :, ..., :shots] = np.moveaxis(objective.effect.detach().numpy(), -1, 0)
+        ends[1 + side :, ..., :shots] = objective.effect.detach().movedim(-1, 0).numpy()
         cotangent = nothing if objective.cotangent is None else _floats(objective.cotangent)
     whitening_rows, mean_shapes, onset_shapes = 0, None, None
     if objective is not None and objective.detector:

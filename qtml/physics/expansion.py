@@ -38,6 +38,7 @@ ONSET_ORDER = 2  # Terms of higher degree in the record ignore that the dephasin
 LARGEST_SERIES = 2**25  # terms × D², of the matrices.
 MOST_TERMS = 1024
 FASTEST = 1e6  # The norm of the generator over one bin.
+LARGEST_UNSQUARED = 2.0  # The norm up to which Taylor's series is summed for the whole bin.
 
 
 @dataclass(frozen=True)
@@ -254,10 +255,8 @@ def exact_maps(expansion: Expansion, generator: Tensor, couplings: Tensor) -> Te
     norm = float(blocks.detach().abs().sum(-2).amax(-1).sum(-1).max())
     if not norm < FASTEST:
         raise QtmlError("The model's rates are too fast for these bins (or not finite). Check the units: 1/µs and µs.")
-    squarings = math.ceil(math.log2(max(norm / 2, 1)))
-    precision = 1e-13 if side <= STRONG_SIDE else 1e-8  # A strong measurement has weights of 1e-7 that matter.
-    length = next(n for n in range(4, 40) if (norm / 2**squarings) ** n / math.factorial(n) < precision)
-    parts = []
+    squarings = math.ceil(math.log2(max(norm / LARGEST_UNSQUARED, 1)))
+    length, parts = taylor_length(norm / 2**squarings, side), []
     for part in (blocks / 2**squarings).split(max(1, 2**22 // (terms * side**2))):
         maps = _taylor(expansion, part, length)
         for _ in range(squarings):
@@ -265,6 +264,12 @@ def exact_maps(expansion: Expansion, generator: Tensor, couplings: Tensor) -> Te
             maps = torch.zeros_like(maps).index_add_(1, whole, maps[:, first] @ maps[:, second])
         parts.append(maps)
     return torch.cat(parts).reshape(*generator.shape[:-2], terms, side, side)
+
+
+def taylor_length(norm: float, side: int) -> int:
+    """The highest power that matters."""
+    precision = 1e-13 if side <= STRONG_SIDE else 1e-8  # A strong measurement has weights of 1e-7 that matter.
+    return next(n for n in range(4, 40) if norm**n / math.factorial(n) < precision)
 
 
 def _taylor(expansion: Expansion, blocks: Tensor, length: int) -> Tensor:

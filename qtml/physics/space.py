@@ -50,12 +50,31 @@ class Space:
 
     def action(self, c: Tensor) -> Tensor:
         """The map ρ → cρ + ρc†, (…, d, d) → (…, side, side)."""
-        return 2 * self.vector(c.unsqueeze(-3) @ self.right).mT
+        return (_real_parts(c) @ self._tables[0]).unflatten(-1, (4, 4)) if self._tables else self._action(c)
 
     def dissipator(self, c: Tensor) -> Tensor:
         """The map D[c]: ρ → cρc† − (c†cρ + ρc†c)/2, (…, d, d) → (…, side, side)."""
-        c = c.unsqueeze(-3)
-        return self.vector(c @ self.right @ c.mH - (c.mH @ c) @ self.right).mT
+        if not self._tables:
+            return self._dissipator(c, c)
+        x = _real_parts(c)
+        return ((x.unsqueeze(-1) * x.unsqueeze(-2)).flatten(-2) @ self._tables[1]).unflatten(-1, (4, 4))
+
+    def _action(self, c: Tensor) -> Tensor:
+        return 2 * self.vector(c.unsqueeze(-3) @ self.right).mT
+
+    def _dissipator(self, a: Tensor, b: Tensor) -> Tensor:
+        """D[c] as a form that is linear in each of its two c."""
+        a, b = a.unsqueeze(-3), b.unsqueeze(-3)
+        return self.vector(a @ self.right @ b.mH - (b.mH @ a) @ self.right).mT
+
+    @cached_property
+    def _tables(self) -> tuple[Tensor, ...]:
+        """For a qubit: both maps for each real part of c, or pair of them. Then each is one product, not ten."""
+        if self.right.shape != (4, 2, 2):
+            return ()
+        with torch.inference_mode(False):
+            units = torch.view_as_complex(torch.eye(8, dtype=torch.float64, device="cpu").view(8, 2, 2, 2))
+            return self._action(units).reshape(8, 16), self._dissipator(units[:, None], units).reshape(64, 16)
 
     @cached_property
     def state(self) -> dict[str, Any]:
@@ -69,3 +88,7 @@ class Space:
         space = cls.spanned(*(torch.tensor(state[key], dtype=torch.float64) for key in ("states", "effects", "sizes")))
         vars(space)["state"] = state  # So that saving it again rounds nothing anew.
         return space
+
+
+def _real_parts(matrices: Tensor) -> Tensor:
+    return torch.view_as_real(matrices.resolve_conj()).flatten(-3)

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from qtml.errors import QtmlError
 from qtml.labels import STEADY
-from qtml.physics.model import DeviceModel, Measurement, Operators, ends_of, tensors_of, terms_of, vector_of
+from qtml.physics.model import DeviceModel, Measurement, Operators, Values, ends_of, tensors_of, terms_of, vector_of
 from qtml.physics.operators import operator
 from qtml.physics.space import Space
 
@@ -65,18 +66,26 @@ def channel_operators(terms: Operators, channels: int) -> Tensor:
 
 
 def build_system(
-    model: DeviceModel, channels: int, values: Tensor | None = None, ends: bool = True, space: Space | None = None
+    model: DeviceModel,
+    channels: int,
+    values: Tensor | None = None,
+    ends: bool = True,
+    space: Space | None = None,
+    names: Sequence[str] | None = None,
 ) -> System:
     """The model at `values`: all its parameters in order, (parameters,) or (points, parameters). Differentiable.
 
     Args:
         ends: Whether to build the initial states and the effects too. If not, they are empty.
         space: By default the whole one.
+        names: The parameters that `values` holds, if not all. The others keep the model's, and cost autograd nothing.
     """
+    held = {} if names is None else tensors_of(model)
     values = vector_of(model) if values is None else values
 
     def at(point: Tensor) -> System:
-        return _build(model, channels, point, ends, space)
+        p = held | dict(zip(model.parameters if names is None else names, point.unbind(), strict=True))
+        return _build(model, channels, p, ends, space)
 
     if values.ndim == 1:
         return at(values)
@@ -123,8 +132,7 @@ def require_controls(system: System, waveforms: Any) -> int:
     return 0 if waveforms is None else int(waveforms.shape[-1])
 
 
-def _build(model: DeviceModel, channels: int, values: Tensor, ends: bool, space: Space | None) -> System:
-    p = tensors_of(model, values)
+def _build(model: DeviceModel, channels: int, p: Values, ends: bool, space: Space | None) -> System:
     terms = terms_of(model, p)
     coherent = -1j * torch.stack([operator(h) for h in (terms.hamiltonian, *terms.controls)])
     space = space or Space.whole(coherent.shape[-1])
@@ -136,7 +144,7 @@ def _build(model: DeviceModel, channels: int, values: Tensor, ends: bool, space:
         jumps = space.dissipator(torch.stack([operator(c) for _, c in terms.unmonitored]))
         relaxation = torch.tensordot(rates, jumps, 1)
     coupling, drift, control = actions.split([channels, 1, len(terms.controls)])
-    initial = effects = values.new_empty(0)
+    initial = effects = dephasing.new_empty(0)
     if ends:
         states, readouts = ends_of(model, p)
         initial, effects = space.vector(states), space.covector(readouts)
@@ -172,12 +180,13 @@ class Labels:
 
     def readout_rows(self, axes: Sequence[str], index: Tensor, outcome: Tensor) -> Tensor:
         """Each shot's row of `System.effects`; one past the last for a shot with no readout."""
-        table = torch.full((len(axes) + 1, 256), -1, device="cpu")
+        table = np.full((len(axes) + 1, 256), -1, np.int64)
         table[-1] = len(self.readouts)
         for row, (axis, value) in enumerate(self.readouts):
             if axis in axes:
                 table[axes.index(axis), value] = row
-        rows = table.to(index.device).take(index * 256 + (outcome & 255))  # No readout is −1, and so the last row.
+        places = index * 256 + (outcome & 255)  # No readout is −1, and so the last row.
+        rows = torch.from_numpy(table).to(index.device).take(places)
         if (rows < 0).any():
             shot = int(rows.argmin())
             raise QtmlError(

@@ -9,9 +9,8 @@ from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
-BLUE, ORANGE, GREEN, VERMILION, SKY, PURPLE, YELLOW = COLOURS = (
-    "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#F0E442",
-)  # fmt: skip
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#F0E442")
+BLUE, ORANGE, GREEN, VERMILION, SKY = COLOURS[:5]
 GREY = "#555555"
 
 

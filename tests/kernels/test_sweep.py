@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 from torch.overrides import TorchFunctionMode
 
 import qtml
@@ -14,9 +15,9 @@ from qtml.inference.differentiable import Differentiable
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
 from qtml.kernels import threads
-from qtml.kernels.sweep import is_fused, sweep_fused
+from qtml.kernels.sweep import is_fused, sweep_fused, sweep_members
 from qtml.physics.filters import exact_step, run_filter
-from qtml.physics.sweep import Objective, Records, sweep_torch
+from qtml.physics.sweep import Objective, Records, sweep_torch, whiten
 from qtml.shots.batch import Batch
 
 MODEL = qtml.RabiModel(2.0, 3.0, 0.5, detuning=0.3, tilt_x_imag=0.2, gamma_down=0.1, readout_error_plus=0.02)
@@ -65,6 +66,28 @@ def test_kernel_equals_its_twin(scheme, lengths, channels, order, skip, wild):
         if name == "d_initial":  # v₀ is always 1, so the gradient for it means nothing.
             found, expected = found[:, 1:], expected[:, 1:]
         np.testing.assert_allclose(found, expected, atol=2e-4 * (1 + expected.abs().max().item()), err_msg=name)
+
+
+@pytest.mark.parametrize("scheme", ["exact", "milstein"])
+def test_members_that_share_a_sweep_get_what_each_gets_alone(scheme, shots):
+    batch, models = Batch.of(shots[:50]), [MODEL, MODEL.with_values(omega_r=1.0, eta=0.6, readout_error_plus=0.1)]
+    sweepers = [Likelihood(Hypothesis(model, Calibration.identity(2), 0.04, scheme)).sweeper for model in models]
+    initial, effect = map(torch.stack, zip(*(sweeper.ends(batch) for sweeper in sweepers), strict=True))
+    shared = replace(sweepers[0].filter, maps=torch.stack([sweeper.filter.maps for sweeper in sweepers]))
+    found = sweep_members(shared, batch.records, initial, Objective(1.0, effect))
+    for i, maps in enumerate(shared.maps):
+        objective = Objective(1.0, effect[i].double())
+        alone = sweep_torch(replace(shared, maps=maps), batch.records, initial[i].double(), objective)
+        np.testing.assert_allclose(found.record[i], alone.record, atol=1e-3)
+        np.testing.assert_allclose(found.d_maps[i], alone.d_maps.sum(0), rtol=1e-3, atol=0.05)
+
+
+@given(st.integers(1, 40), st.integers(0, 20), st.integers(1, 3))
+def test_whitening_is_a_causal_convolution(bins, lags, channels):
+    rng = np.random.default_rng(bins)
+    x, taps = rng.normal(size=(3, bins, channels)), rng.normal(size=(lags + 1, channels, channels))
+    expected = [sum(lfilter(taps[:, c, d], 1, x[..., d]) for d in range(channels)) for c in range(channels)]
+    np.testing.assert_allclose(whiten(torch.from_numpy(x), torch.from_numpy(taps)), np.stack(expected, -1), atol=1e-12)
 
 
 @pytest.mark.parametrize("model", [MODEL, qtml.QutritModel(2.0, 1.0, 0.4, leaked_signal=-0.5)])

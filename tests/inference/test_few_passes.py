@@ -1,0 +1,51 @@
+"""A large fit uses each pass for several things. What it finds must be what passes of their own would."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import qtml
+from qtml.detector.apparatus import Apparatus, number
+from qtml.detector.calibration import Calibration
+from qtml.inference import assessment
+from qtml.inference.hypothesis import Hypothesis
+from qtml.inference.likelihood import Likelihood
+from qtml.learners import sde
+from qtml.runs.results import as_json
+from qtml.shots.batch import Batch
+
+
+def test_errors_and_checks_equal_those_from_fresh_passes(device, tmp_path, monkeypatch):
+    defects = qtml.Defects(gain=[2.0, 3.0], angle=0.4, offset=[0.1, -0.2], bandwidth=8.0)
+    shots = qtml.simulate(device.with_values(detuning=0.15), 60_000, qtml.Protocol(max_duration=4.0), defects=defects)
+    calls, surveys, survey = [], [], assessment.Survey.of
+    monkeypatch.setattr(sde, "assess", lambda *given: calls.append(given) or assessment.assess(*given))
+    monkeypatch.setattr(assessment, "Survey", type("Counted", (), {"of": lambda *a: surveys.append(a) or survey(*a)}))
+    found = qtml.fit(shots, qtml.SDELearner(extend=True), root=tmp_path).results
+    *task, earlier, tally = calls[0]
+    assert earlier is not None and tally is not None and not surveys
+
+    fresh = as_json(assessment.assess(*task))
+    assert "detuning" in found["added"] and found["added"].keys() == fresh["added"].keys()
+    assert {k: c["passed"] for k, c in found["checks"].items()} == {k: c["passed"] for k, c in fresh["checks"].items()}
+    for name in ("omega_r", "gamma_d", "eta"):
+        assert found["parameters"][name]["stderr"] == pytest.approx(fresh["parameters"][name]["stderr"], rel=0.01)
+        systematic = fresh["parameters"][name]["systematic"]
+        assert found["parameters"][name]["systematic"] == pytest.approx(systematic, rel=0.05)
+
+
+def test_score_of_a_scatter_at_zero_is_half_the_likelihoods_curvature(device, shots):
+    batch, scatter, step = Batch.of(shots[:2000]), number("scatter", "omega_r"), 0.02
+    plain = Hypothesis(device, Calibration.identity(2), shots.dt)
+
+    def log_likelihood(change):
+        moved = replace(plain, model=device.with_values(omega_r=device.values["omega_r"] + change))
+        return Likelihood(moved).scores(batch, "joint")[:, 1].numpy()
+
+    above, below = (np.exp(log_likelihood(change) - log_likelihood(0)) for change in (step, -step))
+    expected = (above + below - 2) / (2 * step**2)
+    probed = replace(plain, apparatus=Apparatus({scatter: 0.0}))
+    found = Likelihood(probed, [scatter]).scores(batch, "joint")[:, 2].numpy()
+    assert np.corrcoef(found, expected)[0, 1] > 0.98
+    assert found.std() == pytest.approx(expected.std(), rel=0.1)
