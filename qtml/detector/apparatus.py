@@ -19,6 +19,7 @@ WEAKEST = 1e-3  # The least amplitude of the measurement.
 ENDS = ("lead", "tail", "idle", "start_turn", "start_loss", "end_turn", "end_loss")
 MEANS = ("mean", "tone")
 DRIFTS = ("drift_offset", "drift_gain", "drift_angle")
+RANDOM = ("scatter", "shot_offset")  # Variances. Each needs sweeps of its own, and so slows a pass several times.
 SHARPNESS = PREFIX + "sharpness"
 OF_THE_DETECTOR = (*MEANS, *DRIFTS, "shot_offset", "differs")
 

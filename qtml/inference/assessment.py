@@ -68,7 +68,8 @@ def assess(
         tally = tally or Tally.of(hypothesis, free, batches, plan.target)
         terms = _terms(hypothesis, plan, len(shots))
         totals = tally.totals.with_known(hypothesis, free)
-        survey = earlier and earlier.carried_to(hypothesis, free, terms, totals, plan.target)
+        is_alike = earlier and (earlier.source.target, earlier.totals.shots) == (plan.target, totals.shots)
+        survey = earlier.carried_to(hypothesis, free, terms, totals) if earlier and is_alike else None
         survey = survey or Survey.of(hypothesis, free, terms, batches, plan.target)
         signal = signal_strength(hypothesis, sample, len(shots))
         blind = () if is_visible(signal, plan) else efficiencies(hypothesis, free)

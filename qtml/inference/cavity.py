@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qtml.detector.apparatus import ENDS, MEANS, OF_THE_DETECTOR, kind_of
+from qtml.detector.apparatus import ENDS, MEANS, OF_THE_DETECTOR, RANDOM, kind_of
 from qtml.errors import QtmlError
 from qtml.inference.calibrating import calibrate, with_first_bins_skipped, with_free_delay
 from qtml.inference.extension import Visit, extend_on_sample
@@ -38,7 +38,6 @@ FASTEST = 8.0  # κΔt of a cavity that a bin can still resolve.
 FIRST_ROUNDS = 4  # Of the plain qubit's extension. In a real cavity it would go on adding terms.
 MOST_FOCK_STATES = 10  # Of a cavity that nobody asked for.
 OF_THE_START = ("mean", "onset", "start_turn", "start_loss")
-RANDOM = ("scatter", "shot_offset")  # They would make every trial several times slower.
 MIMICS = (*MEANS, "onset", *ENDS)  # What a plain qubit needs to pass for one in a cavity.
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from qtml.detector.apparatus import MEANS, number
+from qtml.detector.apparatus import MEANS, RANDOM, kind_of, number
 from qtml.inference.calibrating import with_first_bins_skipped, without_idle_delay
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.plan import REFINE_SHOTS, SETTLE_SHOTS, Passes, Plan, count, subset
@@ -80,15 +80,25 @@ def extend_on_all(visit: Visit, shots: Shots, plan: Plan) -> tuple[Hypothesis, S
 def _approached(hypothesis: Hypothesis, batches: Any, small: list[Batch], plan: Plan) -> Hypothesis:
     """From the optimum of a sample to about that of these shots, with the lags that they ask for.
 
-    That mostly takes one cheap pass, and spares a second survey of all the terms.
+    That mostly takes one cheap pass, and spares a second survey of all the terms. Where a sample has shown some flaws,
+    all the shots will show more, so the pass then tries every term that needs no sweep of its own.
     """
-    terms = _terms(hypothesis, count(batches), replace(plan, extend="nothing"), [])
+    has_flaws = isinstance(batches, Passes) and bool(hypothesis.added or hypothesis.apparatus.numbers)
+    terms = _terms(hypothesis, count(batches), plan if has_flaws else replace(plan, extend="nothing"), [])
+    terms = [term for term in terms if not any(kind_of(name) in RANDOM for name in term.numbers())]
     survey = Survey.of(hypothesis, plan.free(hypothesis), terms, batches, plan.calibrating)
-    chosen = with_levels(hypothesis, terms, _with_spare_lag(Selection(survey).best(), terms))
+    choice = _with_spare_lag(Selection(survey).best(), terms)
+    _announce(survey.present, choice)
+    return with_first_bins_skipped(_moved(with_levels(hypothesis, terms, choice), survey, batches, plan), small, plan)
+
+
+def _moved(chosen: Hypothesis, survey: Survey, batches: Any, plan: Plan) -> Hypothesis:
+    """To about the optimum with the terms chosen: by the survey alone, unless it is far or a variance is new."""
     stepped = survey.stepped(chosen, plan.free(chosen))
-    if survey.distance_to(stepped) > STRAIGHT * count(batches) ** 0.5:
-        stepped, _ = climb(chosen, plan.free(chosen), batches, plan.calibrating, 10, CLOSE)
-    return with_first_bins_skipped(stepped, small, plan)
+    has_new_variance = not set(chosen.apparatus.names(*RANDOM)) <= set(survey.free)
+    if not has_new_variance and survey.distance_to(stepped) <= STRAIGHT * count(batches) ** 0.5:
+        return stepped
+    return climb(chosen, plan.free(chosen), batches, plan.calibrating, 10, CLOSE)[0]
 
 
 def _without_idle_delay(visit: Visit) -> Hypothesis:
@@ -108,9 +118,11 @@ def _settled(
     """Survey, choose and refit, until the choice stays the same.
 
     Args:
-        close: Whether the hypothesis is near the optimum of these shots, so that a survey can begin at once.
+        close: Whether the hypothesis is near the optimum of these shots. A survey can then begin at once, and
+            one that asks for a small change is carried along with it.
     """
     visited: list[Visit] = []
+    survey = None
     for _ in range(rounds):
         if not close:
             hypothesis, _ = climb(hypothesis, plan.free(hypothesis), batches, plan.calibrating, 10, CLOSE)
@@ -120,7 +132,8 @@ def _settled(
         terms = _terms(hypothesis, count(batches), plan, left.new_tones() if left else [])
         # If the delay is dropped, the budget will ask for a gap before the record.
         spare = [number("lead")] if isinstance(batches, Passes) and not plan.is_steady else []
-        survey = Survey.of(hypothesis, plan.free(hypothesis), terms, batches, plan.calibrating, spare)
+        survey = survey.carried_to(hypothesis, plan.free(hypothesis), terms) if survey and close else None
+        survey = survey or Survey.of(hypothesis, plan.free(hypothesis), terms, batches, plan.calibrating, spare)
         selection = Selection(survey)
         merit = 2 * survey.totals.log_likelihood + selection.merit(survey.present)
         visited.append(Visit(_key(hypothesis, plan), merit, hypothesis, survey))
@@ -131,9 +144,11 @@ def _settled(
         if _key(chosen, plan) in keys:
             return _best(visited[keys.index(_key(chosen, plan)) :])._replace(is_settled=True)
         _announce(survey.present, choice)
-        if left and set(chosen.apparatus.names(*MEANS)) > set(hypothesis.apparatus.names(*MEANS)):
+        if close:
+            chosen = _moved(chosen, survey, batches, plan)
+        elif left and set(chosen.apparatus.names(*MEANS)) > set(hypothesis.apparatus.names(*MEANS)):
             chosen = left.fitted(chosen, plan)
-        hypothesis, close = chosen, False
+        hypothesis = chosen
     return _best(visited)
 
 

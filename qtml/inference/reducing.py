@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from qtml.detector.apparatus import RANDOM
 from qtml.inference.findings import Reduction
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.likelihood import Likelihood
@@ -129,7 +130,7 @@ class Comparison(NamedTuple):
 
 def _comparable(hypothesis: Hypothesis, order: int) -> Hypothesis:
     """Averages would take a whole filter for each of their points, and hardly change its difference from another."""
-    apparatus = hypothesis.apparatus.without(hypothesis.apparatus.names("scatter", "shot_offset"))
+    apparatus = hypothesis.apparatus.without(hypothesis.apparatus.names(*RANDOM))
     return replace(hypothesis, apparatus=apparatus, least_order=order, most_order=order)
 
 

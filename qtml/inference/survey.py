@@ -15,16 +15,31 @@ from qtml.inference.terms import WHITENING, Choice, Term, with_levels
 from qtml.inference.uncertainty import Array, invert
 from qtml.shots.batch import Batch
 
-NEARBY = 3.0  # In standard errors: how far a survey may be carried.
+# How far a survey may be carried: the larger of so many standard errors, and so many of those that one shot would give.
+NEARBY, NEARBY_FOR_A_SHOT = 3.0, 0.01
 MINOR = 0.05  # While a term gains less than this share of what all new ones do, it may be their echo, and must wait.
 
 
 class Pass(NamedTuple):
-    """All that the pass of a survey found."""
+    """All that the pass of a survey found, at the `point` where it was made."""
 
     names: list[str]
+    point: Array
     totals: Totals
     target: Target
+
+    def shift_to(self, hypothesis: Hypothesis) -> Array:
+        """How its numbers differ at a hypothesis. One that this lacks is zero."""
+        there = hypothesis.numbers()
+        return np.array([there.get(name, 0.0) for name in self.names]) - self.point
+
+    def totals_at(self, hypothesis: Hypothesis, names: Sequence[str]) -> Totals:
+        """What the quadratic says of some of its numbers at a hypothesis nearby."""
+        shots, log_likelihood, score, information = self.totals
+        shift = self.shift_to(hypothesis)
+        change = information @ shift
+        moved = Totals(shots, log_likelihood + float((score - change / 2) @ shift), score - change, information)
+        return moved.of([self.names.index(name) for name in names])
 
 
 def _names(free: list[str], terms: Sequence[Term]) -> list[str]:
@@ -64,52 +79,45 @@ class Survey:
         zeros = {name: 0.0 for name in spare if name not in names}
         widened, scored = replace(widened, apparatus=widened.apparatus.with_numbers(zeros)), [*names, *zeros]
         totals = Likelihood(widened, scored).totals(batches, target).with_known(hypothesis, scored)
-        return cls(widened, terms, free, names, totals.of(range(len(names))), Pass(scored, totals, target))
-
-    def _shift_to(self, hypothesis: Hypothesis, names: Sequence[str]) -> Array:
-        """How these numbers differ at another hypothesis. One that it lacks is zero."""
-        there = hypothesis.numbers()
-        return np.array([there.get(name, 0.0) for name in names]) - self.hypothesis.vector(names)
+        source = Pass(scored, widened.vector(scored), totals, target)
+        return cls(widened, terms, free, names, totals.of(range(len(names))), source)
 
     def distance_to(self, hypothesis: Hypothesis) -> float:
-        """In standard errors."""
-        shift = self._shift_to(hypothesis, self.names)
-        return max(float(shift @ self.totals.information @ shift), 0.0) ** 0.5
+        """From where its pass was made, in standard errors."""
+        shift = self.source.shift_to(hypothesis)
+        return max(float(shift @ self.source.totals.information @ shift), 0.0) ** 0.5
 
     def stepped(self, hypothesis: Hypothesis, free: list[str]) -> Hypothesis:
         """One scoring step from a hypothesis nearby, in any of the survey's numbers."""
         if not free:
             return hypothesis
-        score = self.totals.score - self.totals.information @ self._shift_to(hypothesis, self.names)
-        totals = self.totals._replace(score=score).of(self.columns(free))
+        totals = self.source.totals_at(hypothesis, free)
         following = FisherScoring().step(hypothesis.vector(free), totals, hypothesis.limits(free))
         return hypothesis.with_vector(free, following)
 
     def carried_to(
-        self, hypothesis: Hypothesis, free: list[str], terms: Sequence[Term], totals: Totals, target: Target
+        self, hypothesis: Hypothesis, free: list[str], terms: Sequence[Term], totals: Totals | None = None
     ) -> "Survey | None":
         """The survey at a hypothesis nearby, with no pass; None if this one is too far away or lacks a number.
 
-        The held numbers' scores follow the free ones' by their regression on them, which is right to first order.
-
         Args:
-            totals: Those of the same shots at `hypothesis`, for `free`, with what is known.
+            totals: Those of the same shots and target at `hypothesis`, for `free`, with what is known. The held
+                numbers' scores then follow the free ones' by their regression on them.
         """
-        names, widened, (scored, old, old_target) = _names(free, terms), with_levels(hypothesis, terms), self.source
+        names, widened, source = _names(free, terms), with_levels(hypothesis, terms), self.source
         first_bins = {(each.calibration.skip, each.calibration.unscored) for each in (widened, self.hypothesis)}
-        is_alike = (target, totals.shots) == (old_target, old.shots) and widened.space is self.hypothesis.space
-        if not (is_alike and len(first_bins) == 1 and free and set(names) <= set(scored)):
+        is_alike = len(first_bins) == 1 and widened.space is self.hypothesis.space
+        reach = max(NEARBY, NEARBY_FOR_A_SHOT * source.totals.shots**0.5)
+        if not (is_alike and free and set(names) <= set(source.names) and self.distance_to(hypothesis) <= reach):
             return None
-        if self.distance_to(hypothesis) > NEARBY:
-            return None
-        moved = old._replace(score=old.score - old.information @ self._shift_to(hypothesis, scored))
-        _, _, score, information = moved.of([scored.index(name) for name in names])
-        own = slice(len(free))
-        slope = information[:, own] @ invert(information[own, own], hypothesis.limits(free)[2])
-        score = score + slope @ (totals.score - score[own])
-        score[own] = totals.score
-        carried = totals._replace(score=score, information=information)
-        return Survey(widened, terms, free, names, carried, Pass(names, carried, target))
+        carried = source.totals_at(hypothesis, names)
+        if totals is not None:
+            own, (_, _, score, information) = slice(len(free)), carried
+            slope = information[:, own] @ invert(information[own, own], hypothesis.limits(free)[2])
+            score = score + slope @ (totals.score - score[own])
+            score[own] = totals.score
+            carried = totals._replace(score=score, information=information)
+        return Survey(widened, terms, free, names, carried, source)
 
     @property
     def present(self) -> dict[str, int]:
