@@ -39,11 +39,12 @@ class _LogLikelihood(torch.autograd.Function):
     def forward(
         ctx: Any, maps: Tensor, initial: Tensor, effect: Tensor, filter: Filter, records: Records, weight: float
     ) -> Tensor:
-        found = sweep_members(replace(filter, maps=maps), records, initial, Objective(weight, effect))
-        ends = (
-            (found.d_initial, effect_gradient(effect, found.final)) if any(ctx.needs_input_grad[1:3]) else (None, None)
-        )
-        ctx.gradients = (_as_maps(filter, found.d_maps), *ends)
+        objective = Objective(weight, effect) if any(ctx.needs_input_grad) else None
+        found = sweep_members(replace(filter, maps=maps), records, initial, objective)
+        if objective is not None:
+            ends_vary = any(ctx.needs_input_grad[1:3])
+            ends = (found.d_initial, effect_gradient(effect, found.final)) if ends_vary else (None, None)
+            ctx.gradients = (_as_maps(filter, found.d_maps), *ends)
         return (weight * found.record + outcome_probability(effect, found.final).log()).sum(1)
 
     @staticmethod

@@ -14,7 +14,7 @@ from qtml.kernels.block import Job, Scratch
 from qtml.kernels.exact import exact_sweep
 from qtml.kernels.general import CHUNK, general_sweep
 from qtml.kernels.layout import products_of, series_of
-from qtml.kernels.milstein import milstein_sweep
+from qtml.kernels.milstein import milstein_sweep, with_drift
 from qtml.kernels.simd import LANES, STEPS
 from qtml.kernels.threads import run_threads, thread_count
 from qtml.physics.expansion import NODE_SPACING
@@ -37,7 +37,7 @@ def sweep(
     return (sweep_fused if is_fused(filter, initial) else sweep_torch)(filter, records, initial, objective, keep_states)
 
 
-def sweep_members(filter: Filter, records: Records, initial: Tensor, objective: Objective) -> Sweep:
+def sweep_members(filter: Filter, records: Records, initial: Tensor, objective: Objective | None) -> Sweep:
     """Several members over the same records, which a qubit's kernels gather and whiten only once.
 
     The maps, `initial`, the effect and all results have the members first. `d_maps` is summed over the shots.
@@ -45,10 +45,10 @@ def sweep_members(filter: Filter, records: Records, initial: Tensor, objective: 
     if is_fused(filter, initial) and filter.maps.shape[-1] == 4:
         return _fused(filter, records, initial, objective, keep_states=False, summed=True)
     parts = []
-    for maps, states, effect in zip(filter.maps, initial, objective.effect, strict=True):
-        found = sweep(replace(filter, maps=maps), records, states, objective._replace(effect=effect))
-        assert found.d_maps is not None
-        parts.append(found._replace(d_maps=found.d_maps.sum(0)))
+    for i, maps in enumerate(filter.maps):
+        own = None if objective is None else objective._replace(effect=objective.effect[i])
+        found = sweep(replace(filter, maps=maps), records, initial[i], own)
+        parts.append(found if found.d_maps is None else found._replace(d_maps=found.d_maps.sum(0)))
     return Sweep._make(None if field[0] is None else torch.stack(field) for field in zip(*parts, strict=True))
 
 
@@ -68,7 +68,7 @@ def _fused(
     operands: Any
     order: Any  # The rows of `job.d_maps` that are the support's.
     if filter.scheme == "milstein":
-        compiled, operands, order, entries = milstein_sweep, maps, np.flatnonzero(support), support.size
+        compiled, operands, order, entries = milstein_sweep, with_drift(maps), np.flatnonzero(support), support.size
     elif maps.shape[-1] == 4:
         compiled, (operands, order), entries = exact_sweep, series_of(filter.expansion, maps, support), support.sum()
     else:

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qtml.detector.apparatus import RANDOM
 from qtml.errors import QtmlError
 from qtml.inference.differentiable import Differentiable
 from qtml.inference.hypothesis import Hypothesis
 from qtml.learners.base import Learner
 from qtml.learners.ensemble import Ensemble
-from qtml.shots.batch import Batch
+from qtml.shots.batch import STATE_BINS, Batch, batches
 from qtml.shots.shots import Shots
 
 
@@ -51,6 +52,17 @@ class AdamEnsemble(Ensemble):
         """−log likelihood for each shot, averaged over the members."""
         differentiable, values = self.differentiable(batch.shots)
         return -differentiable.log_likelihood(values, batch, self.objective).mean() / len(batch)
+
+    @torch.no_grad()
+    def log_likelihoods(self, shots: Shots) -> Tensor:
+        """In a shared sweep where that is exact: it lacks the record's constants, and averages over nothing."""
+        if self.objective != "outcome" or self.members[0].apparatus.names(*RANDOM):
+            return super().log_likelihoods(shots)
+        totals = torch.zeros(self.size, dtype=torch.float64, device="cpu")
+        for batch in batches(shots, self.learner.device, STATE_BINS):
+            differentiable, values = self.differentiable(batch.shots)
+            totals += differentiable.log_likelihood(values, batch, "outcome").cpu()
+        return totals
 
     def configure_optimizers(self) -> Any:
         return Learner.configure_optimizers(self.learner)

@@ -69,16 +69,20 @@ class Ensemble(ABC):
         """Choose the member with the best objective on the validation set, or on the training set if there is none."""
         data, trainer = data_of(self.learner), self.learner.trainer
         shots = data.val if len(data.val) else data.train
+        totals = summed(trainer, -self.log_likelihoods(shots[trainer.global_rank :: trainer.world_size]))
+        self.chosen, self.losses = int(totals.argmin()), (totals / len(shots)).tolist()
+
+    def log_likelihoods(self, shots: Shots) -> Tensor:
+        """Each member's objective, summed over the shots."""
         totals = torch.zeros(self.size, dtype=torch.float64, device="cpu")
-        for batch in batches(shots[trainer.global_rank :: trainer.world_size], self.learner.device):
+        for batch in batches(shots, self.learner.device):
             for i in range(self.size):
                 found = self.likelihood(shots, i).evaluate(batch)
                 if self.objective != "outcome":
-                    totals[i] -= found.record.sum()
+                    totals[i] += found.record.sum()
                 if self.objective != "record":
-                    totals[i] -= found.probability.log().sum()
-        totals = summed(trainer, totals)
-        self.chosen, self.losses = int(totals.argmin()), (totals / len(shots)).tolist()
+                    totals[i] += found.probability.log().sum()
+        return totals
 
     def state(self) -> dict[str, Any]:
         """As JSON values."""

@@ -17,6 +17,8 @@ from qtml.inference.likelihood import Likelihood
 from qtml.kernels import threads
 from qtml.kernels.sweep import is_fused, sweep_fused, sweep_members
 from qtml.physics.filters import exact_step, run_filter
+from qtml.physics.operators import IDENTITY, PAULIS
+from qtml.physics.space import Space
 from qtml.physics.sweep import Objective, Records, sweep_torch, whiten
 from qtml.shots.batch import Batch
 
@@ -27,6 +29,17 @@ def calibration(channels, order, skip, rng):
     plain = Calibration.identity(channels, [channels])
     numbers = {"offset": rng.normal(0, 0.02, channels), "whitening": rng.normal(0, 0.05, (order, channels, channels))}
     return replace(plain, skip=skip, angle=plain.angle + 0.3, delay=np.array([0.01]), **numbers)
+
+
+def for_a_qubit(d_maps, filter):
+    """The gradient for each entry of G, and for each real part of a measured operator. No other change is a qubit's."""
+    full = (
+        torch.zeros(*d_maps.shape[:-1], *filter.support.shape).double().masked_scatter(filter.support, d_maps.double())
+    )
+    paulis = torch.cat([IDENTITY[None], PAULIS])
+    changes = Space.whole(2).action(torch.cat([paulis, 1j * paulis]))
+    of_operators = torch.einsum("...qij,kij->...qk", full[..., 1:, :, :], changes)
+    return torch.cat([full[..., 0, :, :].flatten(-2), of_operators.flatten(-2)], dim=-1)
 
 
 @pytest.mark.parametrize("scheme", ["exact", "milstein", "driven", "qutrit", "driven qutrit"])
@@ -65,6 +78,8 @@ def test_kernel_equals_its_twin(scheme, lengths, channels, order, skip, wild):
     for name, found, expected in zip(fused._fields, fused, twin, strict=True):
         if name == "d_initial":  # v₀ is always 1, so the gradient for it means nothing.
             found, expected = found[:, 1:], expected[:, 1:]
+        if name == "d_maps" and scheme == "milstein":
+            found, expected = (for_a_qubit(d_maps, likelihood.sweeper.filter) for d_maps in (found, expected))
         np.testing.assert_allclose(found, expected, atol=2e-4 * (1 + expected.abs().max().item()), err_msg=name)
 
 
@@ -79,7 +94,10 @@ def test_members_that_share_a_sweep_get_what_each_gets_alone(scheme, shots):
         objective = Objective(1.0, effect[i].double())
         alone = sweep_torch(replace(shared, maps=maps), batch.records, initial[i].double(), objective)
         np.testing.assert_allclose(found.record[i], alone.record, atol=1e-3)
-        np.testing.assert_allclose(found.d_maps[i], alone.d_maps.sum(0), rtol=1e-3, atol=0.05)
+        gradients = found.d_maps[i], alone.d_maps.sum(0)
+        if scheme == "milstein":
+            gradients = [for_a_qubit(d_maps, shared) for d_maps in gradients]
+        np.testing.assert_allclose(*gradients, rtol=1e-3, atol=0.05)
 
 
 @given(st.integers(1, 40), st.integers(0, 20), st.integers(1, 3))
