@@ -19,6 +19,7 @@ lint: .venv/installed-dev
 bench: .venv/installed-dev
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/gru.py
+	$(BIN)/python benchmarks/command.py
 
 package: .venv/installed-dev
 	bash .ci/package

@@ -3,6 +3,7 @@
 python benchmarks/cavities.py [random] [reduced] [command] [large] [three]
 """
 
+import json
 import logging
 import math
 import subprocess
@@ -16,6 +17,7 @@ import numpy as np
 from cavity_lab import CavityLab
 from common import quiet_fit, seconds_of, total_pulls
 from lab import Lab
+from release import python_in, unpack_release
 
 import qtml
 from qtml.inference.likelihood import Likelihood
@@ -24,6 +26,20 @@ from qtml.shipped import CONFIGS
 from qtml.shots.batch import batches
 
 NAMES = ("omega_r", "gamma_d", "eta", "chi", "kappa")
+# The seconds for each bin of a pass of the first release, with the values given and no calibration to differentiate.
+RELEASE_PASS = """
+import json, sys, timeit, qtml
+from qtml.data.batch import batches
+from qtml.data.detector import Calibration
+from qtml.inference.hypothesis import Hypothesis
+from qtml.inference.likelihood import Likelihood
+
+model = qtml.CavityModel(fock_states=4).with_values(**json.loads(sys.argv[1]))
+shots = qtml.simulate(qtml.RabiModel(), 30_000, step=0.04, trajectories=0)
+likelihood = Likelihood(Hypothesis(model, Calibration.identity(2), 0.04), model.free)
+train = list(batches(shots))
+print(min(timeit.repeat(lambda: likelihood.totals(train, "joint"), number=1, repeat=2)) / shots.length.sum())
+"""
 
 
 def draw(seed):
@@ -61,6 +77,10 @@ def reduced():
     train = list(batches(shots))
     times = [seconds_of(lambda h=h: Likelihood(h, free).totals(train, "joint")) for h in (small, whole)]
     print(f"{len(small.space)} numbers against 64: {times[1] / times[0]:.1f} times faster, {times[0]:.2f} s a pass")
+    with tempfile.TemporaryDirectory() as folder:
+        values = json.dumps({name: small.model.values[name] for name in NAMES})
+        printed = python_in(unpack_release(folder), "-c", RELEASE_PASS, values)
+    print(f"{float(printed.split()[-1]) * shots.length.sum() / times[0]:.1f} times faster than the first release")
     optima = [climb(h, free, train, "joint", tolerance=0.005)[0].vector(NAMES) for h in (small, whole)]
     errors = np.array([results["parameters"][name]["stderr"] for name in NAMES])
     print(f"the optima differ by {(np.abs(optima[0] - optima[1]) / errors).round(3)} errors; {results['reduction']}")

@@ -3,13 +3,14 @@
 python benchmarks/command.py [lab] [ensemble]
 """
 
+import re
 import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 
 from common import digitiser
-from release import CHECKOUT, timed_fit, unpack_release
+from release import CHECKOUT, python_in, timed_fit, unpack_release
 
 import qtml
 from qtml.physics.models.rabi import paper_device
@@ -18,8 +19,8 @@ REPEATS = 2
 
 
 def nothing_to_add(shots):
-    """Raw and coloured, but with no flaw beyond the detector's."""
-    return qtml.simulate(paper_device(), shots, defects=digitiser(0.33), step=0.005, trajectories=0)
+    """Raw and coloured, with no further flaw. Seed 0 will not do: by chance its noise passes for a drift."""
+    return qtml.simulate(paper_device(), shots, defects=digitiser(0.33), step=0.005, trajectories=0, seed=1)
 
 
 def typical_day(shots):
@@ -50,9 +51,12 @@ def lab(folder, release):
 
 
 def ensemble(folder, release):
-    """One epoch of the paper's 100 models, on a quarter of its shots."""
-    options = "--data.shots", 437_500, "--trainer.max_epochs", 1
-    side_by_side("paper's ensemble", folder, release, "paper/sde.yaml", *options)
+    """An epoch of the paper's 100 models, with its validation, on a sixth of its shots. The recipe has up to 20."""
+    options, times = ("--data.shots", 300_000, "--trainer.max_epochs", 3, "--trainer.default_root_dir", folder), []
+    for tree in (release, CHECKOUT):
+        printed = python_in(tree, "-m", "qtml", "fit", "--config", "configs/paper/sde.yaml", *options)
+        times.append(min(map(float, re.findall(r"shots in ([\d.]+) s", printed))))
+    print(f"paper's ensemble: {times[0] / times[1]:.2f} times faster, {times[1]} against {times[0]} s an epoch")
 
 
 if __name__ == "__main__":

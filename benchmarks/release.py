@@ -20,10 +20,15 @@ def unpack_release(folder):
     return Path(folder, "release")
 
 
+def python_in(tree, *arguments):
+    """Run Python with the qtml in `tree`, and return what it printed."""
+    command, environment = [sys.executable, *map(str, arguments)], os.environ | {"PYTHONPATH": str(tree)}
+    output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "encoding": "utf-8"}
+    return subprocess.run(command, cwd=tree, env=environment, check=True, **output).stdout
+
+
 def timed_fit(tree, config, root, *options):
     """The seconds that `fit` takes with the qtml in `tree`, from the start of Python to its end."""
-    command = [sys.executable, "-m", "qtml", "fit", "--config", tree / "configs" / config, *options]
-    command += ["--trainer.default_root_dir", root]
-    environment, began = os.environ | {"PYTHONPATH": str(tree)}, time.perf_counter()
-    subprocess.run(list(map(str, command)), cwd=tree, env=environment, check=True, capture_output=True)
+    config, began = tree / "configs" / config, time.perf_counter()
+    python_in(tree, "-m", "qtml", "fit", "--config", config, *options, "--trainer.default_root_dir", root)
     return time.perf_counter() - began

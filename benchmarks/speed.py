@@ -1,19 +1,14 @@
 """qtml against its peers, as ratios from one run. Needs the extra `peers`, and a quiet machine.
 
-python benchmarks/speed.py [simulation] [gradient] [filtering] [general] [command]
+python benchmarks/speed.py [simulation] [gradient] [filtering] [general]
 """
 
-import subprocess
 import sys
-import tempfile
 import time
-from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import peers
 import torch
-from common import digitiser
 
 import qtml
 from qtml.detector.calibration import Calibration
@@ -27,7 +22,6 @@ from qtml.kernels.threads import run_threads
 from qtml.physics.models.rabi import paper_device
 from qtml.physics.operators import to_matrix
 from qtml.physics.sweep import Objective
-from qtml.shipped import CONFIGS
 from qtml.shots.batch import Batch
 
 DEVICE, EIGHT_US, CORES = paper_device(), qtml.Protocol(min_duration=8.0), torch.get_num_threads()
@@ -153,32 +147,7 @@ def general():
         )
 
 
-def command():
-    """The whole lab.yaml command on raw, coloured shots, against one epoch of padded batches of eager Milstein."""
-
-    def run(*arguments):
-        subprocess.run([sys.executable, "-m", "qtml", *map(str, arguments)], check=True, capture_output=True)
-
-    shots = qtml.simulate(DEVICE, 400_000, defects=digitiser(0.33), step=0.005, trajectories=0)
-    batch = Batch.of(qtml.simulate(DEVICE, 1024))
-    epoch = (
-        400_000 / 1024 * eager_milstein_seconds(batch, Likelihood(Hypothesis(DEVICE, Calibration.identity(2), 0.04)))
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        qtml.save_shots(replace(shots, truth=None), path := Path(folder, "shots.h5"))
-        began, config = time.perf_counter(), CONFIGS / "lab.yaml"
-        run("fit", "--config", config, "--data.path", path, "--trainer.default_root_dir", folder)
-        own = time.perf_counter() - began
-    show(
-        "Whole lab.yaml command, 400,000 shots",
-        "one epoch of eager Milstein",
-        epoch / own,
-        f"{own:.0f} against {epoch:.0f} s",
-    )
-    print(f"qtml --help: {seconds(lambda: run('--help'), 5):.2f} s")
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (simulation, gradient, filtering, general, command)}
+    parts = {part.__name__: part for part in (simulation, gradient, filtering, general)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -33,9 +33,8 @@ def calibration(channels, order, skip, rng):
 
 def for_a_qubit(d_maps, filter):
     """The gradient for each entry of G, and for each real part of a measured operator. No other change is a qubit's."""
-    full = (
-        torch.zeros(*d_maps.shape[:-1], *filter.support.shape).double().masked_scatter(filter.support, d_maps.double())
-    )
+    full = torch.zeros(*d_maps.shape[:-1], *filter.support.shape, dtype=torch.float64)
+    full.masked_scatter_(filter.support, d_maps.double())
     paulis = torch.cat([IDENTITY[None], PAULIS])
     changes = Space.whole(2).action(torch.cat([paulis, 1j * paulis]))
     of_operators = torch.einsum("...qij,kij->...qk", full[..., 1:, :, :], changes)
