@@ -56,7 +56,9 @@ class GreyBoxLearner(qtml.Learner):
         innovation = (batch.record - mean) / batch.dt**0.5 * batch.valid[:, 1:, None]
         inputs = torch.cat([innovation, bloch[:, 1:], *([] if batch.drive is None else [batch.drive])], dim=-1)
         change = 0.1 * qtml.decoded_gru(self.gru, self.decode, self.encode(bloch[:, 0]).tanh(), inputs, batch.length)
-        shift = change[..., 3:] * pad(batch.valid[:, 1:], (0, 1)).unsqueeze(-1)
+        scored = pad(batch.valid[:, 1:], (0, 1))
+        scored[:, : self.calibration_for(batch.shots).skip] = False  # The model was not fitted to the bins it skips.
+        shift = change[..., 3:] * scored.unsqueeze(-1)
         return torch.cat([inside_sphere(bloch + change[..., :3]), bloch, shift, pad(innovation, (0, 0, 0, 1))], dim=-1)
 
     def scores(self, batch: "qtml.Batch", states: Tensor) -> dict[str, Tensor]:

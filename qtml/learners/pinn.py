@@ -82,15 +82,24 @@ class PINN(BBNN):
         if self.loss_weights["preparation"]:
             terms["preparation"] = preparation_loss(bloch, self.initial_states[batch.preparation])
         if self.loss_weights["prediction"]:
-            compared = self._signal(states)[:, :-1], batch.record.to(states), batch.valid
-            as_paper = self.prediction == "squared_error"
-            terms["prediction"] = prediction_loss(*compared) if as_paper else record_loss(*compared, self.dt)
+            compared = self._signal(states)[:, :-1], batch.record.to(states)
+            if self.prediction == "squared_error":
+                terms["prediction"] = prediction_loss(*compared, batch.valid)
+            else:
+                terms["prediction"] = record_loss(*compared, self._scored(batch), self.dt)
         return terms
 
     def scores(self, batch: Batch, states: Tensor) -> dict[str, Tensor]:
         if self._saw_readout or not self.loss_weights["prediction"]:
             return {}
-        return {"record_gain": record_gain(self._signal(states)[:, :-1], batch.record.to(states), batch.valid, self.dt)}
+        compared = self._signal(states)[:, :-1], batch.record.to(states)
+        return {"record_gain": record_gain(*compared, self._scored(batch), self.dt)}
+
+    def _scored(self, batch: Batch) -> Tensor:
+        """`batch.valid` without the bins that the calibration skips: their samples are not signal plus unit noise."""
+        scored = batch.valid.clone()
+        scored[:, 1 : 1 + self.calibration_for(batch.shots).skip] = False
+        return scored
 
     def prepare_fit(self, shots: Shots, detector: Detector | None) -> None:
         if not shots.has_readout and not self.loss_weights["prediction"] and type(self).losses is PINN.losses:

@@ -132,6 +132,20 @@ def test_a_loaded_pinn_is_the_trained_one(trained):
     np.testing.assert_array_equal(qtml.load_learner(root).predicted_signal(shots), learner.predicted_signal(shots))
 
 
+@pytest.mark.parametrize(("kind", "score"), [("grey box", "unexplained_record"), ("PINN", "record_gain")])
+def test_nothing_is_gained_on_the_bins_that_the_calibration_skips(kind, score, tmp_path):
+    """The first two samples are off by five times their noise. To predict that would gain 50 nats a shot."""
+    protocol = qtml.Protocol(0.1, 0.8, 0.8, axes=[])
+    shots = qtml.simulate(qtml.RabiModel(**DEVICE), 1500, protocol, step=0.02)
+    shots.samples[np.r_[shots.start, shots.start + 1]] += 5 * 0.1**0.5
+    detector = qtml.Detector(offset=0, gain=1, angle=0, skew=0, mirrored=False, delay=0, whitening=0, skip=2)
+    learner = PINN(0, 1.7, 1, "likelihood", **RECIPE) if kind == "PINN" else qtml.GreyBoxLearner(learning_rate=0.05)
+    data = qtml.ExperimentalDataModule(shots, detector=detector, batch_size=32)
+    run = qtml.fit(data, learner, root=tmp_path, max_epochs=1, logger=False)
+    most = DEVICE["eta"] * DEVICE["gamma_d"] * 0.6 / 2  # What the six other bins hold if |z| is 1 throughout.
+    assert abs(run.results["scores"][score]["value"]) < most
+
+
 def test_soap_turns_a_steady_gradient_into_equal_steps_along_its_singular_vectors():
     torch.manual_seed(0)
     left, right = torch.linalg.qr(torch.randn(2, 4, 4, dtype=torch.float64)).Q
