@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qtml.detector.known import Detector
 from qtml.inference.fitting import maximize
+from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.plan import Plan
 from qtml.paper.bench import NAMES, Bench, predictions, score, standard_errors, true_cross_entropy
 from qtml.physics.models.rabi import RabiModel, paper_device
@@ -35,36 +37,63 @@ def _rebinned(shots: Shots, factor: int) -> Shots:
     )
 
 
-def _simulated(count: int, longest: float) -> Shots:
-    """Every duration is a whole number of the widest bins, so all bin widths see the very same shots."""
+def _in_set(count: int, held_out: bool) -> NDArray[np.bool_]:
+    """Every third shot is held out, and the others are for training."""
+    return (np.arange(count) % 3 == 2) == held_out
+
+
+def _given(shots: Shots, factor: int, held_out: bool) -> Shots:
+    shots = _rebinned(shots, factor)
+    return shots[_in_set(len(shots), held_out)]
+
+
+def _simulated(count: int, longest: float, factor: int, held_out: bool) -> Shots:
+    """Every duration is a whole number of the widest bins, so all bin widths see the very same shots.
+
+    In the finest bins all the paper's shots take 3.6 GB. So they are simulated again for each set and bin width, and
+    only that set's samples are kept.
+    """
     durations = np.arange(round(longest / COARSEST) + 1) * COARSEST
     each = -(-count // len(durations))
-    protocols = [Protocol(FINEST, duration, duration) for duration in durations]
-    return concatenate([simulate(paper_device(), each, p, seed=i, trajectories=0) for i, p in enumerate(protocols)])
+    kept = _in_set(len(durations) * each, held_out).reshape(-1, each)
+    length = np.repeat(np.rint(durations / FINEST).astype(np.int64) // factor, kept.sum(1))
+    samples, filled, labels = np.empty((length.sum(), 2), np.float32), 0, []
+    for i, duration in enumerate(durations):
+        shots = simulate(paper_device(), each, Protocol(FINEST, duration, duration), seed=i, trajectories=0)
+        part = _rebinned(shots[kept[i]], factor)
+        samples[filled : filled + part.length.sum()] = part.packed_samples()
+        filled += part.length.sum()
+        labels.append(replace(part, samples=samples[:0], start=0 * part.start, length=0 * part.length))
+    return replace(concatenate(labels), samples=samples, start=packed_start(length), length=length)
 
 
-def _point(load: Callable[[], Shots], factor: int) -> dict[str, Any]:
-    shots = _rebinned(load(), factor)
-    held_out, detector = np.arange(len(shots)) % 3 == 2, None if shots.calibrated else Detector()
-    train, val, found = shots[~held_out], shots[held_out], {}
-    start = maximize(RabiModel(free=[] if shots.truth else ["spam"]), train.spread(5000), Plan(detector)).model
-    for scheme in SCHEMES:
-        fit = maximize(start, train, Plan(detector, "outcome", scheme, search=False))
-        found[scheme] = {"values": fit.model.values, "stderr": standard_errors(fit, train, "outcome", detector)}
+def _fits(train: Shots) -> dict[Scheme, tuple[Hypothesis, dict[str, float]]]:
+    """Each scheme's fit, and its standard errors."""
+    detector = None if train.calibrated else Detector()
+    start = maximize(RabiModel(free=[] if train.truth else ["spam"]), train.spread(5000), Plan(detector)).model
+    fits = {scheme: maximize(start, train, Plan(detector, "outcome", scheme, search=False)) for scheme in SCHEMES}
+    return {scheme: (fit, standard_errors(fit, train, "outcome", detector)) for scheme, fit in fits.items()}
+
+
+def _point(load: Callable[..., Shots], factor: int) -> dict[str, Any]:
+    fits = _fits(load(factor, held_out=False))
+    val, found = load(factor, held_out=True), {}
+    for scheme, (fit, stderr) in fits.items():
+        found[scheme] = {"values": fit.model.values, "stderr": stderr}
         found[scheme]["fitted"] = score(predictions(fit, val))["cross_entropy"]
-        if shots.truth and shots.truth.parameters.keys() == fit.model.values.keys():
-            true = replace(fit, model=fit.model.with_values(**shots.truth.parameters))
+        if val.truth and val.truth.parameters.keys() == fit.model.values.keys():
+            true = replace(fit, model=fit.model.with_values(**val.truth.parameters))
             found[scheme]["true"] = score(predictions(true, val))["cross_entropy"]
-    return {"dt": shots.dt, "floor": true_cross_entropy(val), "truth": shots.truth and shots.truth.parameters} | found
+    return {"dt": val.dt, "floor": true_cross_entropy(val), "truth": val.truth and val.truth.parameters} | found
 
 
 def run(bench: Bench) -> None:
     if source := bench.given():
-        factors, label, identity, load = [1, 2, 4, 5], source.label, source.identity, lambda: source.data.all
+        factors, label, identity, load = [1, 2, 4, 5], source.label, source.identity, partial(_given, source.data.all)
     else:
         identity = [bench.shots or (PAPER_SHOTS if bench.full else 1500), 8.0 if bench.full else 2.0]
         factors = [1, 4, 10, 20, 40, 100, 200] if bench.full else [1, 40, 200]
-        label, load = f"simulated: the paper's device, {identity[0]:,} shots", cache(partial(_simulated, *identity))
+        label, load = f"simulated: the paper's device, {identity[0]:,} shots", partial(_simulated, *identity)
     points = [bench.step("time-step", [identity, factor], partial(_point, load, factor)) for factor in factors]
     reference, widths = points[0]["truth"] or points[0]["exact"]["values"], [point["dt"] for point in points]
 
