@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv1d, pad
+from torch.nn.functional import pad
 
 from qtml.physics.expansion import Expansion
 from qtml.physics.filters import GLITCH, PURITY_LIMIT, exact_step, milstein_step, run_filter
@@ -26,7 +26,7 @@ class Records:
         waveforms: The sampled drives, (waveforms, bins, controls), if there are any.
         waveform: Each shot's index into them, (shots,).
         mixing: Each shot's own correction of gain and angle, (shots, channels, channels), if there is any.
-        shift: Each shot's own offset, (shots, channels). It comes with `mixing`: see `centred`.
+        shift: Each shot's own offset, (shots, channels), if there is any. See `centred`.
     """
 
     samples: Tensor
@@ -65,8 +65,10 @@ class Records:
     def centred(self, padded: Tensor, whitening: "Whitening") -> Tensor:
         """mixing · (x − offset) − shift − mean, for the samples that `padded` gives."""
         x = padded - whitening.offset.to(padded)
-        if self.mixing is not None and self.shift is not None:
-            x = x @ self.mixing.to(x).mT - self.shift.to(x).unsqueeze(1)
+        if self.mixing is not None:
+            x = x @ self.mixing.to(x).mT
+        if self.shift is not None:
+            x = x - self.shift.to(x).unsqueeze(1)
         return x if whitening.mean is None else x - resized(whitening.mean.T, x.shape[1]).T.to(x)
 
 
@@ -95,7 +97,16 @@ def whiten(centred: Tensor, taps: Tensor) -> Tensor:
     """Σₖ tapsₖ xₜ₋ₖ for x of shape (shots, bins, channels), with zeros before the start."""
     if len(taps) == 1 or not centred.numel():
         return centred @ taps[0].mT
-    return conv1d(pad(centred.mT, (len(taps) - 1, 0)), taps.flip(0).permute(1, 2, 0)).mT.contiguous()
+    # Runs of bins times a banded matrix: with so few channels, a convolution is ten times slower.
+    (shots, bins, channels), run = centred.shape, max(len(taps) - 1, 8)
+    time = torch.arange(2 * run, device=taps.device)
+    lag = time[run:] - time[:, None]
+    band = pad(taps, (0, 0, 0, 0, 0, 1))[lag.where((lag >= 0) & (lag < len(taps)), len(taps))]
+    before, own = band.permute(0, 3, 1, 2).reshape(2, run * channels, run * channels)
+    runs = pad(centred, (0, 0, 0, -bins % run)).reshape(shots, -1, run * channels)
+    white = runs @ own
+    white[:, 1:] += (runs @ before)[:, :-1]
+    return white.view(shots, -1, channels)[:, :bins].contiguous()
 
 
 @dataclass(frozen=True)
