@@ -14,9 +14,10 @@ from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.labels import PREPARATIONS
 from qtml.learners.base import Learner, Schedule
+from qtml.learners.bilinear import Bilinear
 from qtml.learners.hardware import claim_weights
-from qtml.learners.interface import require_causal
-from qtml.learners.network_streams import GRUStream, RunningCalibration, cardinal_weights, preparation_index
+from qtml.learners.interface import LearnerInterface, require_causal
+from qtml.learners.network_streams import RecurrentStream, RunningCalibration, cardinal_weights, preparation_index
 from qtml.learners.recurrent import decoded_gru
 from qtml.learners.schedule import OneCycle
 from qtml.learners.soap import Soap
@@ -26,22 +27,25 @@ from qtml.shots.shots import Shots
 
 Optimizer = Literal["adam", "soap"]
 Initialization = Literal["torch", "backaction"]
+Cell = Literal["gru", "bilinear"]
 
 _GATE_STEP = 5  # How much faster than the others the gates' input weights move, for input of unit variance.
 
 
 class BBNN(Learner):
-    """An encode layer from the preparation to h₀, a GRU over the record, and a decode layer from each hₜ to r.
+    """An encode layer from the preparation to h₀, a recurrent layer, and a decode layer from each hₜ to r.
 
-    The GRU reads a sampled drive beside the record.
+    The recurrent layer reads a sampled drive beside the record.
 
     Args:
         units: The size of the hidden state.
         learning_rate: The peak, for `one_cycle`.
         schedule: `constant`, or `one_cycle`: up to the peak and down to zero over all of `trainer.max_epochs`.
         optimizer: The paper's `adam`, or `soap`, which gets further in the same number of epochs.
-        initialization: `torch` keeps torch's own. `backaction` starts with a long memory and with gates that respond
-            to the record, so that products of state and sample are learned early.
+        initialization: Of the GRU. `torch` keeps torch's own. `backaction` starts with a long memory and with gates
+            that respond to the record, so that products of state and sample are learned early.
+        cell: The recurrent layer: the paper's `gru`, or `bilinear`, in which each sample multiplies the state. It
+            gives better trajectories from the same shots, and needs at least 3 `units`.
     """
 
     def __init__(
@@ -51,6 +55,7 @@ class BBNN(Learner):
         schedule: Schedule = "constant",
         optimizer: Optimizer = "adam",
         initialization: Initialization = "torch",
+        cell: Cell = "gru",
     ) -> None:
         super().__init__(learning_rate, schedule)
         if units < 1:
@@ -59,12 +64,21 @@ class BBNN(Learner):
             raise QtmlError(f"`optimizer` is {optimizer!r}. Give adam or soap.")
         if initialization not in ("torch", "backaction"):
             raise QtmlError(f"`initialization` is {initialization!r}. Give torch or backaction.")
+        if cell not in ("gru", "bilinear"):
+            raise QtmlError(f"`cell` is {cell!r}. Give gru or bilinear.")
+        if cell == "bilinear" and units < 3:
+            raise QtmlError(f"`units` is {units}. The bilinear cell needs at least 3, to hold x, y and z.")
         claim_weights(3 * units**2)  # Now, and not after the shots have been read or simulated.
-        self.units, self.optimizer, self.initialization = units, optimizer, initialization
+        self.units, self.optimizer, self.initialization, self.cell = units, optimizer, initialization, cell
         self._prepared = list(PREPARATIONS)  # Those that the training shots had.
 
     def build(self, channels: int) -> None:
         self.encode = nn.Linear(len(PREPARATIONS), self.units)
+        if self.cell == "bilinear":
+            self.bilinear = Bilinear(self.units, channels, self.controls, self.dt)
+            self.decode = nn.Linear(self.units, 3)
+            self.bilinear.start_as_bloch_vector(self.encode, self.decode)
+            return
         self.gru = nn.GRU(channels + self.controls, self.units, batch_first=True)
         self.decode = nn.Linear(self.units, 3)
         if self.initialization == "backaction":
@@ -73,6 +87,8 @@ class BBNN(Learner):
     def forward(self, batch: Batch) -> Tensor:
         initial = self.encode(one_hot(batch.preparation, len(PREPARATIONS)).to(self.encode.weight))
         inputs = self._inputs(batch.record, batch.drive).to(initial)
+        if self.cell == "bilinear":
+            return self.bilinear.decoded(self.decode, initial, inputs, batch.length)
         return decoded_gru(self.gru, self.decode, initial, inputs, batch.length)
 
     def _inputs(self, record: Tensor, drive: Tensor | None) -> Tensor:
@@ -87,7 +103,8 @@ class BBNN(Learner):
         whitening = fitted.whitening if fitted else Calibration.identity(self.channels).as_whitening(self.dt)
         hidden = self.encode(self._start(preparation).to(self.encode.weight))
         calibration = RunningCalibration(whitening, self.dt)
-        return GRUStream(self.gru, self.decode, hidden, calibration, self._inputs, self.controls)
+        layer = self.bilinear if self.cell == "bilinear" else self.gru
+        return RecurrentStream(layer, self.decode, hidden, calibration, self._inputs, self.controls)
 
     def _start(self, preparation: str | ArrayLike) -> Tensor:
         """The weight of each preparation, (6,)."""
@@ -111,6 +128,14 @@ class BBNN(Learner):
         super().prepare_fit(shots, detector)
         self._prepared = [PREPARATIONS[i] for i in np.unique(shots.preparation_index)]
 
+    def take_weights(self, source: LearnerInterface) -> None:
+        if isinstance(source, BBNN) and source.cell != self.cell:
+            raise QtmlError(
+                f"The weights are those of a network with `cell: {source.cell}`, and this one has `cell: {self.cell}`. "
+                f"Add --model.cell {source.cell} --model.units {source.units}."
+            )
+        super().take_weights(source)
+
     def fitted_state(self) -> dict[str, Any]:
         return super().fitted_state() | {"prepared": self._prepared}
 
@@ -121,15 +146,21 @@ class BBNN(Learner):
     def configure_optimizers(self) -> Any:
         if self.optimizer == "adam":
             return super().configure_optimizers()
-        from_record = self.gru.weight_ih_l0
-        sizes = [_GATE_STEP / math.sqrt(self.dt)] * 2 * self.units + [1.0] * self.units
-        others = [weights for weights in self.parameters() if weights is not from_record]
-        optimizer = Soap([{"params": others}, {"params": [from_record], "units": sizes}], self.learning_rate)
+        optimizer = Soap(self._groups(), self.learning_rate)
         if self.schedule == "constant":
             return optimizer
         return OneCycle.over(
             self.trainer, optimizer, 40, pct_start=0.05, anneal_strategy="linear", cycle_momentum=False
         )
+
+    def _groups(self) -> list[dict[str, Any]]:
+        """The weights for `Soap`, with the size of their steps."""
+        if self.cell == "bilinear":
+            return [{"params": list(self.parameters())}]
+        from_record = self.gru.weight_ih_l0
+        sizes = [_GATE_STEP / math.sqrt(self.dt)] * 2 * self.units + [1.0] * self.units
+        others = [weights for weights in self.parameters() if weights is not from_record]
+        return [{"params": others}, {"params": [from_record], "units": sizes}]
 
 
 @torch.no_grad()

@@ -63,30 +63,31 @@ class RunningCalibration:
         return np.einsum("kij,tjk->ti", self.taps[::-1], windows).astype(np.float32)
 
 
-class GRUStream(Stream):
-    """Carries a GRU's hidden state. It has its own copy of the layers, on the CPU.
+class RecurrentStream(Stream):
+    """Carries a recurrent layer's hidden state. It has its own copy of the layers, on the CPU.
 
     Args:
+        layer: Called as an `nn.GRU` is for one shot.
         hidden: Before the first sample, (units,).
-        inputs: From increments and the drive, each (bins, …), to what the GRU reads.
+        inputs: From increments and the drive, each (bins, …), to what the layer reads.
     """
 
     def __init__(
         self,
-        gru: nn.GRU,
+        layer: nn.Module,
         decode: nn.Linear,
         hidden: Tensor,
         calibration: RunningCalibration,
         inputs: Callable[[Tensor, Tensor | None], Tensor],
         controls: int,
     ) -> None:
-        self.gru, self.decode = (copy.deepcopy(layer).cpu().float().requires_grad_(False) for layer in (gru, decode))
+        self.layer, self.decode = (copy.deepcopy(part).cpu().float().requires_grad_(False) for part in (layer, decode))
         self.hidden, self.calibration, self.inputs = hidden.detach().cpu().float()[None], calibration, inputs
         super().__init__(self.decode(self.hidden)[0, :3].numpy(), len(calibration.offset), controls)
 
     def advance(self, samples: Floats, drive: Floats | None) -> Floats:
         given = None if _required(drive, self.controls) is None else torch.tensor(drive)
-        later, self.hidden = self.gru(self.inputs(torch.from_numpy(self.calibration(samples)), given), self.hidden)
+        later, self.hidden = self.layer(self.inputs(torch.from_numpy(self.calibration(samples)), given), self.hidden)
         return self.decode(later)[:, :3].contiguous().numpy()
 
 

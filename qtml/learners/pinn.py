@@ -12,7 +12,7 @@ from qtml.datamodules.base import ShotsDataModule
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.learners.base import Schedule
-from qtml.learners.bbnn import BBNN, Initialization, Optimizer
+from qtml.learners.bbnn import BBNN, Cell, Initialization, Optimizer
 from qtml.learners.network_losses import positivity_loss, prediction_loss, preparation_loss, record_gain, record_loss
 from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
@@ -43,6 +43,7 @@ class PINN(BBNN):
         schedule: `constant` or `one_cycle`.
         optimizer: `adam` or `soap`, as for `BBNN`.
         initialization: `torch` or `backaction`, as for `BBNN`.
+        cell: `gru` or `bilinear`, as for `BBNN`.
     """
 
     def __init__(
@@ -56,8 +57,9 @@ class PINN(BBNN):
         schedule: Schedule = "constant",
         optimizer: Optimizer = "adam",
         initialization: Initialization = "torch",
+        cell: Cell = "gru",
     ) -> None:
-        super().__init__(units, learning_rate, schedule, optimizer, initialization)
+        super().__init__(units, learning_rate, schedule, optimizer, initialization, cell)
         weights = {"positivity": positivity_weight, "preparation": preparation_weight, "prediction": prediction_weight}
         for name, weight in weights.items():
             if not 0 <= weight < math.inf:
@@ -71,6 +73,8 @@ class PINN(BBNN):
         super().build(channels)
         if self.prediction == "squared_error":
             self.decode = nn.Linear(self.units, 3 + channels)
+            if self.cell == "bilinear":
+                self.bilinear.start_as_bloch_vector(self.encode, self.decode)
         elif self.loss_weights["prediction"]:  # DDP refuses weights that no loss reaches.
             self.signal_gain = nn.Parameter(torch.zeros(channels, 3))
             self.signal_offset = nn.Parameter(torch.zeros(channels, 1))

@@ -52,6 +52,9 @@ log = logging.getLogger(__name__)
 
 PAPER_SHOTS, SMALL_SHOTS = 1_750_000, 3000
 NAMES = ("omega_r", "gamma_d", "eta")
+# The studies are about the paper's networks, so their PINN is `pinn.yaml` with a GRU, and the settings that suit one.
+GRU_PINN = {"cell": "gru", "units": 16, "initialization": "backaction", "prediction_weight": 0.3, "learning_rate": 6e-3}
+GRU_PINN_EPOCHS = 6
 
 
 def imperfect_device() -> RabiModel:
@@ -63,10 +66,12 @@ def imperfect_device() -> RabiModel:
 
 
 def recipe(name: str) -> tuple[Learner, int]:
-    """The learner of a shipped config, and its number of epochs."""
+    """The learner of a shipped config as the studies train it, and its number of epochs."""
     config = yaml.safe_load((CONFIGS / f"{name}.yaml").read_text(encoding="utf-8"))
-    learner = getattr(qtml, config["model"]["class_path"].rpartition(".")[2])(**config["model"].get("init_args", {}))
-    return learner, config["trainer"]["max_epochs"]
+    kind, arguments = getattr(qtml, config["model"]["class_path"].rpartition(".")[2]), config["model"]["init_args"]
+    if name == "pinn":
+        return kind(**arguments | GRU_PINN), GRU_PINN_EPOCHS
+    return kind(**arguments), config["trainer"]["max_epochs"]
 
 
 class Source:
@@ -139,12 +144,12 @@ class Bench:
         (self.out / kind).mkdir(parents=True, exist_ok=True)
         return self.out / kind / f"{name}-{key}"
 
-    def step(self, name: str, settings: Any, compute: Callable[[], Any]) -> Any:
-        """What `compute` returns, as JSON values."""
+    def step(self, name: str, detail: str, settings: Any, compute: Callable[[], Any]) -> Any:
+        """What `compute` returns, as JSON values. In the log, `detail` tells it from other steps of that name."""
         place = self._place("steps", name, settings)
         with FileLock(f"{place}.lock"):
             if not (path := Path(f"{place}.json")).exists():
-                log.info("Step: %s", name)
+                log.info("Step: %s, %s", name, detail)
                 write_text(path, json.dumps(describe(compute())))
             return json.loads(path.read_text(encoding="utf-8"))
 
@@ -162,7 +167,7 @@ class Bench:
         with FileLock(f"{root}.lock"):
             if finished := list(root.glob(f"*/{RESULTS}")):
                 return Run(finished[0].parent)
-            log.info("Training: %s", name)
+            log.info("Training: %s", root.name)
             seed_everything(0, verbose=False)
             settings = {"default_root_dir": str(root), "max_epochs": epochs}
             settings["check_val_every_n_epoch"] = max(1, epochs // 12) if learner.automatic_optimization else 1
@@ -195,7 +200,9 @@ class Bench:
             about = {"values": found.model.values, "stderr": standard_errors(found, shots, target, detector)}
             return about | {"state": found.state()} | score(predictions(found, source.data.test))
 
-        return self.step("fit", [model, source.identity, target, scheme, train_shots], compute)
+        size = f"{train_shots:,}" if train_shots else "all"
+        detail = f"{len(model.free)} parameters, {target}, {scheme}, {size} training shots ({source.label})"
+        return self.step("fit", detail, [model, source.identity, target, scheme, train_shots], compute)
 
     def write(self, name: str, label: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
         """Write a CSV file, and print it as a table."""

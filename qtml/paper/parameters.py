@@ -42,7 +42,9 @@ def _methods(bench: Bench, source: Source, spam: list[str], ours: list[str]) -> 
         "SDE {H, L, η}": bench.fit(RabiModel(free=[*spam, "operators"]), source, "outcome", "milstein"),
         "RNN + SDE {H, L, η}": _distilled(bench, source, teacher, [*spam, "operators"]),
         "RNN + SDE {Ω_R, Γ_d, η}": _distilled(bench, source, teacher, spam),
-        "RNN + binning": bench.step("binning", [teacher.folder.parent.name], lambda: _binned(source, teacher, exact)),
+        "RNN + binning": bench.step(
+            "binning", source.label, [teacher.folder.parent.name], lambda: _binned(source, teacher, exact)
+        ),
         "exact filter, outcome": bench.fit(RabiModel(free=ours), source, "outcome"),
         "exact filter, joint": exact,
     }

@@ -94,7 +94,12 @@ def run(bench: Bench) -> None:
         identity = [bench.shots or (PAPER_SHOTS if bench.full else 1500), 8.0 if bench.full else 2.0]
         factors = [1, 4, 10, 20, 40, 100, 200] if bench.full else [1, 40, 200]
         label, load = f"simulated: the paper's device, {identity[0]:,} shots", partial(_simulated, *identity)
-    points = [bench.step("time-step", [identity, factor], partial(_point, load, factor)) for factor in factors]
+    points = [
+        bench.step(
+            "time-step", f"{factor} of the finest bins in one", [identity, factor], partial(_point, load, factor)
+        )
+        for factor in factors
+    ]
     reference, widths = points[0]["truth"] or points[0]["exact"]["values"], [point["dt"] for point in points]
 
     figure, (panels,) = new_figure(1, 4, (3.0, 2.9), sharex=True)

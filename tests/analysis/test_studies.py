@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 
 import qtml
+from qtml.paper.bench import Bench
 
 
 def table(name):
@@ -47,6 +48,16 @@ def test_the_schemes_agree_for_narrow_bins_and_part_for_wide_ones(cli):
     )
     assert abs(milstein["0.001"] - exact["0.001"]) < 2
     assert milstein["0.2"] < exact["0.2"] - 15
+
+
+def test_each_step_is_logged_once_in_words_of_its_own(tmp_path, caplog):
+    bench, model = Bench(tmp_path, False, None, 600, None), qtml.RabiModel()
+    source = bench.simulated(qtml.RabiModel(), "a qubit")
+    with caplog.at_level("INFO", "qtml.paper.bench"):
+        for target in ("joint", "outcome", "joint"):
+            bench.fit(model, source, target)
+    steps = [line for line in caplog.messages if line.startswith("Step")]
+    assert len(steps) == len(set(steps)) == 2
 
 
 def test_a_given_file_replaces_the_simulation(cli, shots):

@@ -19,9 +19,10 @@ def fit(learner, root, shots, epochs, **protocol):
     return qtml.fit(data, learner, root=root, max_epochs=epochs, logger=False), data
 
 
-@pytest.fixture(scope="module")
-def driven(tmp_path_factory):
-    return fit(qtml.BBNN(**RECIPE), tmp_path_factory.mktemp("driven"), 45_000, 3, drives=[-1.0, 0.0, 1.0])
+@pytest.fixture(scope="module", params=[{}, {"cell": "bilinear", "units": 7}], ids=["gru", "bilinear"])
+def driven(tmp_path_factory, request):
+    learner = qtml.BBNN(**RECIPE, **request.param)
+    return fit(learner, tmp_path_factory.mktemp("driven"), 45_000, 3, drives=[-1.0, 0.0, 1.0])
 
 
 def test_a_batch_gives_each_shots_own_drive_with_zeros_past_its_end():
@@ -39,7 +40,7 @@ def test_a_network_that_sees_the_drive_beats_the_master_equation(driven):
 
 def test_a_loaded_network_needs_the_drive_that_it_was_trained_with(driven):
     learner, shots = qtml.load_learner(driven[0]), driven[1].test[:50]
-    assert (learner.controls, learner.gru.input_size) == (1, 3)
+    assert (learner.channels, learner.controls) == (2, 1)
     with pytest.raises(qtml.QtmlError, match=r"0 sampled drive.*built for 1"):
         learner.trajectories(replace(shots, waveforms=None, waveform=None))
 

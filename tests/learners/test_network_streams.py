@@ -1,6 +1,7 @@
 """A stream gives what `trajectories` gives, however the record is cut."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -49,7 +50,15 @@ def calibrated(kind, controls=0):
 
 @pytest.mark.parametrize(
     ("kind", "controls"),
-    [(qtml.BBNN, 0), (qtml.PINN, 1), (Halved, 0), (Summing, 0), (Summing, 1), (qtml.GreyBoxLearner, 0)],
+    [
+        (qtml.BBNN, 0),
+        (qtml.PINN, 1),
+        (Halved, 0),
+        (Summing, 0),
+        (Summing, 1),
+        (qtml.GreyBoxLearner, 0),
+        (partial(qtml.PINN, cell="bilinear"), 1),
+    ],
 )
 def test_pieces_of_any_size_give_the_trajectory(kind, controls):
     learner = calibrated(kind, controls)

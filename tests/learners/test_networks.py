@@ -84,18 +84,20 @@ def test_a_weight_of_zero_removes_one_term_and_leaves_no_tensor_without_a_gradie
     assert all(weights.grad is not None for weights in learner.parameters())
 
 
+@pytest.mark.parametrize("cell", ["gru", "bilinear"])
 @pytest.mark.parametrize("prediction", ["squared_error", "likelihood"])
-def test_shots_of_no_duration_have_finite_losses(prediction):
-    shots, learner = simulated(200), built(PINN, prediction=prediction)
+def test_shots_of_no_duration_have_finite_losses(prediction, cell):
+    shots, learner = simulated(200), built(PINN, prediction=prediction, cell=cell)
     batch = qtml.Batch.of(shots[shots.length == 0])
     terms = learner.losses(batch, learner(batch))
     assert terms["prediction"] == 0
     assert all(term.isfinite() for term in terms.values())
 
 
+@pytest.mark.parametrize("cell", ["gru", "bilinear"])
 @pytest.mark.parametrize("channels", [1, 2])
-def test_a_sample_changes_only_later_states_and_later_predictions(channels):
-    shots, learner = simulated(200, channels), built(PINN, channels)
+def test_a_sample_changes_only_later_states_and_later_predictions(channels, cell):
+    shots, learner = simulated(200, channels), built(PINN, channels, cell=cell)
     shots = shots[shots.length == 15]
     samples = shots.samples.copy()
     samples[shots.start + 6] += 0.3
@@ -104,9 +106,10 @@ def test_a_sample_changes_only_later_states_and_later_predictions(channels):
         assert changed.tolist() == [t > 6 for t in range(len(changed))]
 
 
+@pytest.mark.parametrize("cell", ["gru", "bilinear"])
 @pytest.mark.parametrize("kind", [BBNN, PINN])
-def test_float64_gives_the_same_trajectories(kind):
-    shots, learner = simulated(50), built(kind, initialization="backaction")
+def test_float64_gives_the_same_trajectories(kind, cell):
+    shots, learner = simulated(50), built(kind, initialization="backaction", cell=cell)
     np.testing.assert_allclose(learner.trajectories(shots), learner.double().trajectories(shots), atol=1e-5)
 
 
@@ -116,6 +119,22 @@ def test_a_trained_pinn_follows_the_exact_filter_far_better_than_the_mean_evolut
     mean_evolution = qtml.filter_shots(qtml.RabiModel(**DEVICE | {"eta": 1e-9}), shots)
     error = np.nanmean((trained[0].trajectories(shots) - exact) ** 2)
     assert error < 0.25 * np.nanmean((mean_evolution - exact) ** 2)
+
+
+def test_the_bilinear_cell_at_least_halves_the_error_of_the_gru_on_the_same_shots(trained, tmp_path):
+    torch.manual_seed(0)
+    data = qtml.ExperimentalDataModule(simulated(60_000), split=(0.9, 0.05, 0.05), batch_size=256)
+    learner = PINN(0, 1.7, 1, "likelihood", units=7, cell="bilinear", **RECIPE)
+    qtml.fit(data, learner, root=tmp_path, max_epochs=3, logger=False)
+    shots = simulated(2000, seed=1)
+    exact = qtml.filter_shots(qtml.RabiModel(**DEVICE), shots)
+    errors = [np.nanmean((each.trajectories(shots) - exact) ** 2) for each in (qtml.load_learner(tmp_path), trained[0])]
+    assert errors[0] < errors[1] / 2
+
+
+def test_the_weights_of_another_cell_are_refused_with_the_options_that_fit(trained):
+    with pytest.raises(qtml.QtmlError, match=r"--model\.cell gru --model\.units 16"):
+        PINN(cell="bilinear").take_weights(trained[0])
 
 
 def test_the_predicted_signal_is_the_deterministic_part_of_the_record(trained):
@@ -173,7 +192,7 @@ def test_a_recipe_trains_on_one_channel_and_resumes_its_optimiser(name, tmp_path
     main(["fit", f"--config={config}", *small, protocol, f"--trainer.default_root_dir={tmp_path / 'run'}"])
     learner = qtml.load_learner(tmp_path / "run")
     assert type(learner).__name__ == name.upper()
-    assert learner.gru.input_size == 1
+    assert learner.channels == 1
     saved = torch.load(next(tmp_path.rglob("last.ckpt")), weights_only=True)["optimizer_states"][0]
     learner.schedule = "constant"
     optimizer = learner.configure_optimizers()
@@ -191,6 +210,8 @@ def test_shots_without_a_readout_are_refused(tmp_path):
     "option",
     [
         {"units": 0},
+        {"units": 2, "cell": "bilinear"},
+        {"cell": "lstm"},
         {"optimizer": "sgd"},
         {"initialization": "zero"},
         {"prediction": "linear"},
