@@ -12,7 +12,7 @@ from qtml.datamodules.base import ShotsDataModule
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.learners.base import Schedule
-from qtml.learners.bbnn import BBNN, Initialization, Optimizer
+from qtml.learners.bbnn import BBNN, Cell, Initialization, Optimizer
 from qtml.learners.network_losses import positivity_loss, prediction_loss, preparation_loss, record_gain, record_loss
 from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
@@ -43,6 +43,7 @@ class PINN(BBNN):
         schedule: `constant` or `one_cycle`.
         optimizer: `adam` or `soap`, as for `BBNN`.
         initialization: `torch` or `backaction`, as for `BBNN`.
+        cell: `gru` or `bilinear`, as for `BBNN`.
     """
 
     def __init__(
@@ -56,8 +57,9 @@ class PINN(BBNN):
         schedule: Schedule = "constant",
         optimizer: Optimizer = "adam",
         initialization: Initialization = "torch",
+        cell: Cell = "gru",
     ) -> None:
-        super().__init__(units, learning_rate, schedule, optimizer, initialization)
+        super().__init__(units, learning_rate, schedule, optimizer, initialization, cell)
         weights = {"positivity": positivity_weight, "preparation": preparation_weight, "prediction": prediction_weight}
         for name, weight in weights.items():
             if not 0 <= weight < math.inf:
@@ -71,6 +73,8 @@ class PINN(BBNN):
         super().build(channels)
         if self.prediction == "squared_error":
             self.decode = nn.Linear(self.units, 3 + channels)
+            if self.cell == "bilinear":
+                self.bilinear.start_as_bloch_vector(self.encode, self.decode)
         elif self.loss_weights["prediction"]:  # DDP refuses weights that no loss reaches.
             self.signal_gain = nn.Parameter(torch.zeros(channels, 3))
             self.signal_offset = nn.Parameter(torch.zeros(channels, 1))
@@ -82,15 +86,24 @@ class PINN(BBNN):
         if self.loss_weights["preparation"]:
             terms["preparation"] = preparation_loss(bloch, self.initial_states[batch.preparation])
         if self.loss_weights["prediction"]:
-            compared = self._signal(states)[:, :-1], batch.record.to(states), batch.valid
-            as_paper = self.prediction == "squared_error"
-            terms["prediction"] = prediction_loss(*compared) if as_paper else record_loss(*compared, self.dt)
+            compared = self._signal(states)[:, :-1], batch.record.to(states)
+            if self.prediction == "squared_error":
+                terms["prediction"] = prediction_loss(*compared, batch.valid)
+            else:
+                terms["prediction"] = record_loss(*compared, self._scored(batch), self.dt)
         return terms
 
     def scores(self, batch: Batch, states: Tensor) -> dict[str, Tensor]:
         if self._saw_readout or not self.loss_weights["prediction"]:
             return {}
-        return {"record_gain": record_gain(self._signal(states)[:, :-1], batch.record.to(states), batch.valid, self.dt)}
+        compared = self._signal(states)[:, :-1], batch.record.to(states)
+        return {"record_gain": record_gain(*compared, self._scored(batch), self.dt)}
+
+    def _scored(self, batch: Batch) -> Tensor:
+        """`batch.valid` without the bins that the calibration skips: their samples are not signal plus unit noise."""
+        scored = batch.valid.clone()
+        scored[:, 1 : 1 + self.calibration_for(batch.shots).skip] = False
+        return scored
 
     def prepare_fit(self, shots: Shots, detector: Detector | None) -> None:
         if not shots.has_readout and not self.loss_weights["prediction"] and type(self).losses is PINN.losses:
