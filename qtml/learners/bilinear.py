@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor, nn
-from torch._higher_order_ops.scan import scan
 
 from qtml.kernels.bilinear import bilinear_states, bilinear_step
 from qtml.labels import CARDINAL_STATES
@@ -77,6 +76,7 @@ class Bilinear(nn.Module):
 
 def _scanned(weights: Tensor, initial: Tensor, inputs: Tensor) -> Tensor:
     """Every state, by a loop that `torch.export` can trace for any number of bins."""
+    from torch._higher_order_ops.scan import scan  # It has no public name yet. If it moves, only the export fails.
 
     def step(state: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         state = bilinear_step(weights, state, x)
