@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from qtml.detector.apparatus import MEANS, RANDOM, kind_of, number
+from qtml.detector.apparatus import DRIFTS, MEANS, RANDOM, indices_of, kind_of, number
 from qtml.inference.calibrating import with_first_bins_skipped, without_idle_delay
 from qtml.inference.hypothesis import Hypothesis
 from qtml.inference.plan import REFINE_SHOTS, SETTLE_SHOTS, Passes, Plan, count, subset
@@ -13,6 +13,7 @@ from qtml.inference.scoring import climb
 from qtml.inference.shared_mean import MeanInnovation
 from qtml.inference.survey import Selection, Survey
 from qtml.inference.terms import (
+    MOST_DRIFT_SHAPES,
     WHITENING,
     Choice,
     Term,
@@ -87,7 +88,7 @@ def _approached(hypothesis: Hypothesis, batches: Any, small: list[Batch], plan: 
     terms = _terms(hypothesis, count(batches), plan if has_flaws else replace(plan, extend="nothing"), [])
     terms = [term for term in terms if not any(kind_of(name) in RANDOM for name in term.numbers())]
     survey = Survey.of(hypothesis, plan.free(hypothesis), terms, batches, plan.calibrating)
-    choice = _with_spare_lag(Selection(survey).best(), terms)
+    choice = _with_spare_lag(Selection(survey).search(), terms)  # The next survey drops an echo at no cost.
     _announce(survey.present, choice)
     return with_first_bins_skipped(_moved(with_levels(hypothesis, terms, choice), survey, batches, plan), small, plan)
 
@@ -130,8 +131,7 @@ def _settled(
         if plan.extend != "nothing" and plan.detector is not None and not plan.is_steady:
             left = MeanInnovation(hypothesis, subset(hypothesis, shots, MEAN_SHOTS))
         terms = _terms(hypothesis, count(batches), plan, left.new_tones() if left else [])
-        # If the delay is dropped, the budget will ask for a gap before the record.
-        spare = [number("lead")] if isinstance(batches, Passes) and not plan.is_steady else []
+        spare = _spare_numbers(hypothesis, plan) if isinstance(batches, Passes) else []
         survey = survey.carried_to(hypothesis, plan.free(hypothesis), terms) if survey and close else None
         survey = survey or Survey.of(hypothesis, plan.free(hypothesis), terms, batches, plan.calibrating, spare)
         selection = Selection(survey)
@@ -150,6 +150,13 @@ def _settled(
             chosen = left.fitted(chosen, plan)
         hypothesis = chosen
     return _best(visited)
+
+
+def _spare_numbers(hypothesis: Hypothesis, plan: Plan) -> list[str]:
+    """What the next survey may ask for, and costs this one little: a gap in place of the delay, and faster drifts."""
+    drifts = dict.fromkeys((str(kind_of(name)), indices_of(name)[1]) for name in hypothesis.apparatus.names(*DRIFTS))
+    faster = [number(kind, k + 1, i) for kind, i in drifts for k in range(MOST_DRIFT_SHAPES)]
+    return faster if plan.is_steady else [number("lead"), *faster]
 
 
 def _key(hypothesis: Hypothesis, plan: Plan) -> tuple[frozenset[str], int]:

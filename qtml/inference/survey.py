@@ -172,15 +172,16 @@ class Selection:
         return self.gain(choice) - sum(self._prices[n][level] for n, level in choice.items()) - self._surcharge * new
 
     def best(self) -> Choice:
-        """The order in which terms are tried must not decide, so the search is also begun without the model's."""
-        choice = self._search()
+        """As `search`, but a minor term waits for the next survey."""
+        choice = self.search()
         echo = MINOR * (self.gain(choice) - self.gain(self.present))
         if echo > self._caution + 1:
             self._surcharge = echo
-            choice, self._surcharge = self._search(), self._caution
+            choice, self._surcharge = self.search(), self._caution
         return choice
 
-    def _search(self) -> Choice:
+    def search(self) -> Choice:
+        """The order in which terms are tried must not decide, so the search is also begun without the model's."""
         apparatus = [term for term in self.terms if term.family != "model"]
         single = [term.name for term in self.terms if len(term.levels) == 1]
         bare = {**self.present, **dict.fromkeys(single, 0)}
