@@ -15,8 +15,6 @@ from qtml.learners.interface import data_of
 from qtml.learners.ranks import summed
 from qtml.shots.batch import Batch
 
-NEAR = 0.5  # In standard errors: after so short a step, the next is mostly the last.
-
 
 class FisherStep(torch.optim.Optimizer):
     """Runs the step that it is given. Through it Lightning counts steps, for `max_steps` and for checkpoints."""
@@ -71,10 +69,10 @@ class FisherEnsemble(Ensemble):
             self.learner.trainer.should_stop |= self.converged
 
     def _begin_pass(self) -> None:
-        """A pass that is likely to be the last also gathers what the checks need, which spares them their own."""
+        """A large fit's first pass is mostly its last, so it also gathers what the checks need."""
         trainer, shots = self.learner.trainer, data_of(self.learner).train
         self._sums, self._tallier = [0] * self.size, None
-        is_near = self.begins_at_optimum if self.scorings[0].best is None else self.scorings[0].distance < NEAR
+        is_near = self.begins_at_optimum and self.scorings[0].best is None
         if is_near and self.size == trainer.world_size == 1 and not self.converged:
             self._tallier = Tallier(self.hypothesis_for(shots, 0), self.free, shots, self.objective)
 
