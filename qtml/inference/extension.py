@@ -68,7 +68,7 @@ def extend_on_all(visit: Visit, shots: Shots, plan: Plan) -> tuple[Hypothesis, S
     if plan.all_shots and plan.extend != "nothing":
         if len(shots) > GROWTH * count(batches):  # What a large sample can settle is several times cheaper there.
             hypothesis = _approached(hypothesis, batches, small, plan)
-            if hypothesis.added or hypothesis.apparatus.numbers:
+            if _has_flaws(hypothesis):
                 hypothesis = _settled(hypothesis, shots, batches, small, plan, close=True).hypothesis
         batches = Passes(shots)
     visit = _settled(_approached(hypothesis, batches, small, plan), shots, batches, small, plan, close=True)
@@ -78,14 +78,18 @@ def extend_on_all(visit: Visit, shots: Shots, plan: Plan) -> tuple[Hypothesis, S
     return visit.survey.stepped(hypothesis, plan.free(hypothesis)), visit.survey
 
 
+def _has_flaws(hypothesis: Hypothesis) -> bool:
+    return bool(hypothesis.added or hypothesis.apparatus.numbers)
+
+
 def _approached(hypothesis: Hypothesis, batches: Any, small: list[Batch], plan: Plan) -> Hypothesis:
     """From the optimum of a sample to about that of these shots, with the lags that they ask for.
 
     That mostly takes one cheap pass, and spares a second survey of all the terms. Where a sample has shown some flaws,
     all the shots will show more, so the pass then tries every term that needs no sweep of its own.
     """
-    has_flaws = isinstance(batches, Passes) and bool(hypothesis.added or hypothesis.apparatus.numbers)
-    terms = _terms(hypothesis, count(batches), plan if has_flaws else replace(plan, extend="nothing"), [])
+    tries_terms = isinstance(batches, Passes) and _has_flaws(hypothesis)
+    terms = _terms(hypothesis, count(batches), plan if tries_terms else replace(plan, extend="nothing"), [])
     terms = [term for term in terms if not any(kind_of(name) in RANDOM for name in term.numbers())]
     survey = Survey.of(hypothesis, plan.free(hypothesis), terms, batches, plan.calibrating)
     choice = _with_spare_lag(Selection(survey).search(), terms)  # The next survey drops an echo at no cost.

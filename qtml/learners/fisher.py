@@ -61,8 +61,9 @@ class FisherEnsemble(Ensemble):
             return
         if self._tallier:
             self._tallier.add(batch)
-        for i in [] if self._tallier else self._climbing():
-            self._sums[i] += self.likelihood(batch.shots, i, with_scores=True).packed_totals(batch, self.objective)
+        else:
+            for i in self._climbing():
+                self._sums[i] += self.likelihood(batch.shots, i, with_scores=True).packed_totals(batch, self.objective)
         if batch_idx + 1 == self.learner.trainer.num_training_batches:
             optimizer: Any = self.learner.optimizers()
             optimizer.step(closure=self._step)
