@@ -20,8 +20,8 @@ from lab import Lab
 from release import python_in, unpack_release
 
 import qtml
-from qtml.inference.likelihood import Likelihood
-from qtml.inference.scoring import climb
+from qtml.inference.fit.fisher_scoring import climb
+from qtml.inference.likelihood.likelihood import Likelihood
 from qtml.shipped import CONFIGS
 from qtml.shots.batch import batches
 
@@ -31,8 +31,8 @@ RELEASE_PASS = """
 import json, sys, timeit, qtml
 from qtml.data.batch import batches
 from qtml.data.detector import Calibration
-from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import Likelihood
+from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.likelihood import Likelihood
 
 model = qtml.CavityModel(fock_states=4).with_values(**json.loads(sys.argv[1]))
 shots = qtml.simulate(qtml.RabiModel(), 30_000, step=0.04, trajectories=0)

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 import qtml
 from qtml.detector.defects import SUBDIVISIONS
-from qtml.inference.assessment import assess
+from qtml.inference.assessment.assessment import assess
 from qtml.inference.fitting import maximize
 from qtml.inference.plan import Plan
 from qtml.runs.results import as_json

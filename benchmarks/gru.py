@@ -11,8 +11,8 @@ from torch import nn
 
 import qtml
 from qtml.kernels.gru import decoded_gru, decoded_gru_torch
-from qtml.learners import bbnn
-from qtml.learners.pinn import PINN
+from qtml.learners.networks import bbnn
+from qtml.learners.networks.pinn import PINN
 from qtml.physics.models.rabi import paper_device
 from qtml.trainer.options import build_trainer
 

@@ -12,9 +12,9 @@ import torch
 
 import qtml
 from qtml.detector.calibration import Calibration
-from qtml.inference.differentiable import Differentiable
-from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import Likelihood
+from qtml.inference.likelihood.differentiable import Differentiable
+from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.likelihood import Likelihood
 from qtml.kernels.runtime import kernel
 from qtml.kernels.simd import LANES, STEPS, load_tile, store_tile
 from qtml.kernels.sweep import sweep

@@ -17,16 +17,16 @@ if TYPE_CHECKING:
     from qtml.detector.defects import Defects
     from qtml.detector.known import Detector
     from qtml.errors import QtmlError
-    from qtml.inference.trajectories import filter_shots
+    from qtml.inference.trajectories.trajectories import filter_shots
     from qtml.learners.base import Learner
-    from qtml.learners.bbnn import BBNN
-    from qtml.learners.distilled import DistilledLearner
-    from qtml.learners.export import export
+    from qtml.learners.device.distilled import DistilledLearner
+    from qtml.learners.device.sde import SDELearner
     from qtml.learners.grey_box import GreyBoxLearner
     from qtml.learners.loading import load_learner
-    from qtml.learners.pinn import PINN
-    from qtml.learners.recurrent import decoded_gru
-    from qtml.learners.sde import SDELearner
+    from qtml.learners.networks.bbnn import BBNN
+    from qtml.learners.networks.export import export
+    from qtml.learners.networks.pinn import PINN
+    from qtml.learners.networks.recurrent import decoded_gru
     from qtml.physics.model import DeviceModel, Measurement, Operators, Parameter
     from qtml.physics.models.cavity import CavityModel
     from qtml.physics.models.qutrit import QutritModel
@@ -59,16 +59,16 @@ _MODULES = {
     "shots.shots": ["Shots"],
     "simulation.simulator": ["simulate"],
     "errors": ["QtmlError"],
-    "inference.trajectories": ["filter_shots"],
-    "learners.recurrent": ["decoded_gru"],
+    "inference.trajectories.trajectories": ["filter_shots"],
+    "learners.networks.recurrent": ["decoded_gru"],
     "learners.base": ["Learner"],
-    "learners.bbnn": ["BBNN"],
+    "learners.networks.bbnn": ["BBNN"],
     "learners.loading": ["load_learner"],
-    "learners.distilled": ["DistilledLearner"],
-    "learners.export": ["export"],
+    "learners.device.distilled": ["DistilledLearner"],
+    "learners.networks.export": ["export"],
     "learners.grey_box": ["GreyBoxLearner"],
-    "learners.pinn": ["PINN"],
-    "learners.sde": ["SDELearner"],
+    "learners.networks.pinn": ["PINN"],
+    "learners.device.sde": ["SDELearner"],
     "physics.models.cavity": ["CavityModel"],
     "physics.model": ["DeviceModel", "Measurement", "Operators", "Parameter"],
     "physics.operators": ["operator"],

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from numpy.typing import NDArray
 
-from qtml.inference.checks.predictions import self_consistency
+from qtml.inference.assessment.checks.predictions import self_consistency
 from qtml.runs.evaluation import HeldOut
 from qtml.runs.plots import BLUE, GREY, ORANGE, Samples, new_figure, plain
 

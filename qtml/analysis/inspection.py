@@ -10,14 +10,14 @@ from qtml.detector.known import Detector
 from qtml.detector.noise import autocorrelation
 from qtml.detector.spectrum import advised_rebin, colour_of
 from qtml.errors import QtmlError
-from qtml.inference.checks.basics import is_visible, signal_strength
+from qtml.inference.assessment.checks.basics import is_visible, signal_strength
 from qtml.inference.fitting import prepare
-from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import Likelihood
-from qtml.inference.looking import carrier_advice, carrier_of, rebin_advice
+from qtml.inference.likelihood.filter_pass import Sweeper
+from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.likelihood import Likelihood
+from qtml.inference.likelihood.states import observables_of
 from qtml.inference.plan import Plan
-from qtml.inference.states import observables_of
-from qtml.inference.sweeper import Sweeper
+from qtml.inference.starts.first_look import carrier_advice, carrier_of, rebin_advice
 from qtml.labels import AXES, PREPARATIONS, STEADY
 from qtml.learners.readout import tomography
 from qtml.physics.models.rabi import RabiModel

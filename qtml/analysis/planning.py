@@ -5,12 +5,12 @@ from typing import Any
 
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
-from qtml.inference.likelihood import Likelihood, require_readout
+from qtml.inference.assessment.uncertainty import UNDETERMINED, invert
+from qtml.inference.fit.model_reduction import for_filtering
+from qtml.inference.likelihood.filter_pass import Target
+from qtml.inference.likelihood.likelihood import Likelihood, require_readout
 from qtml.inference.plan import Plan
-from qtml.inference.reducing import for_filtering
-from qtml.inference.start import initial_hypothesis
-from qtml.inference.sweeper import Target
-from qtml.inference.uncertainty import UNDETERMINED, invert
+from qtml.inference.starts.start import initial_hypothesis
 from qtml.physics.model import DeviceModel
 from qtml.physics.system import Labels
 from qtml.shots.batch import batches

@@ -5,7 +5,7 @@ from typing import Any
 from qtml.analysis.planning import expected_errors, plan_table
 from qtml.cli.parsing import Parser, add_experiment_arguments
 from qtml.errors import QtmlError
-from qtml.inference.sweeper import Target
+from qtml.inference.likelihood.filter_pass import Target
 from qtml.tables import text_table
 
 __all__ = ["Parser", "add_arguments", "run"]

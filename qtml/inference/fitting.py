@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from qtml.detector.apparatus import Apparatus
 from qtml.errors import QtmlError
-from qtml.inference.calibrating import calibrate
-from qtml.inference.cavity import extend_with_cavity, find_cavity
-from qtml.inference.extension import extend_on_all
-from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.known import Known
-from qtml.inference.looking import look_at
+from qtml.inference.fit.calibrating import calibrate
+from qtml.inference.fit.fisher_scoring import climb
+from qtml.inference.fit.model_reduction import final_space, renewed
+from qtml.inference.fit.score_test import Survey
+from qtml.inference.fit.term_selection import extend_on_all
+from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.priors import Known
 from qtml.inference.plan import SETTLE_SHOTS, Passes, Plan, subset
-from qtml.inference.reducing import final_space, renewed
-from qtml.inference.scoring import climb
-from qtml.inference.start import find_start, initial_hypothesis
-from qtml.inference.survey import Survey
-from qtml.inference.sweep_start import central_condition, shots_by_condition, sweep_start
+from qtml.inference.starts.cavity import extend_with_cavity, find_cavity
+from qtml.inference.starts.first_look import look_at
+from qtml.inference.starts.start import find_start, initial_hypothesis
+from qtml.inference.starts.sweep_start import central_condition, shots_by_condition, sweep_start
+from qtml.inference.terms.apparatus import Apparatus
 from qtml.physics.expansion import LEAST_ORDER
 from qtml.physics.model import DeviceModel, with_free
 from qtml.physics.models.cavity import CavityModel

@@ -7,8 +7,8 @@ from typing import Literal
 import torch
 
 from qtml.detector.known import Detector
-from qtml.inference.hypothesis import DELAY, Hypothesis
-from qtml.inference.sweeper import Target
+from qtml.inference.likelihood.filter_pass import Target
+from qtml.inference.likelihood.hypothesis import DELAY, Hypothesis
 from qtml.labels import STEADY
 from qtml.physics.model import DeviceModel
 from qtml.physics.sweep import Scheme

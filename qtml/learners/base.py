@@ -13,7 +13,7 @@ from torch.nn.parameter import is_lazy
 import qtml
 from qtml.datamodules.base import ShotsDataModule, mark_of
 from qtml.errors import QtmlError
-from qtml.inference.trajectories import padded_with_nan
+from qtml.inference.trajectories.trajectories import padded_with_nan
 from qtml.learners.hardware import set_tf32
 from qtml.learners.interface import LearnerInterface, data_of
 from qtml.learners.loading import open_learner

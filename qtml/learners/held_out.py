@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from qtml.datamodules.base import ShotsDataModule
 from qtml.detector.calibration import Calibration
-from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import master_equation_probability
+from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.likelihood import master_equation_probability
 from qtml.learners.base import Learner
 from qtml.learners.interface import evaluating
 from qtml.learners.metrics import has_true_states, state_errors, surprise

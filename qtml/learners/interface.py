@@ -15,10 +15,10 @@ from qtml.datamodules.base import ShotsDataModule
 from qtml.detector.calibration import Calibration
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
-from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import Likelihood
-from qtml.inference.states import observables_of, predicted_signal
-from qtml.inference.trajectories import collect, warn_of_units
+from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.likelihood import Likelihood
+from qtml.inference.likelihood.states import observables_of, predicted_signal
+from qtml.inference.trajectories.trajectories import collect, warn_of_units
 from qtml.labels import AXES, CARDINAL_STATES, PREPARATIONS
 from qtml.learners.hardware import full_precision, weights_within_memory
 from qtml.learners.metrics import Prediction

@@ -26,12 +26,12 @@ from qtml.datamodules.base import ShotsDataModule
 from qtml.datamodules.modules import ExperimentalDataModule, SimulatedDataModule
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
+from qtml.inference.assessment.uncertainty import invert
 from qtml.inference.fitting import maximize
-from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import Likelihood
+from qtml.inference.likelihood.filter_pass import Target
+from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.likelihood import Likelihood
 from qtml.inference.plan import Plan
-from qtml.inference.sweeper import Target
-from qtml.inference.uncertainty import invert
 from qtml.learners.base import Learner
 from qtml.physics.model import DeviceModel
 from qtml.physics.models.rabi import RabiModel, paper_device

@@ -5,7 +5,7 @@ from typing import Any
 from qtml.analysis.comparison import paired
 from qtml.detector.calibration import Calibration
 from qtml.detector.known import Detector
-from qtml.inference.hypothesis import Hypothesis
+from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.learners.grey_box import GreyBoxLearner
 from qtml.paper.bench import NAMES, Bench, predictions, run_predictions
 from qtml.physics.model import DeviceModel

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from qtml.learners.bbnn import BBNN
-from qtml.learners.pinn import PINN
+from qtml.learners.networks.bbnn import BBNN
+from qtml.learners.networks.pinn import PINN
 from qtml.paper.bench import Bench, Source
 from qtml.physics.models.rabi import paper_device
 from qtml.runs.plots import BLUE, GREEN, GREY, ORANGE, SKY, VERMILION, new_figure

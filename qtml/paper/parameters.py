@@ -5,8 +5,8 @@ from typing import Any
 
 from qtml.analysis.binning import fit_by_binning
 from qtml.detector.calibration import Calibration
-from qtml.inference.hypothesis import Hypothesis
-from qtml.learners.distilled import DistilledLearner
+from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.learners.device.distilled import DistilledLearner
 from qtml.paper.bench import NAMES, Bench, Source, predictions, score, true_cross_entropy
 from qtml.physics.models.rabi import RabiModel, paper_device
 from qtml.runs.plots import BLUE, VERMILION, new_figure

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from qtml.detector.known import Detector
 from qtml.inference.fitting import maximize
-from qtml.inference.hypothesis import Hypothesis
+from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.plan import Plan
 from qtml.paper.bench import NAMES, Bench, predictions, score, standard_errors, true_cross_entropy
 from qtml.physics.models.rabi import RabiModel, paper_device

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from qtml.errors import QtmlError
-from qtml.readers import qnl
 from qtml.readers.assemble import Assembly, coarsened
 from qtml.readers.conditions import BY_FILE, NO_CONDITION, conditions_of_files, says, with_conditions
+from qtml.readers.formats import qnl
 from qtml.readers.ledger import Ledger
 from qtml.readers.mapping import MappingLike, ShotMapping, as_mapping, option
 from qtml.readers.settings import MAX_LABELS, Settings

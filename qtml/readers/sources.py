@@ -10,8 +10,8 @@ import h5py
 import numpy as np
 
 from qtml.errors import QtmlError
-from qtml.readers import hdf5, matlab, memory, netcdf, npz, qnl, simulators, table, text
 from qtml.readers.arrays import Block
+from qtml.readers.formats import hdf5, matlab, memory, netcdf, npz, qnl, simulators, table, text
 from qtml.readers.mapping import ShotMapping
 from qtml.shots.file import is_shot_file
 from qtml.shots.guards import reading

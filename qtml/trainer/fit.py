@@ -10,7 +10,7 @@ from qtml.datamodules.modules import ExperimentalDataModule
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.learners.base import Learner
-from qtml.learners.sde import SDELearner
+from qtml.learners.device.sde import SDELearner
 from qtml.physics.model import DeviceModel
 from qtml.physics.models.rabi import RabiModel
 from qtml.runs.folder import resume_point

@@ -7,7 +7,7 @@ from lightning.pytorch.cli import LightningCLI, instantiate_class
 
 from qtml.errors import QtmlError
 from qtml.learners.base import Learner
-from qtml.learners.requirements import no_gradient_steps
+from qtml.learners.device.requirements import no_gradient_steps
 
 
 def _configure(learner: Learner, optimizer: dict[str, Any] | None, scheduler: dict[str, Any] | None) -> Any:

@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import BatchSizeFinder, Checkpoint, DeviceStats
 from qtml.callbacks.predictions import WriteTrajectories
 from qtml.datamodules.base import ShotsDataModule
 from qtml.errors import QtmlError
-from qtml.inference.trajectories import warn_of_units
+from qtml.inference.trajectories.trajectories import warn_of_units
 from qtml.learners.base import Learner
 from qtml.trainer.options import build_trainer, lightning_refusals, listed
 

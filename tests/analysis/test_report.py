@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import qtml
-from qtml.inference.checks.predictions import self_consistency
+from qtml.inference.assessment.checks.predictions import self_consistency
 from qtml.runs.wording import quantity
 
 HOSTILE = "=<script>document.title='ran'</script> $x_{ & 5%"

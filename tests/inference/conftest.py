@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import qtml
-from qtml.inference.assessment import assess
+from qtml.inference.assessment.assessment import assess
 from qtml.inference.fitting import maximize
-from qtml.inference.known import parse_known
+from qtml.inference.likelihood.priors import parse_known
 from qtml.inference.plan import Plan
 from qtml.runs.results import as_json
 

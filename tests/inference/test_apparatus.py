@@ -11,10 +11,10 @@ from scipy.signal import lfilter
 import qtml
 from benchmarks.lab import Lab
 from qtml.detector.calibration import Calibration
-from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import Likelihood
+from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.likelihood import Likelihood
 from qtml.inference.plan import Plan
-from qtml.inference.start import initial_hypothesis
+from qtml.inference.starts.start import initial_hypothesis
 from qtml.shots.batch import Batch
 
 STRONG = Lab(4.0, 1.5, 0.7, duration=2.4)

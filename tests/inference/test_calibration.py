@@ -6,8 +6,8 @@ from scipy.signal import lfilter
 
 import qtml
 from qtml.inference.fitting import maximize
-from qtml.inference.innovations import innovations
-from qtml.inference.likelihood import Likelihood
+from qtml.inference.likelihood.innovations import innovations
+from qtml.inference.likelihood.likelihood import Likelihood
 from qtml.inference.plan import Plan
 from qtml.shots.batch import Batch
 

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import qtml
-from qtml.detector.apparatus import Apparatus, number
 from qtml.detector.calibration import Calibration
-from qtml.inference import assessment
-from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import Likelihood
-from qtml.learners import sde
+from qtml.inference.assessment import assessment
+from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.likelihood import Likelihood
+from qtml.inference.terms.apparatus import Apparatus, number
+from qtml.learners.device import sde
 from qtml.runs.results import as_json
 from qtml.shots.batch import Batch
 

@@ -11,8 +11,8 @@ import qtml
 from benchmarks.lab import Lab
 from qtml.analysis.inspection import inspect
 from qtml.inference.fitting import numerical_failures
-from qtml.inference.looking import carrier_of, look_at
 from qtml.inference.plan import Plan
+from qtml.inference.starts.first_look import carrier_of, look_at
 
 FINE = Lab(4.0, 1.5, 0.7, dt=0.004, duration=1.6)
 RAW = Plan(qtml.Detector())

@@ -9,11 +9,11 @@ from scipy.signal import lfilter
 from torch.overrides import TorchFunctionMode
 
 import qtml
-from qtml.detector.apparatus import Apparatus
 from qtml.detector.calibration import Calibration
-from qtml.inference.differentiable import Differentiable
-from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import Likelihood
+from qtml.inference.likelihood.differentiable import Differentiable
+from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.likelihood import Likelihood
+from qtml.inference.terms.apparatus import Apparatus
 from qtml.kernels import threads
 from qtml.kernels.sweep import is_fused, sweep_fused, sweep_members
 from qtml.physics.filters import exact_step, run_filter

@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qtml
-from qtml.detector.apparatus import Apparatus
 from qtml.detector.calibration import Calibration
-from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import Likelihood
-from qtml.learners.device_stream import DeviceStream
+from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.likelihood import Likelihood
+from qtml.inference.terms.apparatus import Apparatus
+from qtml.learners.device.stream import DeviceStream
 from qtml.shots.batch import Batch
 
 MODEL = qtml.RabiModel(2.0, 3.0, 0.5, detuning=0.3, gamma_down=0.1, preparation_error=0.03)

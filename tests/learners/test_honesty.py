@@ -10,7 +10,7 @@ from torch import nn
 from torch.nn.functional import pad
 
 import qtml
-from qtml.learners import recurrent
+from qtml.learners.networks import recurrent
 
 
 @pytest.fixture(scope="module")

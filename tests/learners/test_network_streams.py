@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import qtml
-from qtml.detector.apparatus import Apparatus, number
 from qtml.detector.calibration import Calibration
+from qtml.inference.terms.apparatus import Apparatus, number
 from qtml.labels import CARDINAL_STATES, PREPARATIONS
 from qtml.learners.network_streams import cardinal_weights
 from qtml.learners.reference import blank_reference

@@ -10,10 +10,10 @@ from scipy.stats import norm
 
 import qtml
 from qtml.cli.main import main
-from qtml.learners.bbnn import BBNN
-from qtml.learners.network_losses import positivity_loss, prediction_loss, preparation_loss, record_loss
-from qtml.learners.pinn import PINN
-from qtml.learners.soap import Soap
+from qtml.learners.networks.bbnn import BBNN
+from qtml.learners.networks.losses import positivity_loss, prediction_loss, preparation_loss, record_loss
+from qtml.learners.networks.pinn import PINN
+from qtml.learners.networks.soap import Soap
 from qtml.shipped import CONFIGS
 from qtml.trainer.train import train
 

@@ -9,8 +9,8 @@ from scipy.linalg import expm
 
 import qtml
 from qtml.detector.calibration import Calibration
-from qtml.inference.hypothesis import Hypothesis
-from qtml.inference.likelihood import Likelihood
+from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.likelihood import Likelihood
 from qtml.physics.expansion import choose_expansion, exact_maps
 from qtml.physics.system import build_system, master_equation
 from qtml.shots.batch import Batch

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from qtml.errors import QtmlError
-from qtml.readers import assemble, netcdf, npz, table
+from qtml.readers import assemble
+from qtml.readers.formats import netcdf, npz, table
 from qtml.readers.load import load_shots, save_shots
 from qtml.shipped import CONFIGS
 from tests.readers import layouts

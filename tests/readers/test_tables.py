@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from qtml.errors import QtmlError
-from qtml.readers import table
+from qtml.readers.formats import table
 from qtml.readers.load import load_shots
 from tests.readers.layouts import assert_holds, column_rows, sample_rows, shot_rows, write_rows
 

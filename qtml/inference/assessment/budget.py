@@ -1,0 +1,98 @@
+"""What each term that a fit held could do to its parameters: the systematic error.
+
+One Newton step with the term freed gives the shift of the parameters, and the noise of that shift, with no refit.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qtml.inference.assessment.uncertainty import Array, Estimate
+from qtml.inference.fit.candidates import RELAXATION, WHITENING
+from qtml.inference.fit.fisher_scoring import bounded_step
+from qtml.inference.fit.score_test import Survey
+from qtml.inference.likelihood.likelihood import Totals
+from qtml.inference.terms.apparatus import number
+from qtml.physics.model import is_optional
+
+ODDS = 5.0  # Against a term of which the data show no sign.
+PLAUSIBLE = 0.5  # Where the data say nothing of a term, it is taken to be about this share of its typical size.
+
+
+class Effect(NamedTuple):
+    """What freeing some numbers does to those of a fit.
+
+    Attributes:
+        shift: (fitted,).
+        noise: The covariance that the shift would have if there were nothing to find, (fitted, fitted).
+        statistic: The χ² of the freed numbers.
+        numbers: How many they are.
+    """
+
+    shift: Array
+    noise: Array
+    statistic: float
+    numbers: int
+
+    @property
+    def covariance(self) -> Array:
+        """Its share of the systematic error: the mean square of the shift, times the chance that the term is there."""
+        evidence = (self.statistic - self.numbers + 1) / 2
+        return (self.noise + np.outer(self.shift, self.shift)) / (1 + ODDS * math.exp(-max(evidence, 0)))
+
+
+def effect_of(estimate: Estimate, totals: Totals, held: Sequence[int], room: Array) -> Effect:
+    """The effect of freeing the columns `held` of `totals`, whose first columns are the estimate's numbers.
+
+    Args:
+        room: Rows: how far each held number can fall, how far it can rise, and its plausible size.
+    """
+    fitted = range(len(estimate.names))
+    coupling = totals.information[np.ix_(fitted, held)]
+    slope = -estimate.covariance @ coupling
+    score = totals.score[held] + (totals.score[: len(fitted)] * (estimate.pull == 0)) @ slope
+    curvature = totals.information[np.ix_(held, held)] + coupling.T @ slope + np.diag(room[2] ** -2.0)
+    step = bounded_step(score, curvature, room[0], room[1])
+    return Effect(slope @ step, slope @ np.linalg.inv(curvature) @ slope.T, float(score @ step), len(held))
+
+
+def effect_of_names(estimate: Estimate, survey: Survey, names: Sequence[str]) -> Effect:
+    """The same for numbers of a survey whose free ones are the estimate's."""
+    point, (low, high, size) = survey.hypothesis.vector(names), survey.hypothesis.limits(names)
+    room = np.array([low - point, high - point, PLAUSIBLE * size])
+    return effect_of(estimate, survey.totals, survey.columns(names), room)
+
+
+def budget(estimate: Estimate, survey: Survey, exact: Collection[str]) -> dict[str, Effect]:
+    """For each term that is held, or whose finer levels are.
+
+    Args:
+        exact: Terms that the user has fixed, and so answers for.
+    """
+    groups: dict[str, list[str]] = {}
+    for term in survey.terms:
+        level = term.level_in(survey.free)
+        # A nested term is judged by its next few levels. The finest are noise that no parameter follows.
+        further = 1 if term.name == WHITENING else max(level, 4)
+        held = term.numbers(level + further)[len(term.numbers(level)) :]
+        if held and term.name not in exact:
+            # The data fix the difference of the two rates far better than their sum, so they are freed together.
+            name = "relaxation" if term.name in RELAXATION else f"finer {term.name}" if level else term.name
+            groups.setdefault(name, []).extend(held)
+    return {name: effect_of_names(estimate, survey, names) for name, names in groups.items()}
+
+
+def axis_of_the_drive(estimate: Estimate) -> dict[str, Array]:
+    """Turns at both ends fit exactly as well as one turn and a drive with a part along y. Ω_R is then the rest of it.
+
+    No Newton step sees that, since it is of second order in the turn. The two readings get even odds.
+    """
+    hypothesis, turns = estimate.hypothesis, [number("start_turn", 0), number("end_turn", 0)]
+    may_have_y = "omega_y" in hypothesis.model.parameters and is_optional(hypothesis.model, "omega_y")
+    if not (may_have_y and {"omega_r", *turns} <= set(estimate.names)):
+        return {}
+    omega, turn = hypothesis.vector(["omega_r", turns[0]])
+    shift = omega * (1 - math.cos(turn)) * (np.array(estimate.names) == "omega_r")
+    return {"axis of the drive": np.outer(shift, shift) / 2}

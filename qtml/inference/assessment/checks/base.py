@@ -1,0 +1,103 @@
+"""What every check is given, what it returns, and the rule by which it fails."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qtml.inference.assessment.budget import Effect
+from qtml.inference.assessment.uncertainty import Estimate
+from qtml.inference.findings import RUN
+from qtml.inference.fit.score_test import Survey
+from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.scores import Tally
+from qtml.inference.plan import Plan
+from qtml.shots.batch import Batch
+
+ALARM = 0.004  # The level of each statistical test.
+MATTERS = 0.5  # A flaw that moves no parameter by this share of its error is a note.
+REPORT = f"qtml report {RUN}"
+
+
+def refit(*flags: str) -> str:
+    """The command that fits again with these options."""
+    return " ".join([f"lightning fit --config {RUN}/config.yaml", *flags])
+
+
+@dataclass
+class Check:
+    """One check's verdict. `finding` says what was seen, and `advice` what to do if that is a failure."""
+
+    name: str
+    passed: bool
+    finding: str
+    advice: str
+    details: dict[str, Any] = field(default_factory=dict)
+
+    def entry(self) -> dict[str, Any]:
+        advice = {} if self.passed else {"advice": self.advice}
+        return {"passed": bool(self.passed), "finding": self.finding} | advice | self.details
+
+
+class Harm(NamedTuple):
+    """The parameter that a flaw moves most, and by how many of its errors at the least."""
+
+    parameter: str
+    errors: float
+
+
+@dataclass(frozen=True)
+class Case:
+    """A finished fit, as the checks see it.
+
+    Attributes:
+        estimate: Of the numbers in `survey.free`.
+        batches: All the training shots. Their `index` is the order of acquisition.
+        sample: Some of them.
+    """
+
+    plan: Plan
+    estimate: Estimate
+    survey: Survey
+    tally: Tally
+    batches: Sequence[Batch]
+    sample: list[Batch]
+
+    @property
+    def hypothesis(self) -> Hypothesis:
+        return self.estimate.hypothesis
+
+    def harm(self, effect: Effect) -> Harm:
+        """What is left of a shift beyond twice its own noise. With no parameter to judge by, any flaw is harmful.
+
+        The measure is the statistical error, since a flaw swells the systematic one by itself.
+        """
+        watched, errors = self.estimate.watched, self.estimate.stderr
+        if not watched:
+            return Harm("the fit", np.inf)
+        certain = np.abs(effect.shift[watched]) - 2 * np.sqrt(effect.noise.diagonal()[watched].clip(0))
+        worst = int((certain / errors[watched]).argmax())
+        return Harm(self.estimate.names[watched[worst]], max(float(certain[worst] / errors[watched[worst]]), 0.0))
+
+    def judged(
+        self, name: str, p_value: float, finding: str, advice: str, harm: Callable[[], Harm], **details: Any
+    ) -> Check:
+        """With millions of shots every test is significant. It fails only if the flaw can also matter."""
+        details = {"p_value": min(float(p_value), 1.0)} | details
+        if p_value > ALARM:
+            return Check(name, True, finding, advice, details)
+        parameter, errors = harm()
+        if errors < MATTERS:
+            return Check(name, True, f"{finding}; too small to move a parameter", advice, details | {"note": True})
+        moves = f"; it moves {parameter} by {errors:.2g} errors or more" if np.isfinite(errors) else ""
+        return Check(name, False, finding + moves, advice, details)
+
+    def remedy(self, *detector_keys: str) -> str:
+        """The next thing to try: learning these keys of the detector if they were given, or `extend`, or a look."""
+        given = [key for key in detector_keys if self.plan.detector and getattr(self.plan.detector, key) is not None]
+        if given:
+            return "Let the fit learn what was given: " + refit(*(f"--data.detector.{k} null" for k in given))
+        if self.plan.extend == "nothing":
+            return "Let the fit add what is missing: " + refit("--model.extend true")
+        return f"See where the data leave the model: {REPORT}"

@@ -1,0 +1,142 @@
+"""In words: what the fit added and why, and what must be said beside its result."""
+
+import math
+
+import numpy as np
+
+from qtml.inference.assessment.uncertainty import Estimate
+from qtml.inference.findings import AddedTerm, Findings
+from qtml.inference.fit.candidates import RELAXATION, UNSEEN, WHITENING, Term
+from qtml.inference.fit.score_test import Selection, Survey
+from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.terms.apparatus import indices_of, kind_of, scattered_parameter
+from qtml.inference.terms.drift import course
+from qtml.labels import STEADY
+from qtml.physics.models.swept import SweptModel
+from qtml.shots.shots import Shots
+from qtml.tables import with_error
+
+WORTH_SAYING = 0.05  # The share of an error that a T1 must take off.
+
+
+def added_terms(survey: Survey, estimate: Estimate) -> dict[str, AddedTerm]:
+    """The terms of a survey that are switched on, the apparatus's first."""
+    selection, present = Selection(survey), survey.present
+    return _cavity(estimate.hypothesis) | {
+        term.name: AddedTerm(
+            term.family, term.meaning, selection.significance(present, term), _size(term, present[term.name], estimate)
+        )
+        for term in survey.terms
+        if present[term.name] and term.name != WHITENING
+    }
+
+
+def _cavity(hypothesis: Hypothesis) -> dict[str, AddedTerm]:
+    if hypothesis.cavity_gain is None:
+        return {}
+    chi, kappa = (hypothesis.model.values[name] / math.tau for name in ("chi", "kappa"))
+    size = f"χ/2π = {chi:.3g} MHz, κ/2π = {kappa:.3g} MHz"
+    return {"cavity": AddedTerm("model", "the qubit is read through a cavity", hypothesis.cavity_gain**0.5, size)}
+
+
+def _size(term: Term, levels: int, estimate: Estimate) -> str:
+    hypothesis, names = estimate.hypothesis, term.numbers(levels)
+    apparatus, kind, values = hypothesis.apparatus, kind_of(names[0]), hypothesis.vector(names)
+    if kind == "differs":
+        return f"{len(names)} numbers"
+    first = with_error(values[0], float(estimate.stderr[estimate.names.index(names[0])]))
+    match kind:
+        case None:
+            return f"{first} {hypothesis.model.parameters[names[0]].unit}".strip()
+        case "tail":
+            timing = hypothesis.timing
+            return f"{timing.lead:.3f} µs before the record, {timing.tail:.3f} µs after it"
+        case "idle":
+            return f"{first} µs"
+        case "start_turn" | "end_turn":
+            return f"{first} rad"
+        case "start_loss" | "end_loss":
+            return f"{1 - math.exp(-values[0]):.1%} of the coherence"
+        case "scatter":
+            return f"{values[0] ** 0.5:.2g} {hypothesis.model.parameters[scattered_parameter(names[0])].unit} r.m.s."
+        case "shot_offset":
+            return f"{', '.join(f'{v**0.5:.2g}' for v in values)} of a bin's noise, r.m.s."
+        case "onset":
+            strength = apparatus.strength(hypothesis.arrival)
+            assert strength is not None
+            return f"as if {(1 - strength**2).sum() * hypothesis.dt:.2g} µs of measurement were lost"
+        case "mean" | "tone":
+            mean = apparatus.without(set(apparatus.numbers) - set(names)).mean(hypothesis.calibration.channels)
+            assert mean is not None
+            mean = mean @ hypothesis.whitening.taps.sum(0).T.numpy()
+            return f"{np.ptp(mean, axis=0).max():.2g} of a bin's noise, peak to peak"
+    drift = course(apparatus, str(kind), np.linspace(0, 1, 200), 1 + max(indices_of(name)[1] for name in names))
+    spread = drift.std(0).max()
+    return {"drift_gain": f"{spread:.1%}", "drift_angle": f"{spread:.2g} rad"}.get(
+        str(kind), f"{spread:.2g} of a bin's noise,"
+    ) + " r.m.s."
+
+
+def remarks(hypothesis: Hypothesis, findings: Findings, shots: Shots) -> list[str]:
+    lines = [_of_rebinning(hypothesis), _of_conditions(hypothesis, shots), _of_signs(shots)]
+    lines += [_of_tilt(hypothesis), _of_dephasing(hypothesis, findings), _of_relaxation(hypothesis, findings)]
+    return [line for line in lines if line]
+
+
+def _of_rebinning(hypothesis: Hypothesis) -> str | None:
+    if hypothesis.calibration.rebin == 1:
+        return None
+    return (
+        f"The records are oversampled, or their spectrum has deep nulls. So the fit rebinned them by "
+        f"{hypothesis.calibration.rebin}, to bins of {hypothesis.dt:g} µs."
+    )
+
+
+def _of_conditions(hypothesis: Hypothesis, shots: Shots) -> str | None:
+    if len(shots.conditions) < 2 or isinstance(hypothesis.model, SweptModel):
+        return None
+    return (
+        "The shots have several conditions, but one value was fitted for all. Name what differs: --model.vary '[NAME]'"
+    )
+
+
+def _of_tilt(hypothesis: Hypothesis) -> str | None:
+    if not ({"tilt_x", "tilt_y"} & set(hypothesis.added) and hypothesis.calibration.delay[0] > hypothesis.dt):
+        return None
+    return (
+        "A tilted measurement with a signal that lags is a sign of a readout cavity, though none fitted better. "
+        "If there is one, gamma_d is too low: fit configs/cavity.yaml, with its chi and kappa as `known`."
+    )
+
+
+def _of_signs(shots: Shots) -> str | None:
+    if shots.preparations != (STEADY,):
+        return None
+    return (
+        "With no preparation, the records cannot tell the sign of a frequency, nor which level is the ground state. "
+        "Frequencies are taken as positive, and the level that is seen more often as the ground state."
+    )
+
+
+def _of_dephasing(hypothesis: Hypothesis, findings: Findings) -> str | None:
+    shown, other = findings.parameters, hypothesis.model.parameters.get(UNSEEN)
+    fitted = {name.partition("[")[0] for name, quantity in shown.items() if quantity.stderr}
+    if not fitted >= {"gamma_d", "eta"} or UNSEEN in shown:
+        return None
+    remedy = "" if other is None else " T2 from a Ramsey experiment separates them: --model.known.t2 '[VALUE, ERROR]'"
+    return f"Nothing fixes gamma_phi, so gamma_d is all the dephasing, and eta is a lower bound.{remedy}"
+
+
+def _of_relaxation(hypothesis: Hypothesis, findings: Findings) -> str | None:
+    if any(set(known.weights) <= set(RELAXATION) for known in hypothesis.known):
+        return None
+    share, gains = (findings.budget or {}).get("relaxation", {}), []
+    for name, quantity in findings.parameters.items():
+        if name in share and name not in hypothesis.model.groups.get("spam", ()) and name not in RELAXATION:
+            total = quantity.total_error or 0.0
+            without = math.sqrt(max(total**2 - share[name] ** 2, 0))
+            if without < (1 - WORTH_SAYING) * total:
+                gains.append(f"{name} from {total:.2g} to {without:.2g}")
+    if not gains:
+        return None
+    return f"A known T1 would cut the total error of {', '.join(gains)}: --model.known.t1 '[VALUE, ERROR]'"

@@ -1,0 +1,1 @@
+"""The climb to the optimum, and the selection of terms."""

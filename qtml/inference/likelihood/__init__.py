@@ -1,0 +1,1 @@
+"""The likelihood of shots under a hypothesis, with each shot's score."""

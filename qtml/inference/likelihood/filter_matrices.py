@@ -1,0 +1,130 @@
+"""From a hypothesis's numbers to what a sweep needs of the device: its matrices and both ends of the record."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from qtml.inference.likelihood.hypothesis import DELAY, Hypothesis
+from qtml.inference.terms.apparatus import ENDS, SHARPNESS, indices_of, kind_of, number
+from qtml.kernels.series import differentiable_maps
+from qtml.physics.ends import loss_generator, turn_generator, z_operators
+from qtml.physics.expansion import exact_maps
+from qtml.physics.reduction import LARGE_SIDE
+from qtml.physics.space import Space
+from qtml.physics.strong import strong_maps
+from qtml.physics.system import System, steady_state
+
+
+class Ingredients(NamedTuple):
+    """With a leading dimension for the values tried.
+
+    The record lags the qubit by the delay δ, so the filter's state is that of δ earlier: it starts from exp(−Gδ)v,
+    and what is read from it goes through exp(Gδ).
+
+    Attributes:
+        maps: (points, terms, D, D).
+        initial: (points, preparations + 1, D). The last is the steady state.
+        effects: (points, rebin × (readouts + 1), D): one set for each number of samples after the last whole bin.
+            The last of a set is the trace, for shots with no readout.
+        advance: exp(Gδ), (points, D, D).
+        substeps: The master equation's step over 0 … rebin − 1 samples, (points, rebin, D, D).
+    """
+
+    maps: Tensor
+    initial: Tensor
+    effects: Tensor
+    advance: Tensor
+    substeps: Tensor
+
+
+def end_names(hypothesis: Hypothesis) -> list[str]:
+    """The numbers, beside the model's, that `ingredients` depends on."""
+    return [DELAY, *hypothesis.apparatus.names(*ENDS, "sharpness")]
+
+
+def filter_maps(hypothesis: Hypothesis, system: System, sharpness: Tensor | None = None) -> Tensor:
+    """The filter's matrices for a system with one leading dimension, (points, terms, D, D). Differentiable."""
+    dt = hypothesis.dt
+    generator, couplings = system.lindbladian * dt, [system.measurement * dt**0.5]
+    if hypothesis.drive_range is not None:
+        generator = generator + ((hypothesis.drive_range[0] - 1)[:, None, None] * system.control).sum(1) * dt
+        couplings.append(system.control * dt)
+    if hypothesis.expansion.onset:
+        couplings.append(system.dephasing.unsqueeze(1) * dt)
+    matrices = torch.cat([generator.unsqueeze(1), *couplings], dim=1)
+    if hypothesis.scheme == "milstein":
+        return matrices
+    if matrices.requires_grad and not hypothesis.expansion.nodes and matrices.shape[-1] <= LARGE_SIDE:
+        return differentiable_maps(hypothesis.expansion, matrices)
+    if len(matrices) == 1 and matrices.shape[-1] > LARGE_SIDE:  # The sweep rounds them to float32 anyway.
+        return exact_maps(hypothesis.expansion, matrices[:, 0].float(), matrices[:, 1:].float()).double()
+    distinct, index = _distinct(matrices)
+    task = hypothesis.expansion, distinct[:, 0], distinct[:, 1:]
+    if not hypothesis.expansion.nodes:
+        return exact_maps(*task)[index]
+    if SHARPNESS not in hypothesis.apparatus.numbers:
+        return strong_maps(*task)[index]
+    share = hypothesis.apparatus.numbers[SHARPNESS] if sharpness is None else sharpness.unsqueeze(-1)
+    return (1 - share) * strong_maps(*task)[index] + share * strong_maps(*task, sharp=True)[index]
+
+
+def ingredients(hypothesis: Hypothesis, values: Tensor, ends: Tensor | None = None) -> Ingredients:
+    """Differentiable.
+
+    Args:
+        values: The model's parameters, (points, parameters).
+        ends: The numbers of `end_names`, (points, those); by default the hypothesis's own.
+    """
+    names, calibration = end_names(hypothesis), hypothesis.calibration
+    if ends is None:
+        ends = torch.from_numpy(hypothesis.vector(names)).expand(len(values), -1)
+    numbers = dict(zip(names, ends.T[..., None, None], strict=True))
+    distinct, index = _distinct(values)
+    system = hypothesis.system(distinct).member(index)
+
+    def evolution(time: Tensor | float) -> Tensor:
+        return _exponential(system.lindbladian * time)
+
+    delay, lead, tail = numbers[DELAY], numbers.get(number("lead"), 0.0), numbers.get(number("tail"), 0.0)
+    before = evolution(calibration.dead_time + lead - delay) @ _kick(hypothesis, system, numbers, "start")
+    after = _kick(hypothesis, system, numbers, "end") @ evolution(delay + tail)
+    substeps = torch.stack([evolution(hypothesis.dt * n / calibration.rebin) for n in range(calibration.rebin)], dim=1)
+    effects = torch.cat([system.effects @ after, substeps[:, 0, :1]], dim=1)
+    effects = (effects.unsqueeze(1) @ substeps).flatten(1, 2)
+    advance = evolution(hypothesis.timing.delay)
+    initial = torch.cat([system.initial @ before.mT, steady_state(system, hypothesis.rate).unsqueeze(1)], dim=1)
+    return Ingredients(filter_maps(hypothesis, system, numbers.get(SHARPNESS)), initial, effects, advance, substeps)
+
+
+def _kick(hypothesis: Hypothesis, system: System, numbers: Mapping[str, Tensor], end: str) -> Tensor:
+    """The turn, the loss of coherence and the idle wait at the `start` or the `end`, (points, D, D)."""
+    makers: dict[str | None, Callable[[Space, Tensor], Tensor]] = {
+        f"{end}_turn": turn_generator,
+        f"{end}_loss": loss_generator,
+    }
+    generator = torch.zeros_like(system.lindbladian)
+    for name, size in numbers.items():
+        if kind_of(name) in makers:
+            (qubit,) = indices_of(name)
+            z = z_operators(hypothesis.model)[qubit]
+            generator = generator + size * makers[kind_of(name)](hypothesis.labels.space, z)
+        elif kind_of(name) == "idle" and end == "end":
+            generator = generator + size * system.relaxation
+    return _exponential(generator)
+
+
+def _exponential(generators: Tensor) -> Tensor:
+    distinct, index = _distinct(generators)
+    return torch.linalg.matrix_exp(distinct.contiguous())[index]
+
+
+def _distinct(points: Tensor) -> tuple[Tensor, Tensor]:
+    """The first point and those that differ from it, and where each point is among these.
+
+    Most numbers leave most of the work as it is. Under autograd, equal values still need their own gradients.
+    """
+    kept = (points != points[:1]).flatten(1).any(1) | points.requires_grad
+    kept[0] = True
+    return points[kept], (kept.cumsum(0) - 1) * kept

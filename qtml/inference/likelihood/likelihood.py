@@ -1,0 +1,207 @@
+"""The likelihood of shots under a hypothesis, with each shot's score."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from qtml.errors import QtmlError
+from qtml.inference.likelihood.conditions import by_condition, gathered, local_names, rows_by_condition
+from qtml.inference.likelihood.filter_pass import Scored, Sweeper, Target, unobserving
+from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.live import LONGEST_SWEPT, long_states
+from qtml.inference.likelihood.marginalize import Averager
+from qtml.inference.likelihood.states import filtered_states, observables_of
+from qtml.inference.terms.apparatus import DRIFTS, indices_of, kind_of, number, scattered_parameter
+from qtml.inference.terms.shapes import drift_shapes
+from qtml.labels import STEADY
+from qtml.physics.models.swept import SweptModel
+from qtml.physics.sweep import outcome_probability
+from qtml.shots.batch import Batch, batches
+from qtml.shots.shots import Shots
+
+Array = NDArray[np.float64]
+
+
+class Totals(NamedTuple):
+    """Sums over shots.
+
+    Attributes:
+        information: Fisher's, as the scatter of the shots' scores about their mean.
+    """
+
+    shots: float
+    log_likelihood: float
+    score: Array
+    information: Array
+
+    @classmethod
+    def unpack(cls, packed: Tensor) -> "Totals":
+        """From Σ r rᵀ, where r = (1, log-likelihood, score) for each shot. That adds up across batches and ranks."""
+        gram = packed.cpu().numpy()
+        shots, score = float(gram[0, 0]), gram[0, 2:]
+        return cls(shots, float(gram[0, 1]), score, gram[2:, 2:] - np.outer(score, score) / (shots + 1))
+
+    def of(self, columns: Sequence[int]) -> "Totals":
+        """For some of the numbers alone."""
+        return self._replace(score=self.score[list(columns)], information=self.information[np.ix_(columns, columns)])
+
+    def with_known(self, hypothesis: Hypothesis, names: Sequence[str]) -> "Totals":
+        """With the terms of the values that were measured elsewhere."""
+        log_likelihood, score, information = self[1:]
+        for known in hypothesis.known:
+            slope = np.array([known.weights.get(name, 0.0) for name in names]) / known.stderr
+            pull = known.pull(hypothesis.model)
+            log_likelihood, score = log_likelihood - pull**2 / 2, score - pull * slope
+            information = information + np.outer(slope, slope)
+        return Totals(self.shots, log_likelihood, score, information)
+
+
+class Outcome(NamedTuple):
+    """What a hypothesis says of each shot.
+
+    Attributes:
+        probability: Of the observed outcome; 1 for a shot with no readout, (shots,).
+        record: log p(record), as a density of the recorded samples, (shots,).
+        rejected: How many bins were wild, (shots,).
+        final: The filter's last state, (shots, D).
+    """
+
+    probability: Tensor
+    record: Tensor
+    rejected: Tensor
+    final: Tensor
+
+
+class Likelihood:
+    """Takes batches as they were recorded, and gives scores for the numbers in `free`.
+
+    It averages over what is random in a shot, and takes the record's leading bins as given: see `unscored`. That of a
+    sweep hands each condition's shots to a likelihood of their own.
+    """
+
+    def __init__(self, hypothesis: Hypothesis, free: Sequence[str] = ()) -> None:
+        self.hypothesis, self.free = hypothesis, list(free)
+        self._conditions: dict[int, tuple[Likelihood, dict[int, str]]] = {}
+        self.is_swept = isinstance(hypothesis.model, SweptModel)
+        if self.is_swept:
+            return
+        # A drift's score is that of a constant change, times the shape. A scatter's needs that of its parameter.
+        swept = [number(str(kind_of(n)), 0, indices_of(n)[1]) if kind_of(n) in DRIFTS else n for n in free]
+        scattered = [scattered_parameter(name) for name in free if kind_of(name) == "scatter"]
+        self.sweeper = Sweeper(hypothesis, list(dict.fromkeys(swept + scattered)))
+        self._averager = Averager(self.sweeper)
+        self._rows = [self.sweeper.free.index(name) for name in swept]
+        self._drifts = {i: indices_of(name)[0] for i, name in enumerate(free) if kind_of(name) in DRIFTS}
+
+    def parts(self, batch: Batch) -> Iterator["Part"]:
+        """Of a sweep: each condition's likelihood, with its shots."""
+        model = self.hypothesis.model
+        assert isinstance(model, SweptModel)
+        for condition, rows in rows_by_condition(model, batch.shots) if len(batch) else [(0, batch.index)]:
+            if condition not in self._conditions:
+                names = local_names(model, condition, self.free)
+                own = Likelihood(self.hypothesis.at(condition), list(dict.fromkeys(names.values())))
+                self._conditions[condition] = own, names
+            yield Part(*self._conditions[condition], rows, batch.select(rows))
+
+    def over_time(self, batch: Batch, find: Callable[["Likelihood", Batch], Tensor]) -> Tensor:
+        """What `find` gives for each shot and time, under each shot's own condition."""
+        if not self.is_swept:
+            return find(self, batch)
+        return gathered([(part.rows, find(part.likelihood, part.batch)) for part in self.parts(batch)], held=True)
+
+    def unscored(self, batch: Batch) -> Tensor:
+        """How many leading bins of each shot are taken as given. For a piece of a record, those of the piece before."""
+        calibration, labels = self.hypothesis.calibration, batch.shots.preparations
+        overlaps = [batch.shots.overlap // calibration.rebin * (label == STEADY) for label in labels]
+        return batch.length.new_tensor(overlaps)[batch.preparation].clamp(min=calibration.unscored)
+
+    def _run(self, batch: Batch, target: Target, scores: bool) -> Scored:
+        whole = self._averager.run(batch, target, scores)
+        if not (self.hypothesis.calibration.unscored or batch.shots.overlap) or target == "outcome":
+            return whole
+        given = self._averager.run(replace(batch, length=batch.length.minimum(self.unscored(batch))), "record", scores)
+        return Scored(
+            whole.log - given.log, whole.values.sub_(given.values) if scores else whole.values, whole.rejected
+        )
+
+    def evaluate(self, batch: Batch, every_bin: bool = False) -> Outcome:
+        """Filter a batch. The results come back on the CPU. With `every_bin`, no observed bin is taken as given."""
+        if self.is_swept:
+            found = [(part.rows, part.likelihood.evaluate(part.batch, every_bin)) for part in self.parts(batch)]
+            return Outcome(*(gathered([(rows, each[i]) for rows, each in found]) for i in range(len(Outcome._fields))))
+        prepared = self.hypothesis.prepared(batch)
+        record, final, rejected = (self._averager.run if every_bin else self._run)(prepared, "record", scores=False)
+        effect = self.sweeper.effects.index_select(0, self.sweeper.rows(prepared)[1].cpu())
+        return Outcome(outcome_probability(effect, final.T).clamp(max=1), record, rejected, final.T)
+
+    def states(self, batch: Batch) -> Tensor:
+        """The filter's own states v after each sample, (shots, samples + 1, D)."""
+        filtered = long_states if batch.longest > LONGEST_SWEPT else filtered_states
+        return self.over_time(batch, lambda own, part: filtered(own.sweeper, part))
+
+    def trajectories(self, batch: Batch) -> Tensor:
+        """What those states stand for, (shots, samples + 1, observables)."""
+        return self.over_time(batch, lambda own, part: observables_of(own.sweeper, own.states(part)))
+
+    def scores(self, batch: Batch, target: Target) -> Tensor:
+        """For each shot: 1, its log-likelihood, and its score for each free number. (shots, 2 + free), float64."""
+        if self.is_swept:
+            table = torch.zeros(len(batch), 2 + len(self.free), dtype=torch.float64, device="cpu")
+            for own, names, shots, part in self.parts(batch):
+                columns = [0, 1, *(2 + own.free.index(name) for name in names.values())]
+                table[torch.from_numpy(shots)[:, None], [0, 1, *(2 + i for i in names)]] = own.scores(part, target)[
+                    :, columns
+                ]
+            return table
+        log, scores, _ = self._run(self.hypothesis.prepared(batch), target, scores=bool(self.free))
+        rows = log.new_empty(2 + len(self.free), len(batch))
+        rows[0], rows[1] = 1, log
+        torch.index_select(scores, 0, torch.tensor(self._rows, dtype=torch.long, device="cpu"), out=rows[2:])
+        if self._drifts:
+            position, ks = self.hypothesis.apparatus.position(batch.shots), sorted(set(self._drifts.values()))
+            assert position is not None, "A drift is fitted only to the data set that it belongs to."
+            shapes = dict(zip(ks, torch.from_numpy(drift_shapes(ks, position)), strict=True))
+            for i, k in self._drifts.items():
+                rows[2 + i] *= shapes[k]
+        return rows.T
+
+    def packed_totals(self, batch: Batch, target: Target) -> Tensor:
+        """What `Totals.unpack` takes."""
+        rows = self.scores(batch, target)
+        return rows.T @ rows
+
+    def totals(self, batches: Iterable[Batch], target: Target) -> Totals:
+        """Of the shots alone, without what is `known`."""
+        return Totals.unpack(torch.stack([self.packed_totals(batch, target) for batch in batches]).sum(0))
+
+
+class Part(NamedTuple):
+    """One condition: its likelihood, its names for the sweep's free numbers by their place, and its shots."""
+
+    likelihood: Likelihood
+    names: dict[int, str]
+    rows: NDArray[np.int64]
+    batch: Batch
+
+
+def master_equation_probability(hypothesis: Hypothesis, shots: Shots) -> Array:
+    """The probability of each observed outcome when the record is ignored."""
+    probability = np.empty(len(shots))
+    for own, parts in by_condition(hypothesis, list(batches(shots))):
+        sweeper = unobserving(own)
+        for batch in parts:
+            probability[batch.index] = sweeper.run(own.prepared(batch), "outcome", scores=False).log.exp().numpy()
+    return probability
+
+
+def require_readout(target: str, has_readout: bool) -> None:
+    if target not in ("outcome", "record", "joint"):
+        raise QtmlError(f"`objective` is {target!r}. Choose outcome, record or joint.")
+    if target == "outcome" and not has_readout:
+        raise QtmlError("The shots have no final readout, which `objective: outcome` needs. Use `objective: record`.")

@@ -1,0 +1,94 @@
+"""The filter's state at every time, each from the samples before it alone."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from qtml.inference.likelihood.filter_pass import Sweeper, groups
+from qtml.inference.terms.apparatus import number
+from qtml.kernels.sweep import sweep
+from qtml.physics.sweep import Filter, Records, Whitening, strength_of, whiten, whitened
+from qtml.shots.batch import Batch
+
+
+def join_states(parts: Sequence[Tensor]) -> Tensor:
+    """Groups' states as one tensor, the shorter groups held at their last."""
+    if len(parts) == 1:
+        return parts[0]
+    time = torch.arange(max(part.shape[1] for part in parts), device=parts[0].device)
+    return torch.cat([part[:, time.clamp(max=part.shape[1] - 1)] for part in parts])
+
+
+def run_states(filter: Filter, records: Records, initial: Tensor) -> Tensor:
+    """(shots, bins + 1, D)."""
+    parts = [sweep(filter, records[g], initial[g], None, True).states for g in groups(filter, records, initial)]
+    return join_states([part for part in parts if part is not None])
+
+
+def predicted_signal(filter: Filter, states: Tensor) -> Tensor:
+    """The mean of u that each state but the last predicts for its next bin, (shots, bins, channels)."""
+    filter = filter.moments or filter
+    channels, expansion = filter.expansion.channels, filter.expansion
+    linear = list(range(1, 1 + channels)) if filter.scheme == "milstein" else expansion.linear
+    signal = states[:, :-1] @ filter.maps[linear, 0].T.to(states)
+    strength = strength_of(filter, signal)
+    return signal if strength is None else signal * strength.unsqueeze(-1)
+
+
+def filter_inputs(sweeper: Sweeper, batch: Batch) -> tuple[Filter, Records]:
+    """What to filter for a prepared batch.
+
+    If each shot has an offset of its own, a first pass estimates it as the shot goes on, from the innovations so far.
+    """
+    filter, numbers = sweeper.filter, sweeper.hypothesis.apparatus.numbers
+    channels = filter.expansion.channels
+    variances = [numbers.get(number("shot_offset", c), 0.0) for c in range(channels)]
+    if not any(variances) or not batch.longest:
+        return filter, batch.records
+    states = run_states(filter, batch.records, sweeper.ends(batch, "record")[0])
+    centred, u, observed, _ = whitened(filter, batch.records, states)
+    seen, prior = observed.unsqueeze(-1), u.new_tensor(variances)
+
+    def before(terms: Tensor) -> Tensor:
+        return pad(terms, (0, 0, 1, -1)).cumsum(1)
+
+    width = prior / (1 + prior * before(seen.to(u)))
+    offset = width * before((u - predicted_signal(filter, states)) * seen)
+    corrected = (whiten(centred, filter.whitening.taps.to(u)) - offset) / (1 + width).sqrt()
+    start = torch.arange(len(batch), device=u.device) * u.shape[1]
+    records = Records(corrected.flatten(0, 1), start, batch.length, batch.waveforms, batch.waveform)
+    white = Whitening(torch.eye(channels)[None], torch.zeros(channels), filter.whitening.skip)
+    return replace(filter, whitening=white), records
+
+
+def filtered_states(sweeper: Sweeper, batch: Batch) -> Tensor:
+    """After each sample of a batch as it was recorded, (shots, samples + 1, D)."""
+    prepared = sweeper.hypothesis.prepared(batch)
+    states = run_states(*filter_inputs(sweeper, prepared), sweeper.ends(prepared, "record")[0])
+    return within_bins(states, sweeper.substeps, batch.longest)
+
+
+def within_bins(states: Tensor, substeps: Tensor, samples: int) -> Tensor:
+    """From each bin's start to each sample's. Until a bin is whole, the state follows the master equation."""
+    if len(substeps) == 1:
+        return states
+    return torch.einsum("nij,stj->stni", substeps.to(states), states).flatten(1, 2)[:, : samples + 1]
+
+
+def observables_of(sweeper: Sweeper, states: Tensor) -> Tensor:
+    """The trajectories that the filter's states stand for, (shots, times, observables)."""
+    hypothesis, labels = sweeper.hypothesis, sweeper.hypothesis.labels
+    states = states @ sweeper.advance.T.to(states) if hypothesis.calibration.delay.any() else states
+    expectation = labels.expectation.T.to(states)
+    trajectories = states @ expectation
+    if hypothesis.scheme == "exact" and labels.space.is_whole:  # Truncation leaves some just outside the sphere.
+        rows, flat = states.reshape(-1, len(expectation)), trajectories.view(-1, trajectories.shape[-1])
+        squared = reduce(torch.add, rows.square().unbind(1)[1:])  # Torch sums slowly along a short axis.
+        (outside,) = (squared > labels.dimension - 1).nonzero(as_tuple=True)
+        shrink = ((labels.dimension - 1) / squared[outside, None]).sqrt()
+        flat[outside] = torch.lerp(expectation[0], flat[outside], shrink)
+    return trajectories

@@ -1,0 +1,1 @@
+"""From raw shots to a hypothesis in the basin of the right optimum."""

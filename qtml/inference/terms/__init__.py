@@ -1,0 +1,1 @@
+"""The terms of the apparatus: how an experiment departs from the ideal one, whatever its device."""

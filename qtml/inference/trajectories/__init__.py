@@ -1,0 +1,1 @@
+"""What a fitted device model says of single shots: states, jumps and initial levels."""

@@ -1,0 +1,137 @@
+"""The quantum jumps of an undriven qubit: when they most likely happened, and how long it stays in a level."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from qtml.inference.findings import Dwells, Jumps
+from qtml.inference.likelihood.conditions import by_condition
+from qtml.inference.likelihood.filter_pass import Sweeper
+from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.terms.apparatus import SHARPNESS
+from qtml.kernels.viterbi import viterbi_forward, viterbi_path
+from qtml.physics.sweep import Records, features_used, step_inputs, strength_of, whitened
+from qtml.shots.batch import Batch, batches
+from qtml.shots.shots import Shots
+
+Path = NDArray[np.bool_]
+
+POPULATIONS = torch.tensor([[1.0, 0, 0, 1], [1, 0, 0, -1]], dtype=torch.float64)  # v of the ground and excited states.
+STRETCH = 2**16  # Bins whose weights are made at once.
+SAMPLED_BINS = 400_000
+HISTOGRAM_BARS = 16
+
+
+def is_undriven(hypothesis: Hypothesis) -> bool:
+    """Whether it is a qubit whose populations evolve, and are seen, with no regard to its coherence."""
+    if hypothesis.labels.dimension != 2 or hypothesis.scheme != "exact" or hypothesis.waveforms is not None:
+        return False
+    system = hypothesis.system()
+    maps = torch.cat([system.lindbladian[None], system.measurement])
+    return bool(maps[:, ::3, 1:3].abs().max() <= 1e-9 * maps.abs().max() and maps[1:, 0, 3].any())
+
+
+def _weights(sweeper: Sweeper, records: Records, first: int = 0) -> NDArray[np.float32]:
+    """Each bin's weight to end in a level if it began in one, (shots, bins, to, from). The bins start at `first`."""
+    filter = sweeper.filter
+    if first:
+        whitening = filter.whitening._replace(skip=0, mean=None)
+        filter = replace(filter, whitening=whitening, strength=None if filter.strength is None else filter.strength[:0])
+    _, u, observed, _ = whitened(filter, records, torch.zeros(0))
+    features = features_used(filter.expansion, step_inputs(filter, records, u, strength_of(filter, u)), observed.T)
+    maps = (POPULATIONS / 2 @ filter.maps @ POPULATIONS.T).flatten(1).float()
+    return (features @ maps).transpose(0, 1).unflatten(-1, (2, 2)).contiguous().numpy()
+
+
+def _paths(sweeper: Sweeper, batch: Batch) -> Iterator[Path]:
+    """Of a prepared batch on the CPU. A long shot is gone through in stretches, each after the whitening's lags."""
+    priors = (sweeper.ends(batch, "record")[0].double() @ POPULATIONS.T / 2).clamp(min=1e-6).numpy()
+    lags, together = sweeper.hypothesis.calibration.order, max(1, STRETCH // (batch.longest + 1))
+    for top in range(0, len(batch), together):
+        records = batch.records[top : top + together]
+        best, came_from = priors[top : top + together].copy(), np.zeros((len(records), records.longest, 2), bool)
+        for first in range(0, records.longest, STRETCH):
+            early = min(first, lags)
+            length = (records.length - first).clamp(0, STRETCH)
+            stretch = replace(records, start=records.start + first - early, length=length + early)
+            for i, weights in enumerate(_weights(sweeper, stretch, first)):
+                viterbi_forward(weights[early : early + length[i]], best[i], came_from[i, first:])
+        yield from (viterbi_path(best[i], came_from[i, :length]) for i, length in enumerate(records.length))
+
+
+def likeliest_paths(hypothesis: Hypothesis, shots: Shots) -> list[Path]:
+    """For each shot: whether the qubit was excited before the first bin and after each."""
+    found: dict[int, Path] = {}
+    for own, parts in by_condition(hypothesis, list(batches(shots))):
+        sweeper = Sweeper(own)
+        for batch in parts:
+            found.update(zip(batch.index.tolist(), _paths(sweeper, own.prepared(batch)), strict=True))
+    return [found[i] for i in range(len(shots))]
+
+
+def jump_table(hypothesis: Hypothesis, shots: Shots) -> NDArray[np.void]:
+    """Each jump's `shot`, its `time` in µs, and whether it ends in the `excited` state."""
+    # A jump is put in the middle of its bin, unless the samples show only the instants at which the bins start.
+    within = (1 + hypothesis.apparatus.numbers.get(SHARPNESS, 0.0)) / 2
+    paths = likeliest_paths(hypothesis, shots)
+    bins = [np.flatnonzero(path[1:] != path[:-1]) for path in paths]
+    table = np.zeros(sum(map(len, bins)), [("shot", np.int64), ("time", np.float64), ("excited", bool)])
+    if len(table):
+        table["shot"] = np.repeat(np.arange(len(paths)), list(map(len, bins)))
+        table["time"] = (np.concatenate(bins) + within) * hypothesis.dt - hypothesis.timing.delay
+        table["excited"] = np.concatenate([path[1:][at] for path, at in zip(paths, bins, strict=True)])
+    return table
+
+
+def _stays(paths: list[Path]) -> dict[str, NDArray[np.int64]]:
+    """In bins, of the stays that begin and end within a record."""
+    jumps = [np.flatnonzero(path[1:] != path[:-1]) for path in paths]
+    bins = np.concatenate([np.diff(at) for at in jumps])
+    excited = np.concatenate([path[at[:-1] + 1] for path, at in zip(paths, jumps, strict=True)])
+    return {"ground": bins[~excited], "excited": bins[excited]}
+
+
+def _simulated_like(hypothesis: Hypothesis, shots: Shots) -> tuple[Hypothesis, Shots]:
+    """Increments of a telegraph signal with the model's rates, and the hypothesis that is true of them."""
+    system, sweeper, random = hypothesis.system(), Sweeper(hypothesis), np.random.default_rng(0)
+    leaving = -(POPULATIONS / 2 @ system.lindbladian @ POPULATIONS.T).diagonal().numpy() * hypothesis.dt
+    levels = (system.measurement[:, 0] @ POPULATIONS.T).T.numpy() * hypothesis.dt**0.5
+    rows = hypothesis.labels.preparation_rows(shots.preparations, torch.from_numpy(shots.preparation_index).long())
+    excited = random.random(len(shots)) < (1 - sweeper.initial[rows, 3].numpy()) / 2
+    length, shares = shots.length // hypothesis.calibration.rebin, []
+    for state, bins in zip(excited.astype(int), length, strict=True):
+        states = (state + np.arange(int(3 * leaving.min() * bins) + 12)) % 2
+        stays = (random.exponential(size=len(states)) / leaving[states].clip(1e-12)).clip(max=bins + 1)
+        edges, spent = np.r_[0, stays.cumsum()], np.r_[0, (stays * states).cumsum()]
+        shares.append(np.diff(np.interp(np.arange(bins + 1), edges, spent)))
+    share = np.concatenate(shares)[:, None]
+    u = levels[0] + share * (levels[1] - levels[0]) + random.normal(size=(len(share), shots.channels))
+    samples = (u * hypothesis.dt**0.5).astype(np.float32)
+    like = replace(
+        shots, samples=samples, start=length.cumsum() - length, length=length, dt=hypothesis.dt, calibrated=True
+    )
+    ideal = replace(hypothesis, apparatus=hypothesis.apparatus.without(hypothesis.apparatus.numbers))
+    return ideal.for_shots(like), like
+
+
+def describe_jumps(hypothesis: Hypothesis, shots: Shots) -> Jumps | None:
+    """Short stays are missed, which joins others. So the model's counts are found the same way, in its own records."""
+    shots = shots.spread(2000)
+    ends = shots.length.cumsum()
+    shots = replace(
+        shots, length=(SAMPLED_BINS * hypothesis.calibration.rebin - ends + shots.length).clip(0, shots.length)
+    )
+    shots = shots[shots.length > 0]
+    paths = likeliest_paths(hypothesis, shots) if len(shots) else []
+    if not (count := sum(int((path[1:] != path[:-1]).sum()) for path in paths)):
+        return None
+    found, expected, dwells = _stays(paths), _stays(likeliest_paths(*_simulated_like(hypothesis, shots))), {}
+    for level, stays in found.items():
+        if len(stays) >= 10:
+            edges = np.unique(np.linspace(0, np.quantile(stays, 0.99), HISTOGRAM_BARS + 1).round()) + 0.5
+            counts = (np.histogram(each, edges)[0].tolist() for each in (stays, expected[level]))
+            dwells[level] = Dwells((edges * hypothesis.dt).tolist(), *counts)
+    return Jumps(count, float(shots.length.sum() * shots.dt), dwells)

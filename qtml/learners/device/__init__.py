@@ -1,0 +1,1 @@
+"""The learners that fit a device model."""

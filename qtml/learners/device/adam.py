@@ -1,0 +1,73 @@
+"""The members of an SDELearner as weights, which Adam or any other of torch's optimizers moves."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qtml.errors import QtmlError
+from qtml.inference.likelihood.differentiable import Differentiable
+from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.terms.apparatus import RANDOM
+from qtml.learners.base import Learner
+from qtml.learners.device.ensemble import Ensemble
+from qtml.shots.batch import STATE_BINS, Batch, batches
+from qtml.shots.shots import Shots
+
+
+class AdamEnsemble(Ensemble):
+    """The free numbers are the rows of the learner's parameter `values`; `members` holds all the rest."""
+
+    by_gradients = True
+    extends = "apparatus"  # The model's free parameters are weights, whose number is set.
+
+    def _values(self) -> Tensor:
+        return self.learner.get_parameter("values")[:, : len(self.free)]
+
+    def begin(self, members: list[Hypothesis], free: list[str]) -> None:
+        super().begin(members, free)
+        self._differentiable: Differentiable | None = None
+        if members:
+            self._values().data.copy_(torch.from_numpy(np.array([m.vector(free) for m in members])).float())
+
+    def hypothesis(self, member: int) -> Hypothesis:
+        low, high, _ = self.members[member].limits(self.free)
+        values = self._values()[member].detach().cpu().double().numpy()
+        if not np.isfinite(values).all():
+            raise QtmlError("The fit diverged: its parameters are not finite. Lower `learning_rate`.")
+        return self.members[member].with_vector(self.free, values.clip(low, high))
+
+    def differentiable(self, shots: Shots) -> tuple[Differentiable, Tensor]:
+        """The filter for autograd, and the values, put just inside their bounds, where a root has a finite slope."""
+        if self._differentiable is None:
+            members = [self.hypothesis_for(shots, i) for i in range(self.size)]
+            self._differentiable = Differentiable(max(members, key=lambda m: len(m.expansion.powers)), self.free)
+            self._bounds = torch.from_numpy(members[0].limits(self.free)[:2]).float().to(self.learner.device)
+        (low, high), values = self._bounds, self._values()
+        values.data.clamp_(low + 1e-6, high - 1e-6)
+        return self._differentiable, values
+
+    def loss(self, batch: Batch) -> Tensor:
+        """−log likelihood for each shot, averaged over the members."""
+        differentiable, values = self.differentiable(batch.shots)
+        return -differentiable.log_likelihood(values, batch, self.objective).mean() / len(batch)
+
+    @torch.no_grad()
+    def log_likelihoods(self, shots: Shots) -> Tensor:
+        """In a shared sweep where that is exact: it lacks the record's constants, and averages over nothing."""
+        if self.objective != "outcome" or self.members[0].apparatus.names(*RANDOM):
+            return super().log_likelihoods(shots)
+        totals = torch.zeros(self.size, dtype=torch.float64, device="cpu")
+        for batch in batches(shots, self.learner.device, STATE_BINS):
+            differentiable, values = self.differentiable(batch.shots)
+            totals += differentiable.log_likelihood(values, batch, "outcome").cpu()
+        return totals
+
+    def configure_optimizers(self) -> Any:
+        return Learner.configure_optimizers(self.learner)
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
+        if batch_idx == 0:  # The filter is made anew for each epoch, so that its order suits the values.
+            self._differentiable = None
+        return Learner.training_step(self.learner, batch, batch_idx)
