@@ -15,7 +15,7 @@ from qtml.runs.evaluation import read_evaluation
 from qtml.runs.folder import EVALUATION
 from qtml.runs.results import TOO_GOOD
 from qtml.runs.run import Run
-from qtml.runs.wording import CLEAR
+from qtml.runs.verdict import CLEAR
 from qtml.tables import Table, html_table, printable, text_table, with_error
 
 SMOOTHS = "smooths, so its states use later bins"

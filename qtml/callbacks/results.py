@@ -24,7 +24,7 @@ from qtml.recipe import class_name
 from qtml.runs.evaluation import HeldOut, write_evaluation
 from qtml.runs.folder import EVALUATION, RESULTS
 from qtml.runs.results import TOO_GOOD, Data, Mean, Results, Training, as_json, write_results
-from qtml.runs.wording import verdict
+from qtml.runs.verdict import verdict
 from qtml.shots.shots import Shots
 
 DIVERGED = 3 * math.log(2)  # A cross entropy far worse than guessing.
