@@ -4,16 +4,14 @@ import logging
 import warnings
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import yaml
-from jsonargparse import _typehints
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 import qtml
 from qtml.callbacks.early_stopping import EarlyStopping
-from qtml.cli.parsing import Parser
+from qtml.cli.parsing import YAML_WITH_CALLBACKS, Parser
 from qtml.cli.stored_config import stored_config
 from qtml.datamodules.base import ShotsDataModule
 from qtml.errors import QtmlError
@@ -37,16 +35,6 @@ LIMITS = ("limit_train_batches", "limit_val_batches", "limit_test_batches", "lim
 
 class _Parser(Parser, LightningArgumentParser):
     """Lightning's parser, with qtml's errors."""
-
-    def parse_args(self, *arguments: Any, **options: Any) -> Any:
-        # A bare `EarlyStopping` means Lightning's. Beside qtml's, jsonargparse would find that name ambiguous.
-        resolve = _typehints.resolve_class_path_by_name
-
-        def lightnings_first(kind: Any, name: str) -> str:
-            return f"lightning.pytorch.callbacks.{name}" if name == "EarlyStopping" else resolve(kind, name)
-
-        with patch.object(_typehints, "resolve_class_path_by_name", lightnings_first):
-            return super().parse_args(*arguments, **options)
 
 
 class _CLI(LightningCLI):
@@ -85,7 +73,8 @@ class _CLI(LightningCLI):
         return ["--config", config] if config else []
 
     def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
-        parser = _Parser(prog=f"{self.program} {self.command}", dump_header=[f"qtml {qtml.__version__}"])
+        header = [f"qtml {qtml.__version__}"]
+        parser = _Parser(prog=f"{self.program} {self.command}", dump_header=header, parser_mode=YAML_WITH_CALLBACKS)
         parser.add_argument("-c", "--config", action="config", help="A YAML file. Later ones layer over earlier ones.")
         return parser
 

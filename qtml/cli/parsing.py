@@ -8,12 +8,44 @@ from typing import Any, NoReturn
 from unittest.mock import patch
 
 import jsonargparse
+import yaml
 from jsonargparse.typing import Path as ConfigPath
 
 from qtml.errors import QtmlError
 from qtml.readers.encoding import read_settings
 
+YAML_WITH_CALLBACKS = "qtml"  # The `parser_mode` of commands that take a Trainer's options.
+# A bare `EarlyStopping` means Lightning's. Beside qtml's, jsonargparse would find that name ambiguous.
+_FULL_NAMES = {"EarlyStopping": "lightning.pytorch.callbacks.EarlyStopping"}
+
 _read_stream = ConfigPath.read_text
+
+
+def _with_full_names(node: Any, key: str = "callbacks") -> Any:
+    """A loaded config or value, in which each callback of an ambiguous name has its full class path."""
+    if isinstance(node, dict):
+        return {name: _with_full_names(value, str(name)) for name, value in node.items()}
+    if isinstance(node, list):
+        return [_with_full_names(item, key) for item in node]
+    if isinstance(node, str) and re.search(r"(\bcallbacks(\+|\.help)?|\bclass_path)$", key):
+        return _FULL_NAMES.get(node, node)
+    return node
+
+
+def _load_yaml(text: str) -> Any:
+    return _with_full_names(jsonargparse.get_loader("yaml")(text))
+
+
+jsonargparse.set_loader(YAML_WITH_CALLBACKS, _load_yaml, exceptions=(yaml.YAMLError,))
+
+
+def _with_full_names_in_options(arguments: list[str]) -> list[str]:
+    """The same for a name that stands alone on the command line, where jsonargparse ignores what a loader gives."""
+    words = []
+    for before, word in zip(["", *arguments], arguments, strict=False):
+        option, equals, value = word.rpartition("=")
+        words.append(option + equals + _with_full_names(value, option or before))
+    return words
 
 
 def _read_config(path: ConfigPath) -> str:
@@ -71,8 +103,10 @@ class Parser(jsonargparse.ArgumentParser):
 
     def parse_args(self, args: Any = None, *arguments: Any, **options: Any) -> Any:
         # jsonargparse reads configs, and the files that they name, in the system's code page, and has no option for it.
+        # pyproject.toml bounds it at the last version in which the tests saw this patch act.
         with patch.object(ConfigPath, "read_text", _read_config):
-            return super().parse_args(args and _with_nested_nulls(args), *arguments, **options)
+            args = args and _with_full_names_in_options(_with_nested_nulls(args))
+            return super().parse_args(args, *arguments, **options)
 
 
 def add_experiment_arguments(parser: Any) -> None:

@@ -36,7 +36,7 @@ def test_a_lean_kernel_has_no_memory_management():
         runtime.lean_kernel(tail)(np.zeros(3))
 
 
-@pytest.mark.parametrize("library", ["numba", "llvmlite"])
+@pytest.mark.parametrize("library", ["numba", "llvmlite", "jsonargparse"])
 def test_the_next_minor_version_is_not_allowed_untested(library, root):
     declared = tomllib.loads((root / "pyproject.toml").read_text(encoding="utf-8"))["project"]["dependencies"]
     (allowed,) = (each.specifier for each in map(Requirement, declared) if each.name == library)
