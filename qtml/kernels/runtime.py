@@ -7,6 +7,8 @@ from typing import Any
 import numba
 from numba.core import event
 
+from qtml.code_cache import remove_stale, source_digest
+
 log = logging.getLogger(__name__)
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -38,12 +40,19 @@ def device_function(function: Callable[..., Any]) -> Any:
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function on first use and cache it on disk: beside the source, or else in the user's cache.
 
-    Numba notices changes to the kernel's own file only. After editing a helper in another, delete `__pycache__`.
+    Numba names the files after the function's qualified name. So that name gets a digest of every source that the
+    function's module imports, which covers the helpers and constants that are compiled in.
     """
+    file = function.__code__.co_filename
+    digest = source_digest(function.__module__, file)
+    function.__qualname__ += f"_{digest}"
     try:
-        return numba.njit(function, cache=True, **_OPTIONS, **options)
+        compiled = numba.njit(function, cache=True, **_OPTIONS, **options)
     except RuntimeError:  # No folder is writable, so compile in every process.
         return numba.njit(function, **_OPTIONS, **options)
+    if compiled is not function and (folder := compiled.stats.cache_path):  # NUMBA_DISABLE_JIT gives the function back.
+        remove_stale(folder, file, digest)
+    return compiled
 
 
 def lean_kernel(function: Callable[..., Any]) -> Any:
