@@ -22,6 +22,7 @@ from qtml.labels import AXES, PREPARATIONS, STEADY
 from qtml.learners.readout import tomography
 from qtml.physics.models.rabi import RabiModel
 from qtml.shots.batch import batches
+from qtml.shots.discrete import holds_bits, is_discrete
 from qtml.shots.pieces import in_pieces
 from qtml.shots.shots import Shots, channel_names
 from qtml.tables import Table, with_error
@@ -53,7 +54,11 @@ def inspect(shots: Shots) -> Inspection:
     found.warnings += map(str, shots.provenance.get("notes", ()))
     _count_settings(shots, found)
     is_qubit = shots.preparations in (PREPARATIONS, (STEADY,)) and shots.axes == AXES and shots.channels <= 2
-    shots = in_pieces(shots)
+    try:
+        shots = in_pieces(shots.without_gaps())
+    except QtmlError as error:
+        found.warnings.append(str(error))
+        return found
     sample = sample_of(shots, QUICK_BINS)
     if sample.length.sum() >= 100:
         _find_clipping(sample, found)
@@ -62,8 +67,10 @@ def inspect(shots: Shots) -> Inspection:
             [name, *(f"{x:+.3f}" for x in column)] for name, column in zip(channel_names(shots), lags.T, strict=True)
         ]
         found.tables.append((["noise autocorrelation", *(f"lag {k + 1}" for k in range(len(lags)))], rows))
-    carrier = _look_at_spectrum(shots, found) if sample.length.sum() >= 100 else None
-    if is_qubit:
+    if discrete := is_discrete(samples := sample.packed_samples()):  # They have no gain, carrier or Gaussian noise.
+        found.tables[0][1].append(["samples", "thresholded bits" if holds_bits(samples) else "counts"])
+    carrier = _look_at_spectrum(shots, found) if sample.length.sum() >= 100 and not discrete else None
+    if is_qubit and not discrete:
         try:
             if carrier is None:
                 _calibrate(shots, sample, found)
@@ -110,6 +117,8 @@ def _count_settings(shots: Shots, found: Inspection) -> None:
 
 def _find_clipping(sample: Shots, found: Inspection) -> None:
     for name, x in zip(channel_names(sample), sample.packed_samples().T, strict=True):
+        if is_discrete(x[:, None]):
+            continue
         levels, counts = np.unique(x, return_counts=True)
         # A tail thins out, so more samples at the last level than at the one before it have been piled up there.
         piled = sum(counts[e] for e, inner in ((0, 1), (-1, -2)) if len(levels) > 3 and counts[e] > counts[inner] + 5)

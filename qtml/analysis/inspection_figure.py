@@ -18,7 +18,8 @@ def inspection_figure(shots: Shots) -> Figure:
         part, style = sample[sample.preparation_index == p], {"color": colour, "label": plain(shots.preparations[p])}
         time = np.arange(part.length.sum()) - np.repeat(packed_start(part.length), part.length)
         for panel, name, x in zip(axes[0], names, part.packed_samples().T, strict=False):
-            panel.plot(*_means(time // width, (time + 0.5) * shots.dt, x), linewidth=1, **style)
+            seen = ~np.isnan(x)
+            panel.plot(*_means(time[seen] // width, (time[seen] + 0.5) * shots.dt, x[seen]), linewidth=1, **style)
             panel.set_ylabel(f"mean {name} (recorded units)")
         for panel, a in zip(axes[-1], axes_read, strict=False):
             read = shots[(shots.preparation_index == p) & (shots.axis_index == a)]

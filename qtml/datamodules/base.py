@@ -119,6 +119,7 @@ class ShotsDataModule(Rebuildable, LightningDataModule):
             raise QtmlError(
                 f"{type(self).__name__}.load_shots returned a {type(shots).__name__}. Pass it to `qtml.load_shots`."
             )
+        shots = shots.without_gaps()
         increments = shots.calibrated and self.detector in (None, Detector())
         self.detector = None if increments else self.detector or Detector()
         self.all = shots if shots.calibrated == increments else replace(shots, calibrated=False)

@@ -1,6 +1,7 @@
 """`Block`: what every reader hands over, a set of named arrays that are read only when and where they are used."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from math import prod
@@ -35,6 +36,11 @@ class View:
         self.shape = tuple(int(sizes[axis]) for axis in self.free)
         self.size = prod(self.shape)
         self.dimensions = tuple(dimensions[axis] for axis in self.free) if len(dimensions) == len(sizes) else ()
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the values as they are read."""
+        return self.box(dict.fromkeys(range(len(self.shape)), slice(0, 1))).dtype
 
     def read(self, axis: int | None = None, rows: slice = slice(None)) -> NDArray[Any]:
         """The values, or only `rows` along `axis`."""
@@ -173,7 +179,7 @@ class Block:
     def _spelling(self, name: str) -> str | None:
         if name in self.arrays:
             return name
-        alike = [known for known in self.arrays if known.casefold() == name.casefold()]
+        alike = [known for known in self.arrays if _folded(known) == _folded(name)]
         if len(alike) > 1:
             raise QtmlError(f"`{name}` could mean `{alike[0]}` or `{alike[1]}`. Name the array exactly in the mapping.")
         return alike[0] if alike else None
@@ -196,6 +202,10 @@ class Block:
         folders = dict.fromkeys([record.rpartition("/")[0], ""])
         names = (f"{folder}/{name}" for folder in folders for name in (key, "axes" if key == "axis" else f"{key}s"))
         return next(filter(None, map(self.find, names)), None)
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
 
 
 def held(value: Any) -> Callable[[], Any]:

@@ -7,39 +7,56 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qtml.errors import QtmlError
-from qtml.readers import padding
+from qtml.labels import LONG_RECORD, STEADY
+from qtml.readers import flat, grid, padding
 from qtml.readers.arrays import Block
 from qtml.readers.carrier import demodulated
-from qtml.readers.conditions import with_conditions
+from qtml.readers.conditions import is_blank, with_conditions
 from qtml.readers.drives import Drives, coarse_drives, find_drive, is_ignored
 from qtml.readers.ledger import Ledger
 from qtml.readers.mapping import ShotMapping, as_mapping, option
 from qtml.readers.records import Records, rebinned
 from qtml.readers.settings import Settings, distinct, real_numbers, renamed
 from qtml.readers.shot_columns import NEEDS_OUTCOME, ShotColumns
-from qtml.readers.timing import bin_width
+from qtml.readers.timing import timing_of
 from qtml.shots.guards import BYTES_A_SHOT
-from qtml.shots.shots import Shots, packed_start
+from qtml.shots.shots import Shots, packed_start, ragged_rows
 
 CHUNK_VALUES = 2_000_000
+
+
+def _reads_outcomes(block: Block, mapping: ShotMapping) -> bool:
+    """Whether the user says how to read the outcomes, which overrules what the layout implies of them."""
+    return bool((mapping.given().keys() - set(block.applied)) & set(NEEDS_OUTCOME))
+
+
+def _keys_for(block: Block, mapping: ShotMapping) -> ShotMapping:
+    """The user's keys over those that the layout implies, but for those that the reader has acted on."""
+    given = {key: value for key, value in mapping.given().items() if key not in block.applied}
+    overruled = NEEDS_OUTCOME if _reads_outcomes(block, mapping) else ()
+    return as_mapping({key: value for key, value in block.implied.items() if key not in overruled} | given)
 
 
 class Assembly:
     """One block under a mapping. Shapes and the bin width are checked at once, values as they are read."""
 
     def __init__(self, block: Block, mapping: ShotMapping) -> None:
-        given = {key: value for key, value in mapping.given().items() if key not in block.applied}
-        overruled = NEEDS_OUTCOME if given.keys() & NEEDS_OUTCOME else ()
-        implied = {key: value for key, value in block.implied.items() if key not in overruled}
-        self.block, self.mapping = block, as_mapping(implied | given)
+        for reshape in (flat.with_time_column, flat.as_shots):
+            block = reshape(block, _keys_for(block, mapping))
+        self.block, self.mapping = block, _keys_for(block, mapping)
         self.records = Records(block, self.mapping)
         time_axis = self.records.order.index("bins")
-        self.dt, self.time_unit = bin_width(block, self.mapping, self.records.views[0], time_axis)
-        self.columns = ShotColumns(block, self.mapping, self.records, self.dt, bool(overruled))
+        self.dt, self.time_unit, self.place = timing_of(block, self.mapping, self.records.views[0], time_axis)
+        self.columns = ShotColumns(block, self.mapping, self.records, self.dt, _reads_outcomes(block, mapping))
         drive, indexed = find_drive(block, self.mapping, self.records, self.dt), "drive_index" in self.columns
         if indexed and not drive and not is_ignored(self.mapping):
             raise block.missing("drive", "drive")
         self.drives = drive and Drives(drive, block, self.records, self.mapping, indexed)
+        if self.place is not None and (drive or self.columns.length_unit or self.mapping.align == "right"):
+            raise QtmlError(
+                "its time axis has gaps, which cannot go with a sampled drive, with durations or with `align`. "
+                "Save the records on an even axis, with NaN for the missing samples."
+            )
 
     def labels(self, key: str) -> set[str]:
         """The different preparations or axes, as the user spells them."""
@@ -75,24 +92,38 @@ class Assembly:
     def _chunk(self, rows: slice, settings: Settings, ledger: Ledger) -> Shots:
         mapping, count = self.mapping, rows.stop - rows.start
         samples, length = self._samples(rows, ledger)
+        if self.place is not None:
+            samples, length = grid.spread(samples, self.place[ragged_rows(0 * length, length)], length)
         keep = np.ones(count, bool)
         if "herald" in self.columns and mapping.herald_range:
             herald = real_numbers(self.columns.read("herald", rows), "herald")
             keep = (mapping.herald_range[0] <= herald) & (herald <= mapping.herald_range[1])
             ledger.dropped["herald"] += int((~keep).sum())
         axis, outcome, faults = self._readout(rows, keep, settings)
-        start = packed_start(length)
+        preparation, preparations = settings.preparation_index(self.columns.read("preparation", rows), mapping)
+        is_long = self.records.is_trace or self.records.bins >= LONG_RECORD
+        is_one_run = is_long and preparations == (STEADY,) and not self.drives
+        keeps_gaps = mapping.nonfinite == "keep" or (mapping.nonfinite == "drop" and is_one_run)
+        start, has_gaps = packed_start(length), np.zeros(count, bool)
         if not np.isfinite(samples).all():
-            bad_rows = np.flatnonzero(~np.isfinite(samples).all(1))
-            owner = np.searchsorted(start + length, bad_rows, side="right")
-            faults["nonfinite"][owner[bad_rows - start[owner] >= mapping.skip]] = True
+            has_gaps, unusable = _mark_gaps(samples, length, mapping)
+            faults["nonfinite"] |= unusable if keeps_gaps else unusable | has_gaps
+        conditions = self.columns.read("condition", rows) if "condition" in self.columns else None
+        if conditions is not None and (blank := is_blank(conditions) & keep).any():
+            if mapping.nonfinite != "drop":
+                raise QtmlError(
+                    f"{self.block.shot(rows.start + int(blank.argmax()))} has no value in "
+                    f"`{self.columns.views['condition'].name}`. Fill it in; or set {option('nonfinite', 'drop')} to "
+                    f"leave such shots out, or {option('condition', 'none')} to pool all the shots."
+                )
+            faults["nonfinite"] |= blank
         waveforms = waveform = None
         if self.drives:
             index = self.columns.read("drive_index", rows) if self.drives.indexed else None
             waveforms, waveform, unsound = self.drives.read(rows, length, index)
             faults["nonfinite"] |= unsound
         for reason, fault in faults.items():
-            if reason == "nonfinite" and mapping.nonfinite == "error" and (fault & keep).any():
+            if reason == "nonfinite" and mapping.nonfinite != "drop" and (fault & keep).any():
                 raise QtmlError(
                     f"{self.block.shot(rows.start + int((fault & keep).argmax()))} has NaN, infinity or a missing "
                     f"value in its record{', its drive' if self.drives else ''} or its outcome. "
@@ -100,12 +131,14 @@ class Assembly:
                 )
             ledger.dropped[reason] += int((fault & keep).sum())
             keep &= ~fault
-        preparation, preparations = settings.preparation_index(self.columns.read("preparation", rows), mapping)
         labels = preparations, settings.axes
         shots = Shots(samples, start, length, self.dt, preparation, axis, outcome, *labels, self.block.calibrated)
-        if "condition" in self.columns:
-            shots = with_conditions(shots, self.columns.read("condition", rows))
-        return coarsened(replace(shots, waveforms=waveforms, waveform=waveform)[keep], mapping, ledger)
+        shots = replace(shots, waveforms=waveforms, waveform=waveform, may_have_gaps=bool(has_gaps[keep].any()))[keep]
+        if shots.may_have_gaps:
+            ledger.note("Some samples are missing. Their bins count as not observed.")
+        if conditions is not None:
+            shots = with_conditions(shots, conditions[keep])
+        return coarsened(shots, mapping, ledger)
 
     def _samples(self, rows: slice, ledger: Ledger) -> tuple[NDArray[np.float32], NDArray[np.int64]]:
         """The bins in use, end to end, and their number in each shot."""
@@ -122,6 +155,9 @@ class Assembly:
             length = padding.length_before_nan(padding.aligned(record, self.mapping))
             if (length < self.records.bins).any():
                 ledger.note("There is no `length`, so NaN or empty values at the edge of a record count as padding.")
+        if self.mapping.nonfinite == "keep":
+            padding.refuse_leading_nan(record, self.mapping, length)
+        padding.refuse_time_as_channel(record, self.records.name)
         if padding.has_blank_shots(record, length, self.mapping):
             ledger.note("Some records are exactly zero throughout. If the acquisition stopped early, remove them.")
         record[padding.ends_in_fill(record, length, self.mapping, self.records.fills)] = np.nan
@@ -148,6 +184,24 @@ class Assembly:
         for reason, fault in found.items():
             faults[reason][read] = fault
         return axis, outcome, faults
+
+
+def _mark_gaps(
+    samples: NDArray[np.float32], length: NDArray[np.int64], mapping: ShotMapping
+) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Make each bin that lacks a channel NaN in all. Gives the shots that have such bins, and those of no use.
+
+    Of no use are a shot that holds infinity, unless `nonfinite` is drop, and one of which nothing was written.
+    """
+    start, rows = packed_start(length), np.flatnonzero(~np.isfinite(samples).all(1))
+    owner = np.searchsorted(start + length, rows, side="right")
+    in_use = rows - start[owner] >= mapping.skip
+    missing = np.bincount(owner[in_use], minlength=len(length))
+    unusable = (missing > 0) & (missing == length - mapping.skip)
+    if mapping.nonfinite != "drop":
+        unusable[owner[in_use & np.isinf(samples[rows]).any(1)]] = True
+    samples[rows] = np.nan
+    return missing > 0, unusable
 
 
 def coarsened(shots: Shots, mapping: ShotMapping, ledger: Ledger) -> Shots:

@@ -19,12 +19,13 @@ _SURE, _LIKELY = 2, 1
 # A name, its role, and how much it counts: a `sample` is a shot in some laboratories, and a `duration` may be time.
 _NAMES = (
     (r"shots?|rep(etition|eat)?s?|traj(ectory|ectories)?|entr(y|ies)|runs?|trials?|averages?|avg", "shots", _SURE),
-    (r"prep(aration)?s?|states?|axis|axes|basis|durations?|lengths?|delays?|sweeps?", "shots", _LIKELY),
+    (r"prep(aration)?s?|states?|axis|axes|basis|durations?|lengths?|delays?|sweeps?(_?\d+)?", "shots", _LIKELY),
     (r"conditions?", "shots", _LIKELY),
     (r"bins?|t|times?", "bins", _SURE),
     (r"samples?|points?", "bins", _LIKELY),
     (r"channels?|quadratures?|i_?q|re_?im", "channels", _SURE),
 )
+_DETECTORS = re.compile(r"qubit|resonator|cavity|detector|port|adc|tone", re.IGNORECASE)  # Each has its own I and Q.
 
 
 def _meaning(name: str) -> tuple[str | None, int]:
@@ -38,8 +39,11 @@ def axis_role(name: str) -> str | None:
     return _meaning(name)[0]
 
 
-def record_order(view: View, block: Block, mapping: ShotMapping) -> list[str]:
-    """The role of each axis: as told, as the evidence on its dimensions says, or as in the plain layout."""
+def record_order(view: View, block: Block, mapping: ShotMapping, has_quadratures: bool = False) -> list[str]:
+    """The role of each axis: as told, as the evidence on its dimensions says, or as in the plain layout.
+
+    With `has_quadratures`, I and Q are separate arrays or complex parts, so no axis is taken for them by its size.
+    """
     if len(view.shape) < 2:
         raise QtmlError(
             f"`{view.name}` has the shape {view.shape}, but records need an axis of shots and one of bins. "
@@ -49,7 +53,9 @@ def record_order(view: View, block: Block, mapping: ShotMapping) -> list[str]:
     if mapping.order is not None:
         return _told(view, split_names(mapping.order))
     if len(set(view.dimensions)) == len(view.shape):
-        return _named(view, block, mapping)
+        return _named(view, block, mapping, has_quadratures)
+    if has_quadratures and view.shape[-1] > MAX_CHANNELS and not _ends_in_shots(view, block, mapping):
+        return ["shots"] * (len(view.shape) - 1) + ["bins"]
     return _unnamed(view, block, mapping)
 
 
@@ -103,6 +109,11 @@ def _condition(view: View, block: Block, mapping: ShotMapping) -> View | None:
     return None
 
 
+def _ends_in_shots(view: View, block: Block, mapping: ShotMapping) -> bool:
+    """Whether a setting lies along the last axis, which then is not time."""
+    return any(setting.shape[-1] == view.shape[-1] for setting in _settings(view, block, mapping))
+
+
 def _unnamed(view: View, block: Block, mapping: ShotMapping) -> list[str]:
     """Shots, then bins, then perhaps channels. The settings' shapes show how many axes are of shots."""
     shape = view.shape
@@ -121,7 +132,7 @@ def _unnamed(view: View, block: Block, mapping: ShotMapping) -> list[str]:
     return ["shots"] * (len(shape) - 1) + ["bins"]
 
 
-def _named(view: View, block: Block, mapping: ShotMapping) -> list[str]:
+def _named(view: View, block: Block, mapping: ShotMapping, has_quadratures: bool) -> list[str]:
     size = dict(zip(view.dimensions, view.shape, strict=True))
     roles = {name: "shots" for each in _settings(view, block, mapping) for name in each.dimensions if name in size}
     channels = [name for name in size if name not in roles and _holds_channels(name, size[name], block)]
@@ -132,7 +143,8 @@ def _named(view: View, block: Block, mapping: ShotMapping) -> list[str]:
     roles[_time_dimension(view, candidates, may_end_in_channels, block, mapping)] = "bins"
     roles |= {name: "shots" for name in size if name not in roles and axis_role(name) == "shots"}
     for name in sorted((name for name in size if name not in roles), key=lambda name: size[name] == 2):
-        if "shots" not in roles.values() or not 1 < size[name] <= MAX_CHANNELS:
+        is_sweep = has_quadratures and name != view.dimensions[-1] and not _DETECTORS.match(name)
+        if is_sweep or "shots" not in roles.values() or not 1 < size[name] <= MAX_CHANNELS:
             roles[name] = "shots"
         elif "channels" not in roles.values() and (name == view.dimensions[-1] or (size[name], len(size)) == (2, 3)):
             roles[name] = "channels"
@@ -166,7 +178,7 @@ def _time_dimension(view: View, names: list[str], spare_last: bool, block: Block
         needed = _SURE if sum(evidence[rival]) >= _SURE else _LIKELY
         if score[best] - score[rival] < needed:
             raise _unclear(view, f"either `{rival}` or `{best}` could be time")
-    if rivals and -_SURE in evidence[best]:
+    if -_SURE in evidence[best] and any(score[rival] > -_SURE for rival in rivals):
         raise _unclear(view, f"`{best}` could be time or could count shots")
     return best
 

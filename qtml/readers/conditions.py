@@ -11,12 +11,16 @@ from numpy.typing import NDArray
 from qtml.errors import QtmlError
 from qtml.readers.arrays import View
 from qtml.readers.mapping import ShotMapping, option, split_names
-from qtml.readers.settings import MAX_LABELS, text
+from qtml.readers.settings import MAX_LABELS, require_decoded, text
 from qtml.shots.conditions import is_numeric
 from qtml.shots.shots import Shots
 
 NO_CONDITION = "none"
 BY_FILE = "file"
+
+
+class NoLabelsError(QtmlError):
+    """An array of conditions is empty throughout."""
 
 
 def says(mapping: ShotMapping, word: str) -> bool:
@@ -40,22 +44,29 @@ def _labels(values: NDArray[Any]) -> tuple[tuple[str, ...], NDArray[np.int32]]:
     return tuple(places), index[which]
 
 
+def is_blank(values: NDArray[Any]) -> NDArray[np.bool_]:
+    """Which values are missing."""
+    labels, index = _labels(values)
+    return index == (labels.index("") if "" in labels else -1)
+
+
 def require_labels(view: View) -> None:
-    """Raise unless every value of the array can label a condition."""
+    """Raise unless the values of the array can label conditions. Some may be missing."""
     labels: set[str] = set()
     for piece in view.pieces():
         if piece.dtype.kind in "cV":
             raise QtmlError(f"`{view.name}` holds {piece.dtype}. Give conditions as real numbers or as text.")
         labels.update(_labels(piece)[0])
-        if "" in labels:
-            raise QtmlError(f"a shot has no value in `{view.name}`. Fill it in, or remove the shot.")
         if len(labels) > MAX_LABELS:
             raise QtmlError(f"`{view.name}` has over {MAX_LABELS:,} different values. Give the programmed ones.")
+    if labels == {""}:
+        raise NoLabelsError(f"there is no value in `{view.name}`. Fill it in, or remove it.")
 
 
 def with_conditions(shots: Shots, values: NDArray[Any]) -> Shots:
     """The shots with these conditions: one for each, or one for all."""
     labels, index = _labels(values)
+    require_decoded(labels)
     return replace(shots, conditions=labels, condition_index=np.resize(index, len(shots)))
 
 

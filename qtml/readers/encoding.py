@@ -2,10 +2,14 @@
 
 import codecs
 import locale
+import logging
 import re
 from pathlib import Path
 
 from qtml.errors import QtmlError
+from qtml.tables import printable
+
+logger = logging.getLogger(__name__)
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -40,6 +44,21 @@ def _line_encoding(line: bytes) -> str:
     return "utf-8" if _decodes(line + b"\n", "utf-8") else _code_page(line + b"\n")
 
 
+def decoded_line(line: bytes) -> str:
+    """A line that is not UTF-8 is in a code page. So what another editor added does not garble the rest."""
+    return line.decode(_line_encoding(line), "replace")
+
+
+def guessed_words(content: bytes, first_line: int = 1) -> str | None:
+    """What to tell the user of the first line whose letters rest on a guess of the code page. Signs like µ do not."""
+    for number, line in enumerate(() if content.isascii() else content.splitlines(), first_line):
+        if not line.isascii() and (encoding := _line_encoding(line)) != "utf-8":
+            words = re.findall(r"\w*[^\0-\x7f\xa0µ°²³±][^\s,;]*", decoded_line(line))
+            if words:
+                return f"Line {number} is not Unicode, and was read in the code page {encoding}, as `{words[0][:40]}`."
+    return None
+
+
 def _decodes(head: bytes, encoding: str) -> bool:
     try:
         codecs.getincrementaldecoder(encoding)().decode(head)
@@ -62,7 +81,9 @@ def read_settings(path: Path) -> str:
         raise QtmlError(f"{path} is not text, so it is not a YAML file of settings. Check the path.")
     if encoding.startswith(("utf-16", "utf-32")):
         text = content.decode(encoding, "replace")
-    else:  # Line by line, so that a comment added by another editor does not garble the rest.
-        text = "".join(line.decode(_line_encoding(line), "replace") for line in content.splitlines(keepends=True))
+    else:
+        text = "".join(map(decoded_line, content.splitlines(keepends=True)))
+        if guess := guessed_words(re.sub(rb"(?m)(^|\s)#.*", rb"\1", content)):
+            logger.warning(printable(f"{path}: {guess} If that is garbled, save the file as UTF-8."))
     text = re.sub("\r\n?", "\n", text).replace("\ufeff", "").replace("\x1a", "")
     return _LAYOUT_SPACES.sub(lambda spaces: " " * len(spaces[0]), text)

@@ -24,7 +24,7 @@ from qtml.shots.shots import Shots, concatenate, require_alike
 
 # The keys that can be applied to shots that are already qtml's own, or that such shots satisfy anyway.
 _RESHAPING_KEYS = {"skip", "rebin", "demodulate", "condition"}
-_HARMLESS_KEYS = {"remainder", "leakage", "nonfinite", "custom_labels"}
+_HARMLESS_KEYS = {"remainder", "leakage", "nonfinite", "custom_labels", "encoding"}
 _IMPORT_INSTEAD = "Convert it with `qtml import`; that file is mapped, not loaded."
 
 
@@ -36,8 +36,8 @@ def load_shots(source: Any, mapping: MappingLike = None, **options: Any) -> Shot
         load_shots(trace, dt=0.04)
 
     Args:
-        source: A file, a folder, a dict of arrays, a NumPy array of records, an `xarray.Dataset`, a result of QuTiP's
-            `smesolve` or dynamiqs's `dsmesolve`, or `Shots`; or a list of these, which become one data set.
+        source: A file, a folder, a dict of arrays, a NumPy array of records, a `DataFrame`, an `xarray.Dataset`, a
+            result of QuTiP's `smesolve` or dynamiqs's `dsmesolve`, or `Shots`; or a list of these, as one data set.
         mapping: What the source does not say about itself: a `ShotMapping`, a dict of its keys, or a YAML file.
         options: Keys of `ShotMapping`. They take precedence over `mapping`.
 

@@ -52,12 +52,13 @@ class ShotMapping:
         herald: The array of a check made before each shot.
         herald_range: Keep the shots whose herald lies in [low, high], ends included.
         leakage: For shots that end outside the qubit's two levels: drop them, or keep them as outcome 2.
-        nonfinite: For shots that hold NaN or infinity: stop with an error, or drop them.
+        nonfinite: For shots with missing samples: keep them with those bins not observed, drop them, or error.
         custom_labels: Take preparations, axes and non-zero integer outcomes as they are, for larger systems.
         flip_groups: Groups of a QNL file whose I changes sign, as patterns such as prep_g/meas_X/t_*.
         decimal: The decimal mark in a text table, where the numbers leave it open: point or comma.
         demodulate: The frequency in MHz of a carrier to remove, from one ADC or (with its sign) from an IQ pair.
         condition: The array of a sweep's settings; a value for each file; file, for the files' names; or none.
+        encoding: The code page of text that is not Unicode, such as cp1251, shift_jis or gbk.
     """
 
     record: str | list[str] | None = None
@@ -84,12 +85,13 @@ class ShotMapping:
     herald: str | list[float] | None = None
     herald_range: list[float] | None = None
     leakage: Literal["drop", "keep"] = "drop"
-    nonfinite: Literal["error", "drop"] = "error"
+    nonfinite: Literal["keep", "error", "drop"] = "keep"
     custom_labels: bool = False
     flip_groups: str | list[str] | None = None
     decimal: Literal["point", "comma"] | None = None
     demodulate: float | None = None
     condition: float | str | list[float | str] | None = None
+    encoding: str | None = None
 
     def __post_init__(self) -> None:
         for key, kind in _TYPES.items():
@@ -120,6 +122,10 @@ class ShotMapping:
         rules = [key for key in ("threshold", "ground_label", "outcome_labels") if getattr(self, key) is not None]
         if len(rules) > 1:
             raise QtmlError(f"`{rules[0]}` and `{rules[1]}` both say how to read the outcomes. Give one of them.")
+        try:
+            "".encode(self.encoding or "utf-8")
+        except (LookupError, ValueError):
+            raise QtmlError(f"{option('encoding')} must be a code page such as cp1251, not {self.encoding}.") from None
         if self.ground_label not in (None, 0, 1, -1):
             raise QtmlError(f"`ground_label` must be 0, 1 or -1. For other outcomes, set {option('outcome_labels')}.")
 

@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qtml.errors import QtmlError
+from qtml.readers.grid import ticks
 from qtml.readers.mapping import ShotMapping, option
+from qtml.shots.discrete import holds_bits, is_discrete
 
 # Records are often padded with these, but they are legal samples too, so they never give a length.
 _FILLERS = (0, -1)
@@ -32,9 +34,41 @@ def _filled_edge(record: NDArray[np.float32], fills: Collection[float] = ()) -> 
         runs = [(edge == value).all((1, 2)) for edge in (record[:, :_RUN], record[:, -_RUN:])]
         # A coarse digitiser gives such runs by chance, but then as often at one edge as at the other.
         counts = [int((runs[edge] & ~runs[1 - edge]).sum()) for edge in (0, 1)]
-        if max(counts) > 3 * min(counts) + 0.02 * len(record):
+        if max(counts) > 3 * min(counts) + 0.02 * len(record) and not _is_level(value, record):
             return value, int(np.argmax(counts))
     return None
+
+
+def _is_level(value: float, record: NDArray[np.float32]) -> bool:
+    """Whether runs of this value are a qubit's doing: a level of bits, or no photon."""
+    return holds_bits(record) or (value == 0 and is_discrete(record))
+
+
+def refuse_leading_nan(record: NDArray[np.float32], mapping: ShotMapping, length: NDArray[np.int64]) -> None:
+    """For records whose NaN lie before the bins in use, where they are padding and not gaps."""
+    record = aligned(record, mapping)[:, mapping.skip :]
+    if not np.isnan(record[:, :1]).any():
+        return
+    leading = (record.shape[1] - length_before_nan(record[:, ::-1])) % record.shape[1]  # 0 for a blank shot.
+    others = np.isnan(record[leading > 0, :, 0]).sum() - leading.sum()
+    is_padded_after = (length_before_nan(record) < record.shape[1]) & (leading == 0) & (length > 0)
+    varies = leading.min() < leading.max() and leading.max() > 1
+    if varies and leading.sum() > 3 * others and (leading > 0).sum() > 1 + 0.02 * len(record) + is_padded_after.sum():
+        other = "right" if mapping.align == "left" else "left"
+        raise QtmlError(
+            f"the records seem to be padded with NaN at the other end. Set {option('align', other)}. "
+            f"If those samples are missing instead, set {option('nonfinite', 'drop')}."
+        )
+
+
+def refuse_time_as_channel(record: NDArray[np.float32], name: str) -> None:
+    """For records that were stacked with their times."""
+    is_clock = [ticks(channel) for channel in record[0, :256].T] if len(record) and record.shape[2] > 1 else []
+    if sum(is_clock) == 1:
+        raise QtmlError(
+            f"channel {is_clock.index(True)} of `{name}` rises in even steps, so it is a time and no signal. Name the "
+            f"others by their indices in {option('record')}, as in `{name}[:, :, 1]`."
+        )
 
 
 def refuse_unstated_padding(record: NDArray[np.float32], mapping: ShotMapping, fills: Collection[float]) -> None:
@@ -52,6 +86,9 @@ def refuse_wrong_alignment(record: NDArray[np.float32], length: NDArray[np.int64
     """For records whose padding lies where `align` says that the bins in use are."""
     padded = record[(length > 0) & (length <= record.shape[1] - _RUN)]
     if (found := _filled_edge(aligned(padded, mapping))) and found[1] == 0 and mapping.skip < _RUN:
+        in_use = np.arange(record.shape[1]) < length[:, None]
+        if is_discrete(aligned(record, mapping)[in_use]):  # Counts or bits, whatever they are padded with.
+            return
         other = "right" if mapping.align == "left" else "left"
         raise QtmlError(f"the bins in use hold {found[0]}, and the padding does not. Set {option('align', other)}.")
 
@@ -81,4 +118,4 @@ def ends_in_fill(
 def has_blank_shots(record: NDArray[np.float32], length: NDArray[np.int64], mapping: ShotMapping) -> bool:
     """Whether some shots are zero throughout, as those of an acquisition that stopped early are."""
     suspects = (length >= _RUN) & ~aligned(record, mapping)[:, :_RUN].any((1, 2))
-    return not record[suspects].any((1, 2)).all()
+    return not record[suspects].any((1, 2)).all() and not is_discrete(record)

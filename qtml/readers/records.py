@@ -30,7 +30,7 @@ class Records:
     """
 
     def __init__(self, block: Block, mapping: ShotMapping) -> None:
-        self.views, self.interleaved, self.flip = _find(block, mapping), mapping.interleaved, block.flip
+        self.views, self.interleaved, self.flip = find_records(block, mapping), mapping.interleaved, block.flip
         first = self.views[0]
         self.name, self.shape = first.name, first.shape
         for view in self.views:
@@ -41,7 +41,9 @@ class Records:
             if view.shape != self.shape:
                 raise QtmlError(f"`{self.name}` has the shape {self.shape} but `{view.name}` has {view.shape}.")
         as_trace = trace_order(first, block, mapping)
-        self.stored_order, self.is_trace = as_trace or record_order(first, block, mapping), bool(as_trace)
+        has_quadratures = len(self.views) > 1 or self.interleaved or first.dtype.kind == "c"
+        self.stored_order = as_trace or record_order(first, block, mapping, has_quadratures)
+        self.is_trace = bool(as_trace)
         self.fills = {fill for view in self.views for fill in getattr(view.base, "fills", ())}
         axes = [axis for axis, role in enumerate(self.stored_order) if role == "shots"]
         names = tuple(first.dimensions[axis] for axis in axes) if first.dimensions else ()
@@ -99,7 +101,8 @@ class Records:
         return values.view(np.float32).reshape(len(values), self.bins, channels)
 
 
-def _find(block: Block, mapping: ShotMapping) -> list[View]:
+def find_records(block: Block, mapping: ShotMapping) -> list[View]:
+    """The array of records, or one for each channel."""
     if mapping.record:
         whole = block.find(mapping.record) if isinstance(mapping.record, str) else None
         return [whole] if whole else [block.require(name, "record") for name in split_names(mapping.record)]

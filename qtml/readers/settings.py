@@ -1,6 +1,8 @@
 """From a lab's spellings to preparations, readout axes and outcomes."""
 
 import re
+import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -28,12 +30,21 @@ def text(value: Any) -> str:
     if isinstance(value, bytes):
         value = value.decode("utf-8", "replace")
     if isinstance(value, str):
-        return str(value).strip("\0").strip()
+        return unicodedata.normalize("NFC", str(value)).strip("\0").strip()
     if value is None or (isinstance(value, float | np.floating) and np.isnan(value)):
         return ""
     return (
         f"{float(value):.15g}" if isinstance(value, int | float | np.integer | np.floating | np.bool_) else str(value)
     )
+
+
+def require_decoded(labels: Iterable[str]) -> None:
+    """Raise if bytes of a label had no meaning in the encoding tried. Different labels would then look alike."""
+    if garbled := next((label for label in labels if "\ufffd" in label), None):
+        raise QtmlError(
+            f"the label `{garbled[:40]}` is in an unknown code page. "
+            f"Set {option('encoding')}, such as cp1251, shift_jis or gbk, or save the file as UTF-8."
+        )
 
 
 def _folded(label: str) -> str:
@@ -97,6 +108,7 @@ class Settings:
     ) -> tuple[NDArray[np.int16], tuple[str, ...]]:
         """Each shot's index, and the labels that it refers to: `preparations`, or the steady state alone."""
         labels, which = distinct(values)
+        require_decoded(labels)
         steady = [is_steady(label, mapping) for label in labels]
         if any(steady) and not mapping.custom_labels:
             if not all(steady):
@@ -114,6 +126,7 @@ class Settings:
     def axis_index(self, values: NDArray[Any], mapping: ShotMapping) -> tuple[NDArray[np.int16], NDArray[np.bool_]]:
         """Each shot's index into `axes` (−1 for an empty label), and whether its axis points the negative way."""
         labels, which = distinct(values)
+        require_decoded(labels)
         index, negative = np.full(len(labels), -1, np.int16), np.zeros(len(labels), bool)
         for i, label in enumerate(labels):
             name = renamed(label, mapping.axis_labels) or label

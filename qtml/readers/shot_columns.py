@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from qtml.errors import QtmlError
 from qtml.labels import LONG_RECORD, STEADY
 from qtml.readers.arrays import Block, View
-from qtml.readers.conditions import NO_CONDITION, require_labels, says
+from qtml.readers.conditions import NO_CONDITION, NoLabelsError, require_labels, says
 from qtml.readers.mapping import PER_SHOT_KEYS, ShotMapping, option, split_names
 from qtml.readers.records import Records
 from qtml.readers.settings import is_steady, real_numbers, renamed, standard_preparation, text
@@ -68,7 +68,7 @@ class ShotColumns:
         return View("preparation", np.array(STEADY))
 
     def _condition(self, taken: set[str]) -> View | None:
-        """The conditions. An array that only bears the name may be something else, so it is never an error."""
+        """The conditions. Outside a table, an array that only bears the name may be something else, and no error."""
         if says(self.mapping, NO_CONDITION):
             return None
         try:
@@ -77,9 +77,11 @@ class ShotColumns:
                 return None
             require_labels(view)
             return self._column("condition", view)
-        except QtmlError:
+        except QtmlError as error:
             if self.mapping.condition is not None:
                 raise
+            if self.block.layout == "table" and not isinstance(error, NoLabelsError):  # One bad cell hides no sweep.
+                raise QtmlError(f"{error} To pool all the shots, set {option('condition', NO_CONDITION)}.") from None
         self.notes.append(
             "Passed over the array `condition`, which does not give each shot a number or a name. "
             "To be told why, name it in the mapping."
@@ -90,11 +92,12 @@ class ShotColumns:
         """The array for a key, which may be the plain layout's, a named one, a constant or the values themselves."""
         value = getattr(self.mapping, key)
         if value is None:
-            return None if key == "herald" else self._split_letters(key, self.block.usual(key, self.records.name))
+            view = None if key == "herald" else self.block.usual(key, self.records.name)
+            return view and self._split_letters(key, self._decoded(view))
         if not isinstance(value, str):
             return View(key, np.asarray(value))
         if view := self.block.find(value):
-            return self._split_letters(key, view)
+            return self._split_letters(key, self._decoded(view))
         if key == "preparation" and is_steady(value, self.mapping):
             return View(key, np.array(value))
         is_label = key in ("preparation", "axis")
@@ -109,9 +112,16 @@ class ShotColumns:
             return View(key, np.array(names))
         raise self.block.missing(value, key)
 
-    def _split_letters(self, key: str, view: View | None) -> View | None:
+    def _decoded(self, view: View) -> View:
+        """Labels that are stored as bytes, in the code page that the mapping names."""
+        if not (code_page := self.mapping.encoding) or view.dtype.kind not in "SO":
+            return view
+        labels = [each.decode(code_page, "replace") if isinstance(each, bytes) else each for each in view.read().flat]
+        return View(view.name, np.array(labels, object).reshape(view.shape), dimensions=view.dimensions)
+
+    def _split_letters(self, key: str, view: View) -> View:
         """MATLAB's 'xzyx' is one letter for each shot."""
-        if view and key != "condition" and view.size == 1 < self.records.shots and not self.mapping.custom_labels:
+        if key != "condition" and view.size == 1 < self.records.shots and not self.mapping.custom_labels:
             letters = text(view.read().item())
             if len(letters) == self.records.shots and set(letters.lower()) <= set("xyzge"):
                 return View(view.name, np.array(list(letters)))

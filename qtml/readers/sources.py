@@ -11,7 +11,7 @@ import numpy as np
 
 from qtml.errors import QtmlError
 from qtml.readers.arrays import Block
-from qtml.readers.formats import hdf5, matlab, memory, netcdf, npz, qnl, simulators, table, text
+from qtml.readers.formats import frames, hdf5, matlab, memory, netcdf, npz, qnl, simulators, table, text
 from qtml.readers.mapping import ShotMapping
 from qtml.shots.file import is_shot_file
 from qtml.shots.guards import reading
@@ -28,6 +28,7 @@ _MAGIC: dict[bytes, Reader] = {
 }
 _PACKAGES: dict[str, Reader] = {
     "xarray": netcdf.read_dataset,
+    "pandas": frames.read,
     "qutip": simulators.read_qutip,
     "dynamiqs": simulators.read_dynamiqs,
 }
@@ -92,7 +93,8 @@ def _object_reader(value: Any) -> Reader | None:
         return memory.read
     raise QtmlError(
         f"Cannot read shots from a {type(value).__name__}. Give a path, a NumPy array, a dict of arrays such as "
-        "{'record': ..., 'dt': ..., 'preparation': ...}, an xarray.Dataset, or a result of QuTiP or dynamiqs."
+        "{'record': ..., 'dt': ..., 'preparation': ...}, a DataFrame, an xarray.Dataset, "
+        "or a result of QuTiP or dynamiqs."
     )
 
 
@@ -136,6 +138,11 @@ def _file_reader(path: Path) -> Reader | None:
     if text.encoding_of(path) is None:
         raise QtmlError(
             "it is damaged, or in none of the formats that qtml reads: npz, HDF5, MATLAB, netCDF, CSV, TSV."
+        )
+    if kind := text.markup_of(path):
+        raise QtmlError(
+            f"it is {kind}, which qtml does not read. Load it in Python, then pass its arrays to `qtml.load_shots` "
+            "or save them with numpy.savez."
         )
     return table.read
 

@@ -71,7 +71,7 @@ def _kind(view: View) -> str:
     fields = getattr(getattr(view.base, "dtype", None), "names", None) or ()
     if len(fields) > 2:
         return f"the fields {', '.join(fields)}"
-    dtype = view.box(dict.fromkeys(range(len(view.shape)), slice(0, 1))).dtype
+    dtype = view.dtype
     return "text" if dtype.kind in "OSU" else dtype.name
 
 

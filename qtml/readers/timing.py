@@ -1,41 +1,48 @@
 """Times, in µs: the bin width, time axes and durations."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qtml.errors import QtmlError
 from qtml.readers.arrays import Block, View
+from qtml.readers.grid import places_in_shots, steps_between
 from qtml.readers.mapping import ShotMapping, option
 
-_UNITS = {
-    8.64e10: ("days",),
-    3.6e9: ("hours",),
-    6e7: ("minutes",),
-    1e6: ("s", "sec", "second", "seconds"),
-    1e3: ("ms", "millisecond", "milliseconds"),
-    1.0: ("us", "μs", "usec", "microsecond", "microseconds"),
-    1e-3: ("ns", "nsec", "nanosecond", "nanoseconds"),
-    1e-6: ("ps", "picosecond", "picoseconds"),
-}
-# Bin widths that are taken for µs without being told so, and those believed when the source states its unit.
-_UNSTATED = (1e-4, 1.0)
-_STATED = (1e-6, 1e4)
+# In µs, as UDUNITS spells them. `casefold` turns the micro sign into μ.
+_PREFIXES = {"": 1e6, "m": 1e3, "u": 1.0, "μ": 1.0, "n": 1e-3, "p": 1e-6}
+_PREFIXES |= {"milli": 1e3, "micro": 1.0, "nano": 1e-3, "pico": 1e-6}
+_SECONDS = {prefix + word: factor for prefix, factor in _PREFIXES.items() for word in ("s", "sec", "second")}
+_UNITS = _SECONDS | {"min": 6e7, "minute": 6e7, "h": 3.6e9, "hr": 3.6e9, "hour": 3.6e9, "d": 8.64e10, "day": 8.64e10}
+_SCALED_UNIT = re.compile(r"(?:(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)[ *.]*)?(\D+)")
+_UNSTATED = (1e-4, 1.0)  # Bin widths that are taken for µs without being told so.
+_SHORTEST, _VERY_SLOW = 1e-6, 1e6  # Below the first a stated unit is refused, and from the second on it is noted.
 
 
 def microseconds(unit: str) -> float | None:
-    """How many µs a unit of time is, or None if it is not one."""
-    return next((factor for factor, names in _UNITS.items() if unit.strip().casefold() in names), None)
+    """How many µs a unit of time is, or None if it is not one. It may have a factor, as `1e-9 s` has."""
+    match = _SCALED_UNIT.fullmatch(re.sub(r"^10(\^|\*\*)", "1e", unit.strip().casefold()))
+    if not match:
+        return None
+    word = match[2] if match[2] in _UNITS or len(match[2]) < 3 else match[2].removesuffix("s")
+    return float(match[1] or 1) * _UNITS[word] if word in _UNITS else None
+
+
+def is_seconds(word: str) -> bool:
+    """Whether the last word of a name is a unit of time. The longer units are not, in `herald_min` or `I_d`."""
+    return word.casefold() in _SECONDS or word.casefold().removesuffix("s") in _SECONDS.keys() - {"s"}
 
 
 def stated_unit(view: View, block: Block) -> str:
     """An array's unit: that of its type, of its attributes, or at the end of its name, as in `time_ns`."""
-    if view.size and view.box(dict.fromkeys(range(len(view.shape)), slice(0, 1))).dtype.kind in "mM":
+    if view.size and view.dtype.kind in "mM":
         return "ns"
     suffix = re.search(r"(?<!\bn)_([mnuµ]?s)$", view.name)  # But `n_s` is a count.
-    return block.units.get(view.name, "").partition(" since ")[0] or (suffix[1] if suffix else "")
+    return re.split(" (?:since|after|from|ref) | ?@", block.units.get(view.name, ""))[0] or (
+        suffix[1] if suffix else ""
+    )
 
 
 def as_numbers(times: NDArray[Any]) -> NDArray[Any]:
@@ -50,18 +57,42 @@ def coordinate_step(view: View, block: Block) -> tuple[float, float | None]:
     return even_step(as_numbers(view.read().ravel()), view.name), microseconds(stated_unit(view, block))
 
 
-def bin_width(block: Block, mapping: ShotMapping, record: View, time_axis: int) -> tuple[float, float]:
-    """The bin width in µs, and how many µs the source's unit of time is."""
+def is_time(view: View, block: Block) -> bool:
+    """Whether an array's name or its unit says that it holds times."""
+    return _is_named_time(view) or bool(microseconds(stated_unit(view, block)))
+
+
+def _is_named_time(view: View) -> bool:
+    return view.name.rpartition("/")[2].lower() in ("t", "time", "times")
+
+
+class Timing(NamedTuple):
+    """When the stored samples were taken.
+
+    Attributes:
+        dt: The bin width in µs.
+        unit: How many µs the source's unit of time is.
+        place: The bin of each stored sample, if the time axis has gaps.
+    """
+
+    dt: float
+    unit: float
+    place: NDArray[np.int64] | None
+
+
+def timing_of(block: Block, mapping: ShotMapping, record: View, time_axis: int) -> Timing:
+    """From `dt`, or else from the record's time axis."""
+    bins = record.shape[time_axis] // (1 + mapping.interleaved)
+    coordinate = _time_coordinate(block, record.dimensions[time_axis]) if record.dimensions else None
     if isinstance(mapping.dt, float):
-        value, stated = mapping.dt, ""
+        value, stated, place = mapping.dt, "", _gaps(coordinate, bins)[1]
     else:
-        view = block.require(mapping.dt, "dt") if mapping.dt else block.usual("dt", record.name)
-        if view is not None:
-            value = _width(view, record.shape[time_axis] // (1 + mapping.interleaved))
-        elif record.dimensions and (view := _time_coordinate(block, record.dimensions[time_axis])):
-            value = coordinate_step(view, block)[0]
-        else:
+        view = (block.require(mapping.dt, "dt") if mapping.dt else block.usual("dt", record.name)) or coordinate
+        if view is None:
             raise block.missing("dt", "dt")
+        value, place = _gaps(view, bins)
+        if place is None:
+            value, place = _width(view, bins, view is coordinate), _gaps(coordinate, bins)[1]
         stated = stated_unit(view, block)
     if not 0 < value < np.inf:
         raise QtmlError(f"`dt` is {value:g}, but a bin width must be positive. Correct it, or set {option('dt')}.")
@@ -69,25 +100,41 @@ def bin_width(block: Block, mapping: ShotMapping, record: View, time_axis: int) 
     factor = microseconds(unit or "us")
     if factor is None:
         raise QtmlError(f"`dt` is in `{unit}`, which is not a known unit of time. Set {option('time_unit')}.")
-    low, high = _STATED if unit else _UNSTATED
-    if mapping.time_unit is None and not low <= value * factor < high:
-        guess = "us" if unit else "s" if value < low else "ns"
-        finding = f"{unit}, which is implausible" if unit else f"and looks like {guess} rather than µs"
-        raise QtmlError(f"`dt` is {value:g} {finding}. State its unit (s, ms, us or ns): {option('time_unit', guess)}.")
-    return float(f"{value * factor:.12g}"), factor
+    if mapping.time_unit is None:
+        _check_unit(value, unit, factor, block)
+    return Timing(float(f"{value * factor:.12g}"), factor, place)
+
+
+def _check_unit(value: float, unit: str, factor: float, block: Block) -> None:
+    """A bin width that could be in another unit is asked about. The advice never guesses which."""
+    if unit and value * factor >= _VERY_SLOW:
+        block.notes.append(f"Bins are {value:g} {unit} wide, as the source says. If they are not, set `time_unit`.")
+    if value * factor < _SHORTEST if unit else not _UNSTATED[0] <= value < _UNSTATED[1]:
+        finding = f"{unit}, which is implausible" if unit else "with no unit, and every rate depends on it"
+        choices = ("s", "ms", "us") if value < _UNSTATED[0] else ("us", "ns", "ms", "s")
+        listed = "; ".join(f"--time-unit {choice} if it is {value:g} {choice}" for choice in choices)
+        raise QtmlError(f"`dt` is {value:g} {finding}. State its unit: {listed}. The key is {option('time_unit')}.")
+
+
+def _gaps(axis: View | None, bins: int) -> tuple[float, NDArray[np.int64] | None]:
+    """The step of a time axis, and each sample's bin if the axis is a regular grid with gaps."""
+    if axis and axis.size == bins > 2 and (times := as_numbers(axis.read().ravel())).dtype.kind in "iuf":
+        step, steps = steps_between(times)
+        if steps.min() == 1 < steps.max():
+            return step, places_in_shots(steps, np.array([bins]))
+    return np.nan, None
 
 
 def _time_coordinate(block: Block, dimension: str) -> View | None:
-    coordinates = block.coordinates(dimension)
-    by_name = [view for view in coordinates if view.name.rpartition("/")[2].lower() in ("t", "time", "times")]
-    return next(iter(by_name + [view for view in coordinates if microseconds(stated_unit(view, block))]), None)
+    coordinates = [view for view in block.coordinates(dimension) if is_time(view, block)]
+    return next(filter(_is_named_time, coordinates), next(iter(coordinates), None))
 
 
-def _width(view: View, bins: int) -> float:
+def _width(view: View, bins: int, is_axis: bool) -> float:
     """The number in an array of one element or of one for each shot, or the spacing of the bins' times or edges."""
-    if view.size > 1 and view.size in (bins, bins + 1) and view.size in view.shape:
+    if is_axis or (view.size > 1 and view.size in (bins, bins + 1) and view.size in view.shape):
         times = as_numbers(view.read().ravel())
-        if times.dtype.kind in "iuf" and not np.allclose(times, times[0], rtol=1e-6, atol=0):
+        if is_axis or (times.dtype.kind in "iuf" and not np.allclose(times, times[0], rtol=1e-6, atol=0)):
             return even_step(times, view.name)
     value = None
     for piece in map(as_numbers, view.pieces()):

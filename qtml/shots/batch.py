@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data import DataLoader, Sampler
 
+from qtml.errors import QtmlError
 from qtml.physics.sweep import Records, Whitening, whiten
 from qtml.shots.shots import Shots, packed_start, ragged_rows
 
@@ -46,6 +47,8 @@ class Batch(Records):
         index = np.arange(len(shots)) if index is None else index
         index = index[np.argsort(-shots.length[index], kind="stable")]
         part = shots[index]
+        if part.has_gaps:
+            raise QtmlError("The shots have missing samples, and here every bin is needed. Pass shots.without_gaps().")
 
         def integers(column: NDArray[Any]) -> Tensor:
             return torch.from_numpy(column.astype(np.int64, copy=False))

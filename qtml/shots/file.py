@@ -24,7 +24,8 @@ from qtml.shots.guards import MAX_BINS, local_node, memory_room, reading
 from qtml.shots.shots import DriveTable, Shots, Truth, packed_start, ragged_rows, require_alike
 
 FORMAT = "qtml-shots"
-VERSION = 2  # Version 2 adds conditions. A file that has none is written as version 1, which every release reads.
+# Version 2 adds conditions, and 3 unobserved bins. A file has the lowest that holds it, for older releases to read.
+VERSION = 3
 DTYPES = {
     "samples": "<f4",
     "length": "<i8",
@@ -83,7 +84,7 @@ def write_shots(path: str | os.PathLike[str], chunks: Iterable[Shots], *, overwr
         spools["description"].append(np.frombuffer(json.dumps(description, default=_as_json).encode(), np.uint8))
         has_group = {"truth": description["true_parameters"] is not None, "drive": description["drives"]}
         has_group["condition_index"] = "conditions" in description
-        version = VERSION if "conditions" in description else 1
+        version = 3 if "gaps" in description else 2 if "conditions" in description else 1
         for name, spool in spools.items():
             if has_group.get(name.partition("/")[0], True):
                 _declare(file, name, spool, raw)
@@ -100,6 +101,7 @@ def _stream(chunks: Iterable[Shots], spools: dict[str, _Spool]) -> dict[str, Any
     """Append every chunk to the spools, and describe the whole."""
     first, calibrated, parameters, drives = None, True, None, DriveTable()
     conditions: dict[str, int] | None = {}
+    gaps = False
     for chunk in chunks:
         if first is None:
             first, parameters = chunk, chunk.truth.parameters if chunk.truth else None
@@ -115,6 +117,7 @@ def _stream(chunks: Iterable[Shots], spools: dict[str, _Spool]) -> dict[str, Any
             spools["condition_index"].append(joined_index(chunk, conditions))
         for part in chunk.chunks():
             spools["samples"].append(part.packed_samples())
+            gaps = gaps or part.has_gaps
             for name in _COLUMNS:
                 spools[name].append(getattr(part, name))
             if parameters is not None and (truth := part.truth):
@@ -126,6 +129,7 @@ def _stream(chunks: Iterable[Shots], spools: dict[str, _Spool]) -> dict[str, Any
         raise QtmlError("There are no shots to write.")
     if first.waveforms is not None:
         spools["drive/waveforms"].append(drives.waveforms())
+    optional = {"conditions": list(conditions or ()), "gaps": gaps}
     return {
         "dt": float(first.dt),
         "calibrated": calibrated,
@@ -135,7 +139,7 @@ def _stream(chunks: Iterable[Shots], spools: dict[str, _Spool]) -> dict[str, Any
         "true_parameters": parameters,
         "provenance": chunk.provenance,
         "qtml_version": __version__,
-    } | ({"conditions": list(conditions)} if conditions else {})
+    } | {key: value for key, value in optional.items() if value}
 
 
 def _declare(file: h5py.File, name: str, spool: _Spool, raw: IO[bytes]) -> None:
@@ -178,7 +182,7 @@ def read_shots(path: str | os.PathLike[str], *, verify: bool = False) -> Shots:
             columns |= {"waveforms": _load(file, "drive/waveforms", 3), "waveform": _load(file, "drive/index")}
         if description.get("conditions"):
             columns["condition_index"] = _load(file, "condition_index")
-        truth = None
+        truth, gaps = None, bool(description.get("gaps"))
         if description["true_parameters"] is not None:
             kept = _load(file, "truth/kept") != 0
             truth = Truth(
@@ -192,7 +196,8 @@ def read_shots(path: str | os.PathLike[str], *, verify: bool = False) -> Shots:
             )
             _require((columns["length"][kept] + 1).sum() == len(truth.states), "the true states do not match the shots")
         shots = Shots(
-            samples=_map(file, "samples", raw, verify),
+            samples=_map(file, "samples", raw, verify, gaps),
+            may_have_gaps=gaps,
             start=packed_start(columns["length"]),
             dt=float(description["dt"]),
             preparations=tuple(map(str, description["preparations"])),
@@ -268,7 +273,7 @@ def _load(file: h5py.File, name: str, ndim: int = 1) -> NDArray[Any]:
     return values
 
 
-def _map(file: h5py.File, name: str, raw: IO[bytes], verify: bool) -> NDArray[np.float32]:
+def _map(file: h5py.File, name: str, raw: IO[bytes], verify: bool, gaps: bool = False) -> NDArray[np.float32]:
     dataset = _dataset(file, name, 2)
     offset = dataset.id.get_offset()
     if offset is None or offset % 4 or dataset.size == 0:  # Empty, or compressed by another tool.
@@ -280,7 +285,8 @@ def _map(file: h5py.File, name: str, raw: IO[bytes], verify: bool) -> NDArray[np
         crc = 0
         for block in _blocks(dataset):
             crc = zlib.crc32(block.data, crc)
-            _require(np.isfinite(block).all(), f"`{name}` holds NaN or infinity")
+            values_seen = block[~np.isnan(block).all(1)] if gaps else block
+            _require(np.isfinite(values_seen).all(), f"`{name}` holds NaN or infinity")
         _require_checksum(dataset, crc)
     return values
 

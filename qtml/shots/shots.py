@@ -4,6 +4,7 @@ import hashlib
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -50,10 +51,12 @@ class Shots:
     """Measurement records in the order of acquisition. Get them from `qtml.load_shots` or `qtml.simulate`.
 
     `len(shots)` counts them, and `shots[i:j]`, `shots[indices]` or `shots[mask]` selects some without copying records.
-    Public are `record`, `dt`, `length`, `preparation`, `axis`, `outcome`, `condition`, `channels` and `provenance`.
+    Public are `record`, `dt`, `length`, `preparation`, `axis`, `outcome`, `condition`, `channels`, `provenance`
+    and `without_gaps`.
 
     Attributes:
         samples: All records end to end, with no padding, (rows, channels) float32. May be mapped from a file.
+            A bin that was not observed is NaN in every channel.
         start: Each shot's first row of `samples`, (shots,) int64.
         length: Bins in each shot, (shots,) int64.
         dt: Bin width in µs.
@@ -67,6 +70,7 @@ class Shots:
         conditions: The labels of a sweep's settings, as text; empty if the shots have none.
         condition_index: Each shot's index into `conditions`, (shots,) int32.
         overlap: For pieces of long records: how many leading samples each shot shares with the one before it.
+        may_have_gaps: False promises that every bin was observed, so that `has_gaps` need not read the samples.
     """
 
     samples: NDArray[np.float32]
@@ -86,6 +90,7 @@ class Shots:
     conditions: tuple[str, ...] = ()
     condition_index: NDArray[np.int32] | None = None
     overlap: int = 0
+    may_have_gaps: bool = False
 
     def __len__(self) -> int:
         return len(self.length)
@@ -125,6 +130,28 @@ class Shots:
         """Whether any shot has a final readout."""
         return bool((self.axis_index >= 0).any())
 
+    @cached_property
+    def unobserved(self) -> NDArray[np.int64]:
+        """How many of each shot's bins were not observed, (shots,)."""
+        if not self.may_have_gaps:
+            return np.zeros_like(self.length)
+        counts = []
+        for chunk in self.chunks():
+            rows = np.flatnonzero(np.isnan(chunk.packed_samples()[:, 0]))
+            counts.append(np.diff(np.searchsorted(rows, np.cumsum(chunk.length)), prepend=0))
+        return np.concatenate(counts)
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether any bin of any shot was not observed."""
+        return self.may_have_gaps and bool(self.unobserved.any())
+
+    def without_gaps(self) -> "Shots":
+        """Shots in which every bin was observed: steady records split at their gaps, other damaged shots dropped."""
+        from qtml.shots.gaps import without_gaps
+
+        return without_gaps(self)
+
     @property
     def preparation(self) -> NDArray[np.str_]:
         """Each shot's preparation label, such as `+z`."""
@@ -142,7 +169,7 @@ class Shots:
 
     @property
     def record(self) -> NDArray[np.float32]:
-        """A copy of the records, (shots, longest, channels), with NaN past each shot's end."""
+        """A copy of the records, (shots, longest, channels), with NaN in gaps and past each shot's end."""
         record = np.full((len(self), self.longest, self.channels), np.nan, np.float32)
         record[np.arange(self.longest) < self.length[:, None]] = self.packed_samples()
         return record
@@ -192,6 +219,8 @@ class Shots:
             "readout axes": " ".join(self.axes[i] for i in np.unique(self.axis_index) if i >= 0) or "none",
             "units": "increments ΔM" if self.calibrated else "as recorded",
         }
+        if self.has_gaps:
+            lines["not observed"] = f"{self.unobserved.sum():,} bin(s) in {np.count_nonzero(self.unobserved):,} shot(s)"
         if self.waveforms is not None and self.waveform is not None:
             counts = {"waveform": len(np.unique(self.waveform)), "control": self.waveforms.shape[2]}
             lines["sampled drives"] = ", ".join(f"{n:,} {noun}{'s' * (n != 1)}" for noun, n in counts.items())
@@ -342,6 +371,7 @@ def concatenate(parts: Sequence[Shots]) -> Shots:
         condition_index=index,
         start=packed_start(joined["length"]),
         calibrated=all(part.calibrated for part in parts),
+        may_have_gaps=any(part.may_have_gaps for part in parts),
         truth=_concatenate_truth(parts),
         **joined,
     )

@@ -126,6 +126,8 @@ def test_nan_inside_a_record_names_the_shot_or_is_dropped_and_counted(data, monk
     monkeypatch.setattr(assemble, "CHUNK_VALUES", 600)
     data.record[[26, 59], [0, 11], 1] = np.nan, np.inf
     with pytest.raises(QtmlError, match=r"shot 26 .*--nonfinite drop"):
+        load_shots(data.arrays(), nonfinite="error")
+    with pytest.raises(QtmlError, match=r"shot 59 .*--nonfinite drop"):  # Infinity is no missing sample.
         load_shots(data.arrays())
     shots = load_shots(data.arrays(), nonfinite="drop")
     assert_holds(shots, data[~np.isin(np.arange(108), [26, 59])])

@@ -83,7 +83,7 @@ def test_a_table_may_mix_numbers_and_names(path):
 
 
 @pytest.mark.parametrize(
-    ("values", "cause"), [([1, 2], "has the shape"), ([1, 2, np.nan] * 2, "no value"), ([1j] * 6, "real numbers")]
+    ("values", "cause"), [([1, 2], "has the shape"), ([np.nan] * 6, "no value"), ([1j] * 6, "real numbers")]
 )
 def test_an_unfit_array_is_passed_over_unless_it_was_asked_for(values, cause):
     shots = load_shots(PLAIN | {"condition": values})
@@ -91,6 +91,18 @@ def test_an_unfit_array_is_passed_over_unless_it_was_asked_for(values, cause):
     assert "Passed over the array `condition`" in shots.provenance["notes"][0]
     with pytest.raises(QtmlError, match=cause):
         load_shots(PLAIN | {"condition": values}, condition="condition")
+
+
+@pytest.mark.parametrize("kind", ["numbers", "names", "table"])
+def test_one_empty_condition_is_refused_or_drops_its_shot_but_never_the_column(kind, path):
+    path.write_text("condition;I0;I1\n" + "".join(f"{c};1,5;2,5\n" for c in ("0,5", "2", "", "0,5", "2", "2")))
+    values = {"numbers": [0.5, 2, np.nan, 0.5, 2, 2], "names": ["0.5", "2", "", "0.5", "2", "2"]}
+    source, keys = path if kind == "table" else PLAIN | {"condition": values[kind]}, {"dt": 0.04, "preparation": "g"}
+    with pytest.raises(QtmlError, match=r"shot 2 has no value in `condition`.*--nonfinite drop.*--condition none"):
+        load_shots(source, keys)
+    shots = load_shots(source, keys, nonfinite="drop")
+    assert (shots.condition.tolist(), shots.conditions) == ([0.5, 2, 0.5, 2, 2], ("0.5", "2"))
+    assert len(load_shots(source, keys, condition="none")) == 6
 
 
 def test_conditions_that_only_some_sources_have_are_passed_over():

@@ -30,7 +30,8 @@ def test_an_hdf5_fill_value_is_padding(dtype, fill, path):
     write_partly(path, dtype, fill)
     np.testing.assert_array_equal(load_shots(path, **KEYS).record[..., 0], RAGGED)
     with pytest.raises(QtmlError, match=r"shot 1 has .* missing"):
-        load_shots(path, length=30, **KEYS)
+        load_shots(path, length=30, nonfinite="error", **KEYS)
+    assert load_shots(path, length=30, **KEYS).unobserved.tolist() == (30 - LENGTH).tolist()
 
 
 @pytest.mark.parametrize("fill", [-1, 99])

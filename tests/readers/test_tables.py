@@ -80,9 +80,9 @@ def test_a_mark_that_may_group_thousands_is_not_guessed(path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("shot,t,I,preparation\n7,0,1,g\n7,.1,1,g\n7,.2,1,g\n7,.4,1,g\n", "shot 7: a row is missing"),
+        ("shot,t,I,preparation\n7,0,1,g\n7,.1,1,g\n7,.2,1,g\n7,.2,1,g\n", "even steps in shot 7"),
         ("shot,t,I,preparation\n7,0,1,g\n7,.1,1,e\n", "both e and g"),
-        ("shot,t,I,preparation\n7,0,1,g\n7,.1,,g\n", "shot 7 has NaN"),
+        ("shot,t,I,preparation\n7,0,1,g\n7,.1,inf,g\n", "shot 7 has NaN, infinity"),
         ("shot,t,I,preparation\n7,0,1,g\n7,.1,overload,g\n", "`overload` in line 3, in the column `I`"),
         ("t,I,preparation\n0,1,g\n.1,1,g\n", "named `shot`"),
         ("preparation,dt,I0,I1\ng,0.1,1,5,2,5\n", "6 cells, but the header has 4"),

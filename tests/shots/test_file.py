@@ -74,6 +74,12 @@ def test_a_selection_is_saved_alone_and_in_its_order(path):
     np.testing.assert_array_equal(read.truth.states[read.truth.start[2]], shots.truth.states[shots.truth.start[3]])
 
 
+def test_a_version_3_file_keeps_its_unobserved_bins():
+    shots = load_shots(Path(__file__).parent / "fixtures" / "version-3.h5")
+    np.testing.assert_array_equal(shots.samples, [[1, 2], [np.nan, np.nan], [5, 6], [np.nan, np.nan], [7, 8]])
+    assert (shots.length.tolist(), shots.unobserved.tolist(), shots.dt) == ([4, 1], [2, 0], 0.04)
+
+
 def test_a_version_1_file_still_loads():
     shots = load_shots(Path(__file__).parent / "fixtures" / "version-1.h5")
     assert (shots.samples.tolist(), shots.length.tolist(), shots.dt) == ([[1, 2], [3, 4], [5, 6]], [2, 0, 1], 0.04)
@@ -138,8 +144,8 @@ for limit in (0, 100_000, size * 6 // 10, size - 1):
 def test_a_newer_version_asks_for_an_upgrade(path):
     write_shots(path, [make_shots()])
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 3
-    with pytest.raises(QtmlError, match=r"version is 3.*Upgrade qtml"):
+        file.attrs["version"] = 4
+    with pytest.raises(QtmlError, match=r"version is 4.*Upgrade qtml"):
         load_shots(path)
 
 

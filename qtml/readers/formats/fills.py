@@ -1,6 +1,6 @@
-"""The value that HDF5 and netCDF leave where nothing was written."""
+"""What HDF5 and netCDF mark as missing: a fill value, or a value outside the valid range."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -43,3 +43,38 @@ def with_fills(base: Any, declared: Sequence[Any], tolerance: float = 0) -> Any:
     numbers = [array.real.ravel() for array in map(np.asarray, declared) if array.dtype.kind in "iufc"]
     fills = {float(fill) for array in numbers for fill in array if fill and np.isfinite(fill)}
     return Filled(base, sorted(fills), tolerance) if fills else base
+
+
+class Bounded:
+    """An array that gives NaN for the values outside a range."""
+
+    def __init__(self, base: Any, low: float, high: float) -> None:
+        self.base, self.shape, self.low, self.high = base, base.shape, low, high
+        self.fills = getattr(base, "fills", ())
+
+    def __getitem__(self, where: tuple[slice, ...]) -> NDArray[Any]:
+        values = np.asarray(self.base[where])
+        if values.dtype.kind not in "iuf":
+            return values
+        low, high = np.array([self.low, self.high], values.dtype if values.dtype.kind == "f" else float)
+        invalid = (values < low) | (values > high)
+        return np.where(invalid, np.nan, values) if invalid.any() else values
+
+
+def with_valid_range(base: Any, attributes: Mapping[str, Any], packing: Mapping[str, Any]) -> Any:
+    """`base`, aware of CF's `valid_range`, `valid_min` and `valid_max`.
+
+    `packing` says how `base` was unpacked. The limits are of the packed values, unless only those are whole numbers.
+    """
+    stated = {name: np.ravel(attributes.get(f"valid_{name}", ())) for name in ("range", "min", "max")}
+    stated = {name: limit for name, limit in stated.items() if limit.size and limit.dtype.kind in "iuf"}
+    if not stated:
+        return base
+    low = float(stated.get("min", stated.get("range", [-np.inf]))[0])
+    high = float(stated.get("max", stated.get("range", [np.inf]))[-1])
+    scale, offset = float(packing.get("scale_factor", 1)), float(packing.get("add_offset", 0))
+    is_whole = np.dtype(packing.get("dtype", float)).kind in "iu"
+    if (scale, offset) != (1, 0) and not (is_whole and any(limit.dtype.kind == "f" for limit in stated.values())):
+        margin = 0.5 * is_whole  # For the rounding of unpacked values.
+        low, high = sorted([(low - margin) * scale + offset, (high + margin) * scale + offset])
+    return Bounded(base, low, high)

@@ -1,5 +1,6 @@
 """Any HDF5 file: its datasets by path, and a `dt` attribute."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -12,14 +13,15 @@ import numpy as np
 
 from qtml.errors import QtmlError
 from qtml.readers.arrays import FOREIGN_ATTRIBUTES, Block, Field
-from qtml.readers.formats.fills import with_fills
-from qtml.readers.mapping import ShotMapping
+from qtml.readers.formats.fills import with_fills, with_valid_range
+from qtml.readers.mapping import ShotMapping, split_names
 from qtml.readers.settings import text
 from qtml.shots.guards import local_node
 
 # Room for the compressed chunks that consecutive reads share, which would otherwise be unpacked again for each.
 _CHUNK_CACHE = {"rdcc_nbytes": 1 << 27, "rdcc_nslots": 100_003}
 _IN_USE = ("unable to lock", "already open for write", "locking flag", "locking 'ignore", "SWMR")
+_APPENDED_LOG = re.compile(r"/?Log_([1-9]\d*)/")
 
 MANY_CHUNKS = 1_000_000  # Along one axis.
 
@@ -91,7 +93,8 @@ def _values(node: h5py.Dataset) -> Any:
         return Field(node)
     if node.dtype.kind not in "iufc":
         return node
-    return with_fills(node, [node.fillvalue, *(node.attrs.get(name, 0) for name in ("_FillValue", "missing_value"))])
+    fills = [node.fillvalue, *(node.attrs.get(name, 0) for name in ("_FillValue", "missing_value"))]
+    return with_valid_range(with_fills(node, fills), node.attrs, {})
 
 
 def _name_dimensions(block: Block, path: str, node: h5py.Dataset, group: h5py.Group) -> None:
@@ -140,10 +143,24 @@ def _attribute_array(node: Any, name: str) -> Any:
     return np.asarray(node.attrs[name])
 
 
+def _is_labber(block: Block) -> bool:
+    return "Data/Data" in block.arrays and any(name.startswith("Traces/") for name in block.arrays)
+
+
 def read(path: Path, mapping: ShotMapping) -> Iterator[Block]:
-    """The whole file as one block."""
+    """The whole file as one block; or one for each log that Labber appended, unless the mapping names one."""
     with open_hdf5(path) as file:
         block = block_of(file, "HDF5")
-        if "Data/Data" in block.arrays and any(name.startswith("Traces/") for name in block.arrays):
-            block.layout = "Labber"
-        yield block
+        if not _is_labber(block):
+            yield block
+            return
+        block.layout = "Labber"
+        appended = {int(match[1]) for name in block.arrays if (match := _APPENDED_LOG.match(name))}
+        if any(_APPENDED_LOG.match(name) for name in split_names(mapping.record or [])):
+            appended = set()
+        logs = {f"Log_{number}": block_of(file[f"Log_{number}"], "Labber") for number in sorted(appended)}
+        for name, log in logs.items():
+            log.part = name
+            finding = "is read too" if _is_labber(log) else "holds no traces, and is left out"
+            block.notes.append(f"The appended log `{name}` {finding}.")
+        yield from [block, *filter(_is_labber, logs.values())]

@@ -35,9 +35,14 @@ def read(given: Mapping[str, Any] | NDArray[Any], mapping: ShotMapping) -> Itera
 
 def _array(source: Mapping[str, Any], name: str) -> Any:
     value = source[name]
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        return np.where(value.mask, np.nan, value.data)
     is_listed = isinstance(value, list | tuple) or (getattr(value, "dtype", None) == "O" and np.ndim(value) == 1)
     if is_listed and len(value) and np.ndim(next(iter(value))) > 0:
-        return stacked(name, [np.asarray(shot) for shot in value])
+        return stacked(name, [_unmasked(shot) for shot in value])
+    return _unmasked(value)
+
+
+def _unmasked(value: Any) -> NDArray[Any]:
+    """With NaN, or an empty label, where a masked array has no value."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        return np.where(value.mask, "" if value.dtype.kind in "SU" else np.nan, value.data)
     return np.asarray(value)

@@ -12,13 +12,14 @@ import numpy as np
 
 from qtml.errors import QtmlError
 from qtml.readers.arrays import FOREIGN_ATTRIBUTES, Block, held
-from qtml.readers.formats.fills import with_fills
+from qtml.readers.formats.fills import with_fills, with_valid_range
 from qtml.readers.formats.hdf5 import leaves, open_hdf5, require_filters
 from qtml.readers.mapping import ShotMapping
 from qtml.readers.settings import text
 from qtml.shots.guards import local_node, memory_room
 
 _UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+_CF_CODING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
 # What netCDF leaves where nothing was written, if a variable states no `_FillValue`. Bytes have none.
 _DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
 _DEFAULT_FILLS |= {"i8": -9223372036854775806, "u8": 18446744073709551614, "f4": 15 * 2**119, "f8": 15 * 2**119}
@@ -88,7 +89,7 @@ def read_dataset(dataset: Any, mapping: ShotMapping) -> Iterator[Block]:
 
     if not hasattr(dataset, "data_vars"):
         dataset = dataset.to_dataset(name="record").assign_attrs(dataset.attrs)
-    if any({"_FillValue", "scale_factor"} & variable.attrs.keys() for variable in dataset.variables.values()):
+    if any(_CF_CODING & variable.attrs.keys() for variable in dataset.variables.values()):
         dataset = xarray.decode_cf(dataset, **_UNDECODED)
     block = Block("xarray", {})
     _add(block, dataset)
@@ -107,7 +108,8 @@ def _add(block: Block, dataset: Any, wrap: Callable[[Any], Any] = lambda array: 
     block.units[f"{prefix}dt"] = text(dataset.attrs.get("dt_units", dataset.attrs.get("dt_unit")))
     for name, variable in dataset.variables.items():
         name, unit = f"{prefix}{name}", text(variable.attrs.get("units", variable.attrs.get("unit")))
-        block.arrays[name] = held(_with_default_fill(wrap(variable), variable.encoding))
+        array = _with_default_fill(wrap(variable), variable.encoding)
+        block.arrays[name] = held(with_valid_range(array, variable.attrs, variable.encoding))
         block.units[name] = unit or block.units.get(name, "")
         if not any(str(dimension).startswith("phony_dim_") for dimension in variable.dims):
             block.dimensions[name] = tuple(map(str, variable.dims))

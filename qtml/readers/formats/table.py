@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import chain, islice, zip_longest
 from pathlib import Path
 
@@ -10,8 +11,10 @@ from qtml.readers.arrays import Block, held
 from qtml.readers.axes import axis_role
 from qtml.readers.formats import text
 from qtml.readers.formats.columns import Header, by_sample, by_shot, name_and_unit, numbered
+from qtml.readers.formats.scope import scope_header
 from qtml.readers.formats.text import Numbers, Row, is_number
 from qtml.readers.formats.trace_table import as_trace, splits_decimal_commas
+from qtml.readers.grid import ticks
 from qtml.readers.mapping import PER_SHOT_KEYS, ShotMapping, option, split_names
 from qtml.readers.trace import is_told_trace
 from qtml.shots.guards import memory_room
@@ -43,7 +46,7 @@ def _sample(rows: Iterator[Row]) -> list[Row]:
 
 def is_table(path: Path, mapping: ShotMapping) -> bool:
     """Whether a file is text that holds mostly numbers, as notes and configs do not."""
-    if text.encoding_of(path) is None:
+    if text.encoding_of(path) is None or text.markup_of(path):
         return False
     sample = _sample(text.rows(path)[0])
     return sum(sum(map(is_number, row[:50])) > 1 for row in sample) > len(sample) / 2
@@ -51,10 +54,33 @@ def is_table(path: Path, mapping: ShotMapping) -> bool:
 
 def read(path: Path, mapping: ShotMapping) -> Iterator[Block]:
     """The table, in blocks of whole shots."""
-    rows, delimiter = text.rows(path)
+    guess = None if mapping.encoding else text.guess_of_code_page(path)
+    try:
+        for block in _blocks(path, mapping):
+            block.notes += filter(None, [guess])
+            yield block
+    except QtmlError as error:
+        if guess:
+            raise QtmlError(f"{error} {guess}") from None
+        raise
+
+
+def _blocks(path: Path, mapping: ShotMapping) -> Iterator[Block]:
+    rows, delimiter = text.rows(path, mapping.encoding)
     sample = _sample(rows)
     if not sample:
         raise QtmlError("the file holds no table. Copy or save it again.")
+    if (mapping.order is None or is_told_trace(mapping)) and (scope := scope_header(sample)):
+        channels, first, step = scope
+        numbers = Numbers.of(sample[first:], delimiter, mapping.decimal)
+        data = _checked(chain(sample[first:], rows), channels, text.ends_with_newline(path))
+        told = mapping if mapping.order else replace(mapping, order="bins")  # However short it is.
+        block = as_trace(Header(channels, numbers, told, rows_are_samples=True), data)
+        if step:
+            block.arrays["dt"], block.units["dt"] = held(numbers.read([step])), "s"
+        _add_stated_dt(block, sample[:first], numbers)
+        yield block
+        return
     by_column = _shots_are_columns(sample, mapping)
     first = _first_row(sample, by_column, mapping)
     titles, body = sample[:first], chain(sample[first:], rows)
@@ -62,7 +88,8 @@ def read(path: Path, mapping: ShotMapping) -> Iterator[Block]:
     if by_column:
         memory_room("Save it with one row for each shot.").claim(path.stat().st_size * 4, "a column for each shot")
         columns = zip_longest(*(row for row in body if not row[0].startswith("#")), fillvalue="")
-        body = chain(Row.at("column", number, cells) for number, cells in enumerate(columns, 1))
+        turned = [Row.at("column", number, cells) for number, cells in enumerate(columns, 1)]
+        body = chain(sorted(turned, key=lambda column: name_and_unit(column[0])[0] != "time"))  # It gives the titles.
     top = next(body)
     names: list[str] = top
     if not _known(names, mapping):
@@ -87,17 +114,18 @@ def read(path: Path, mapping: ShotMapping) -> Iterator[Block]:
 
 
 def _bare_trace(body: Iterator[Row], sample: list[Row], delimiter: str, complete: bool, mapping: ShotMapping) -> Block:
-    """One or two columns of numbers with no header: I, I and Q, or the time and I."""
+    """Columns of numbers with no header: I and perhaps Q, perhaps after the time."""
     unclear = (
         "it has no header, so it is unclear whether its rows or its columns are shots. "
         f"Set {option('order')} to shots,bins or bins,shots; or, for one record in one or two columns, to bins."
     )
     width, numbers = max(map(len, sample)), Numbers.of(sample, delimiter, mapping.decimal)
-    if width > 2:
+    has_time = width > 1 and _counts([row[0] for row in sample])
+    if width > 2 + has_time:
         raise QtmlError(unclear)
     if splits_decimal_commas(sample, delimiter, mapping.decimal):
         body, width, numbers = (Row.at(*row.place, [",".join(row)]) for row in body), 1, Numbers(",", False)
-    names = ["time", "I"] if width == 2 and _counts([row[0] for row in sample]) else ["I", "Q"][:width]
+    names = (["time", "I", "Q"] if has_time and width > 1 else ["I", "Q"])[:width]
     block = as_trace(Header(names, numbers, mapping), _checked(body, names, complete), unclear)
     block.notes.append(f"The table has no header, so its columns are read as {' and '.join(names)}.")
     return block
@@ -118,7 +146,7 @@ def _first_row(sample: list[Row], by_column: bool, mapping: ShotMapping) -> int:
     """Where the table starts, below its titles."""
     widest = max(map(len, sample))
     if by_column:
-        scores = [(_known(row[:1], mapping) * (len(row) >= min(widest, 3)), 0) for row in sample]
+        scores = [(_known([row[0], row[-1]], mapping) * (len(row) >= min(widest, 3)), 0) for row in sample]
     else:
         scores = [(_known(row, mapping), len(row)) if len(row) >= min(widest, 3) else (0, 0) for row in sample]
         scores = [max(score, (2 * (_known(row, mapping) > 1), 0)) for score, row in zip(scores, sample, strict=True)]
@@ -140,7 +168,7 @@ def _counts(cells: list[str]) -> bool:
         return False
     values = Numbers(".", False).read([cell.replace(",", ".") for cell in cells])
     steps = values[1:] - values[:-1]
-    return bool(steps[0] > 0 and (abs(steps / steps[0] - 1) < 0.01).all())
+    return bool(steps[0] > 0 and (abs(steps / steps[0] - 1) < 0.01).all()) or ticks(values)
 
 
 def _unnamed(sample: list[Row], width: int) -> list[str]:

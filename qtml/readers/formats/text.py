@@ -20,20 +20,22 @@ _DELIMITERS = "\t;,| "
 _LONGEST_LINE = 1 << 26
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 400, 1 << 22
 MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
+BITS = {"false": 0.0, "true": 1.0}
 _GROUPED = r"[+-]?[1-9]\d{0,2}(%s\d{3})+"
 
 
 class Row(list[str]):
     """The cells of a line, or of a column if the shots lie in columns."""
 
-    __slots__ = ("place",)
+    __slots__ = ("empty_above", "place")
     place: tuple[str, int]
+    empty_above: int  # Rows of empty cells, such as `,,`, that stand right above it.
 
     @classmethod
     def at(cls, kind: str, number: int, cells: Iterable[str]) -> "Row":
         """The cells, and where an editor shows them: line or column `number`, counted from 1."""
         row = cls(cells)
-        row.place = kind, number
+        row.place, row.empty_above = (kind, number), 0
         return row
 
 
@@ -51,36 +53,79 @@ def encoding_of(path: Path) -> str | None:
         return encoding.encoding_of(file.read(1 << 16))
 
 
-def _lines(path: Path) -> Iterator[str]:
-    with path.open(encoding=encoding_of(path) or "utf-8", errors="replace", newline="") as file:
+def _is_wide(path: Path) -> bool:
+    return (encoding_of(path) or "").startswith(("utf-16", "utf-32"))
+
+
+def guess_of_code_page(path: Path) -> str | None:
+    """A warning, if the letters of a file may have been garbled."""
+    line = 1
+    with path.open("rb") as file:
+        while not _is_wide(path) and (piece := file.read(1 << 22) + file.readline(_LONGEST_LINE)):
+            if guess := encoding.guessed_words(piece, line):
+                return f"{guess} If that is garbled, set {option('encoding')}, such as cp1251, shift_jis or gbk."
+            line += piece.count(b"\n")
+    return None
+
+
+def markup_of(path: Path) -> str | None:
+    """JSON or XML, if a text file begins and ends as one of them does."""
+    with path.open("rb") as file:
+        head = file.read(1024).decode(encoding_of(path) or "utf-8", "replace").lstrip()
+        file.seek(max(0, path.stat().st_size - 1024))
+        last = file.read().rstrip(b"\0\x1a \t\r\n")[-1:]
+    if head.startswith(("{", "[")) and last in (b"}", b"]"):
+        return "JSON"
+    return "XML" if head.startswith("<") and last == b">" else None
+
+
+def _lines(path: Path, code_page: str | None) -> Iterator[str]:
+    """`code_page` is for a file that is not Unicode throughout."""
+    if _is_wide(path):
+        code_page = encoding_of(path)
+    elif code_page and not guess_of_code_page(path):
+        code_page = None
+    with path.open(encoding=code_page or "latin-1", errors="replace", newline="") as file:
         while line := file.readline(_LONGEST_LINE):
             if len(line) == _LONGEST_LINE:
                 raise QtmlError(f"a line has over {_LONGEST_LINE:,} characters. Save the records with numpy.savez.")
+            if not (code_page or line.isascii()):
+                line = encoding.decoded_line(line.encode("latin-1"))  # Which gives the bytes back.
             yield line.replace("\ufeff", "").replace("\x1a", "")
 
 
 def _split(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
     """The rows that hold anything, without blanks around cells or empty cells at the end."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    for cells in reader:
-        row = Row.at("line", reader.line_num, map(str.strip, cells))
-        while row and not row[-1]:
-            row.pop()
-        if row and not row[0].startswith("```"):
-            yield row
+    empty = 0
+    try:
+        for cells in reader:
+            row = Row.at("line", reader.line_num, map(str.strip, cells))
+            while row and not row[-1]:
+                row.pop()
+            if row and not row[0].startswith("```"):
+                row.empty_above, empty = empty, 0
+                yield row
+            elif cells and not row:
+                empty += 1
+    except csv.Error as error:
+        raise QtmlError(
+            f"it is text, but line {reader.line_num} is no row of a table ({error}). Look for a quote that is never "
+            "closed, or save the records as CSV or with numpy.savez."
+        ) from None
 
 
-def rows(path: Path) -> tuple[Iterator[Row], str]:
+def rows(path: Path, code_page: str | None = None) -> tuple[Iterator[Row], str]:
     """The rows of a file, and its delimiter: the first that splits most of the opening lines."""
     sample, size = [], 0
-    for line in islice(_lines(path), _SAMPLE_LINES):
+    for line in islice(_lines(path, code_page), _SAMPLE_LINES):
         if line.strip() and not line.lstrip().startswith("#"):
             sample.append(line)
         if (size := size + len(line)) > _SAMPLE_CHARACTERS:
             break
     unquoted = [re.sub(r'"[^"]*"', "", line).strip(" \r\n") for line in sample[len(sample) // 4 :]] or [""]
     delimiter = next((mark for mark in _DELIMITERS if median_high(line.count(mark) for line in unquoted)), ",")
-    return _split(_lines(path), delimiter), delimiter
+    return _split(_lines(path, code_page), delimiter), delimiter
 
 
 def ends_with_newline(path: Path) -> bool:
@@ -93,7 +138,7 @@ def ends_with_newline(path: Path) -> bool:
 def is_number(cell: str) -> bool:
     """Whether a cell is a number under either decimal mark."""
     plain = unicodedata.normalize("NFKC", cell).replace("−", "-")
-    return bool(re.fullmatch(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|nan", plain, re.I))
+    return bool(re.fullmatch(r"[+-]?(\d(?:[\d.,]|[ '’]\d{3}\b)*|[.,]\d+)(e[+-]?\d+)?|nan", plain, re.I))
 
 
 @dataclass(frozen=True)
@@ -137,6 +182,8 @@ class Numbers:
         plain, other = unicodedata.normalize("NFKC", cell).replace("−", "-"), "," if self.mark == "." else "."
         if plain.lower() in MISSING:
             return np.nan
+        if plain.lower() in BITS:
+            return BITS[plain.lower()]
         whole = plain.partition(self.mark)[0]
         if re.fullmatch(_GROUPED % f"[ '’{other * (self.stated or whole != plain)}]", whole):
             plain = re.sub(r"[^\d+-]", "", whole) + plain[len(whole) :]
