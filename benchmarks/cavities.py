@@ -22,6 +22,7 @@ from release import python_in, unpack_release
 import qtml
 from qtml.inference.fit.fisher_scoring import climb
 from qtml.inference.likelihood.likelihood import Likelihood
+from qtml.inference.passes import run_steps
 from qtml.shipped import CONFIGS
 from qtml.shots.batch import batches
 
@@ -81,7 +82,7 @@ def reduced():
         values = json.dumps({name: small.model.values[name] for name in NAMES})
         printed = python_in(unpack_release(folder), "-c", RELEASE_PASS, values)
     print(f"{float(printed.split()[-1]) * shots.length.sum() / times[0]:.1f} times faster than the first release")
-    optima = [climb(h, free, train, "joint", tolerance=0.005)[0].vector(NAMES) for h in (small, whole)]
+    optima = [run_steps(climb(h, free, shots, "joint", 30, 0.005))[0].vector(NAMES) for h in (small, whole)]
     errors = np.array([results["parameters"][name]["stderr"] for name in NAMES])
     print(f"the optima differ by {(np.abs(optima[0] - optima[1]) / errors).round(3)} errors; {results['reduction']}")
 

@@ -9,7 +9,8 @@ from scipy.optimize import brentq
 import qtml
 from qtml.detector.defects import SUBDIVISIONS
 from qtml.inference.assessment.assessment import assess
-from qtml.inference.fitting import maximize
+from qtml.inference.device_fit import maximize
+from qtml.inference.passes import run_steps
 from qtml.inference.plan import Plan
 from qtml.runs.results import as_json
 
@@ -45,7 +46,7 @@ def fit(shots, model=None, detector=None):
     detector = detector or (None if shots.calibrated else qtml.Detector())
     model = model or qtml.RabiModel(free=[] if shots.calibrated else ["spam"])  # As in sde.yaml and lab.yaml.
     hypothesis = maximize(model, shots, Plan(detector))
-    return as_json(assess(hypothesis, shots, Plan(detector))) | {"detector": hypothesis.calibration}
+    return as_json(run_steps(assess(hypothesis, shots, Plan(detector)))) | {"detector": hypothesis.calibration}
 
 
 def column(results, key):

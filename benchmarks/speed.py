@@ -63,10 +63,10 @@ def sgemm_rate():
 
 
 def eager_milstein_seconds(batch, likelihood):
-    preparation, readout = likelihood.sweeper.rows(batch)
+    preparation, readout = likelihood.filter_pass.rows(batch)
     ends = (
         to_matrix(v).to(torch.complex64)
-        for v in (likelihood.sweeper.initial[preparation], 2 * likelihood.sweeper.effects[readout])
+        for v in (likelihood.filter_pass.initial[preparation], 2 * likelihood.filter_pass.effects[readout])
     )
     return seconds(peers.eager_milstein(batch.record, *ends), 2)
 
@@ -76,15 +76,18 @@ def gradient():
     batch = Batch.of(qtml.simulate(DEVICE, 1024, EIGHT_US))
     hypothesis, bins = Hypothesis(DEVICE, Calibration.identity(2), 0.04), 1024 * 200
     likelihood, losses = Likelihood(hypothesis, DEVICE.free), Differentiable(hypothesis, DEVICE.free)
-    preparation, readout = likelihood.sweeper.rows(batch)
-    initial, effect = likelihood.sweeper.initial[preparation].float(), likelihood.sweeper.effects[readout].float()
+    preparation, readout = likelihood.filter_pass.rows(batch)
+    initial, effect = (
+        likelihood.filter_pass.initial[preparation].float(),
+        likelihood.filter_pass.effects[readout].float(),
+    )
     values = torch.tensor(hypothesis.vector(DEVICE.free))[None].requires_grad_()
 
     def whole():
         return torch.autograd.grad(-losses.log_likelihood(values, batch, "joint").sum(), values)[0][0].numpy()
 
     def loop():
-        return sweep(likelihood.sweeper.filter, batch.records, initial, Objective(1.0, effect)).d_maps.sum(0)
+        return sweep(likelihood.filter_pass.filter, batch.records, initial, Objective(1.0, effect)).d_maps.sum(0)
 
     ours = {"from parameters": seconds(whole, 200), "from the matrices": seconds(loop, 200)}
     eager, peak = eager_milstein_seconds(batch, likelihood), fma_peak()
@@ -105,7 +108,7 @@ def gradient():
             f"{bins / own / 1e6:.0f} against {bins / other / 1e6:.1f} M bins/s",
         )
     # For each bin: the features, each entry of the support forward and backward, and three 4 × 4 products.
-    work = 9 + 2 * int(likelihood.sweeper.filter.support.sum()) + 3 * 16
+    work = 9 + 2 * int(likelihood.filter_pass.filter.support.sum()) + 3 * 16
     share = work * bins / ours["from the matrices"] / peak
     print(f"  {work} multiply-adds a bin: {share:.0%} of the peak, {2 * peak / 1e9:.0f} GFLOPS")
 
@@ -137,7 +140,7 @@ def general():
         rate = 2048 * 50 / seconds(lambda likelihood=likelihood: likelihood.scores(Batch.of(shots), "joint"), 3)
         dimension, share = (
             likelihood.hypothesis.labels.dimension,
-            3 * likelihood.sweeper.filter.maps.numel() * rate / peak,
+            3 * likelihood.filter_pass.filter.maps.numel() * rate / peak,
         )
         show(
             f"Scores at Hilbert dimension {dimension}",

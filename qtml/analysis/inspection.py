@@ -10,12 +10,13 @@ from qtml.detector.known import Detector
 from qtml.detector.noise import autocorrelation
 from qtml.detector.spectrum import advised_rebin, colour_of
 from qtml.errors import QtmlError
-from qtml.inference.assessment.checks.basics import is_visible, signal_strength
-from qtml.inference.fitting import prepare
-from qtml.inference.likelihood.filter_pass import Sweeper
+from qtml.inference.device_fit import prepare
+from qtml.inference.fit.signal import is_visible, signal_strength
+from qtml.inference.likelihood.filter_pass import FilterPass
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.likelihood import Likelihood
 from qtml.inference.likelihood.states import observables_of
+from qtml.inference.passes import run_steps
 from qtml.inference.plan import Plan
 from qtml.inference.starts.first_look import carrier_advice, carrier_of, rebin_advice
 from qtml.labels import AXES, PREPARATIONS, STEADY
@@ -136,7 +137,7 @@ def _calibrate(shots: Shots, sample: Shots, found: Inspection) -> None:
 
     plan = Plan(Detector())
     fitted = prepare(RabiModel(free=["relaxation"]), blind(sample), plan)
-    if not is_visible(signal_strength(fitted, list(batches(sample)), len(sample)), plan):
+    if not is_visible(run_steps(signal_strength(fitted, sample)), plan):
         found.warnings.append(
             f"No qubit signal is seen in {len(sample):,} shots. Check that these are the right channels, that they are "
             "demodulated, and that each record lies beside its own labels."
@@ -149,7 +150,7 @@ def _calibrate(shots: Shots, sample: Shots, found: Inspection) -> None:
 
     likelihood, overlap, power = Likelihood(fitted), np.zeros(3), np.zeros(3)
     for batch in batches(sample[np.abs(sample.outcome) == 1]):
-        bloch = observables_of(likelihood.sweeper, likelihood.evaluate(batch).final.float())
+        bloch = observables_of(likelihood.filter_pass, likelihood.evaluate(batch).final.float())
         predicted = bloch[torch.arange(len(batch)), batch.axis]
         overlap += np.bincount(batch.axis, predicted * batch.outcome, 3)
         power += np.bincount(batch.axis, predicted.square(), 3)
@@ -165,13 +166,15 @@ def _find_flipped_groups(fitted: Hypothesis, shots: Shots, sample: Shots, found:
     axis = sample_of(shots, GROUP_BINS).axis_index.astype(int)
     keys, group = np.unique(np.stack([sample.preparation_index, axis, sample.length], 1), axis=0, return_inverse=True)
     # A bare sweep also scores the first bins, which show the sign best.
-    sweeper, evidence = Sweeper(fitted), np.zeros((3, len(keys)))
-    plain, sign = sweeper.filter.whitening, torch.tensor([-1.0, 1.0])[: sample.channels]
+    filter_pass, evidence = FilterPass(fitted), np.zeros((3, len(keys)))
+    plain, sign = filter_pass.filter.whitening, torch.tensor([-1.0, 1.0])[: sample.channels]
     flipped = plain._replace(taps=plain.taps * sign)
     for k, whitening in enumerate([plain, flipped, flipped._replace(offset=plain.offset * sign)]):
-        sweeper.filter = replace(sweeper.filter, whitening=whitening)
+        filter_pass.filter = replace(filter_pass.filter, whitening=whitening)
         for batch in map(fitted.prepared, batches(sample)):
-            evidence[k] += np.bincount(group.ravel()[batch.index], sweeper.run(batch, "record", False).log, len(keys))
+            evidence[k] += np.bincount(
+                group.ravel()[batch.index], filter_pass.run(batch, "record", False).log, len(keys)
+            )
     gain = evidence[1:].max(0) - evidence[0]
     setting = keys[:, 0] * 4 + keys[:, 1] + 1
     dissent = np.bincount(setting, gain < -FLIP_EVIDENCE / 2)

@@ -5,12 +5,13 @@ from typing import Any
 
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
-from qtml.inference.assessment.uncertainty import UNDETERMINED, invert
 from qtml.inference.fit.model_reduction import for_filtering
+from qtml.inference.fit.quadratic import invert
 from qtml.inference.likelihood.filter_pass import Target
 from qtml.inference.likelihood.likelihood import Likelihood, require_readout
 from qtml.inference.plan import Plan
 from qtml.inference.starts.start import initial_hypothesis
+from qtml.inference.thresholds import THRESHOLDS
 from qtml.physics.model import DeviceModel
 from qtml.physics.system import Labels
 from qtml.shots.batch import batches
@@ -40,7 +41,8 @@ def expected_errors(
     size = hypothesis.limits(names)[2]
     stderr = invert(Likelihood(hypothesis, names).totals(batches(shots), objective).information, size).diagonal() ** 0.5
     return {
-        n: float(stderr[i]) * count**0.5 if stderr[i] < 5 * UNDETERMINED * size[i] else None for i, n in enumerate(own)
+        n: float(stderr[i]) * count**0.5 if stderr[i] < 5 * THRESHOLDS.undetermined * size[i] else None
+        for i, n in enumerate(own)
     }
 
 

@@ -42,8 +42,7 @@ def _channels(curves: dict[str, Any]) -> list[str]:
 def _figures(run: Run) -> dict[str, Figure]:
     results, (held_out, samples) = run.results, read_evaluation(run.folder / EVALUATION)
     curves, parameters = read_curves(run.folder), results.get("parameters", {})
-    last_step = max((steps[-1] for steps, _ in curves.values()), default=0)
-    by_epoch = last_step <= results["epochs"] + 1
+    by_pass = "parameters" in results and "learning_rate" not in results.get("training", {})
     best_step = results.get("training", {}).get("best_step")
     consistency, blocks = figures.consistency_of(held_out), results.get("checks", {}).get("no drift", {}).get("blocks")
     dwells, swept = results.get("jumps", {}).get("dwells"), wording.swept(results)
@@ -56,7 +55,7 @@ def _figures(run: Run) -> dict[str, Figure]:
         "tomography": first_look.curves_figure(means.get("tomography"), "first outcome's frequency, on {}"),
         "spectrum": "spectrum" in means and first_look.spectrum_figure(means["spectrum"], _channels(means)),
         "budget": budget[1] and first_look.budget_figure(budget, wording.quantities(results)),
-        "training": figures.training_figure(curves, parameters, "pass" if by_epoch else "step", best_step),
+        "training": figures.training_figure(curves, parameters, "pass" if by_pass else "step", best_step),
         "trajectories": trajectory_figure(samples),
         "bloch_sphere": figures.bloch_figure(samples),
         "operators": results.get("operators") and figures.hinton_figure(results["operators"]),

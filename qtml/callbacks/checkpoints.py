@@ -28,7 +28,9 @@ class SafeCheckpointIO(CheckpointIO):
 
 
 class Checkpoints(Checkpoint):
-    """Writes `last.ckpt` before the first epoch and after each, and `best.ckpt` when there are better weights."""
+    """Writes `last.ckpt` before the first epoch, after each, and after each pass of a device fit; and `best.ckpt` when
+    there are better weights.
+    """
 
     def __init__(self, folder: RunFolder, chosen: BestWeights) -> None:
         self.folder, self.chosen = folder, chosen
@@ -40,6 +42,10 @@ class Checkpoints(Checkpoint):
         if not trainer.current_epoch:
             self._write(trainer, _contents(trainer), LAST)
 
+    def on_train_batch_end(self, trainer: Trainer, learner: Any, *_: Any) -> None:
+        if learner.takes_whole_passes:
+            self._write(trainer, _contents(trainer), LAST)
+
     def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
         contents = _contents(trainer)
         if self._written_step != self.chosen.best.get("step"):
@@ -49,7 +55,9 @@ class Checkpoints(Checkpoint):
 
     def write_result(self, trainer: Trainer) -> None:
         """On rank 0 alone, when the fit has ended."""
-        write_checkpoint(self._with_best(_contents(trainer)), self.folder.path / BEST)
+        contents = self._with_best(_contents(trainer))
+        contents.pop("qtml_course", None)  # Only a resumed fit needs it.
+        write_checkpoint(contents, self.folder.path / BEST)
 
     def _with_best(self, contents: dict[str, Any]) -> dict[str, Any]:
         if not (best := self.chosen.best):

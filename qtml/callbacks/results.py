@@ -8,7 +8,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import Timer
 
 from qtml.callbacks.best_weights import BestWeights
 from qtml.callbacks.charts import log_result
@@ -18,8 +17,10 @@ from qtml.callbacks.run_folder import RunFolder
 from qtml.datamodules.base import ShotsDataModule
 from qtml.errors import QtmlError
 from qtml.learners.base import Learner
+from qtml.learners.device.limits import is_out_of_time
 from qtml.learners.held_out import baselines, evaluate, own_scores, sample_trajectories
 from qtml.learners.interface import data_of
+from qtml.progress import working_on
 from qtml.recipe import class_name
 from qtml.runs.evaluation import HeldOut, write_evaluation
 from qtml.runs.folder import EVALUATION, RESULTS
@@ -39,6 +40,12 @@ class WriteResults(Callback):
     def __init__(self, folder: RunFolder, chosen: BestWeights, checkpoints: Checkpoints | None) -> None:
         self.folder, self.chosen, self.checkpoints = folder, chosen, checkpoints
 
+    def setup(self, trainer: Trainer, learner: Any, stage: str) -> None:
+        learner.has_run = True
+
+    def teardown(self, trainer: Trainer, learner: Any, stage: str) -> None:
+        learner.has_run = False
+
     def on_fit_start(self, trainer: Trainer, learner: Any) -> None:
         if trainer.is_global_zero:
             _fingerprint(data_of(learner).all)
@@ -46,6 +53,7 @@ class WriteResults(Callback):
     def on_fit_end(self, trainer: Trainer, learner: Any) -> None:
         if not trainer.is_global_zero:
             return
+        working_on("Scoring the result")
         if self.checkpoints:
             self.checkpoints.write_result(trainer)
         learner.eval().to(trainer.strategy.root_device)
@@ -137,14 +145,13 @@ def _training(trainer: Trainer, learner: Learner, chosen: BestWeights) -> Traini
 
 
 def _why_stopped(trainer: Trainer, learner: Learner) -> str:
-    if learner.has_converged():
-        return "it reached the optimum"
+    if reason := learner.why_stopped():
+        return reason
     if trainer.should_stop:
         for stopper in trainer.early_stopping_callbacks:
             if stopper.stopping_reason_message:
                 return stopper.stopping_reason_message.removesuffix(". Signaling Trainer to stop.")
-        timers = [callback for callback in getattr(trainer, "callbacks", ()) if isinstance(callback, Timer)]
-        if any((left := timer.time_remaining()) is not None and left <= 0 for timer in timers):
+        if is_out_of_time(trainer):
             return "it reached `max_time`"
         return "a callback asked for it"
     return "it reached `max_steps`" if trainer.global_step == trainer.max_steps else "it reached `max_epochs`"

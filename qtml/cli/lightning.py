@@ -18,7 +18,7 @@ from qtml.errors import QtmlError
 from qtml.learners.base import Learner
 from qtml.learners.hardware import weights_within_memory
 from qtml.learners.loading import import_own_classes, load_learner, start_from
-from qtml.runs.folder import checkpoint_of, find_run, is_run, resume_point
+from qtml.runs.folder import checkpoint_of, find_run, is_run, resume_point, saved_nothing
 from qtml.tables import text_table
 from qtml.trainer.config import as_config
 from qtml.trainer.optimizers import use_optimizers
@@ -119,7 +119,7 @@ class _CLI(LightningCLI):
         """`--ckpt_path`, where `best` and `last` mean those of the one run under `root`."""
         given = self.config["ckpt_path"]
         if given in ("best", "last") and not Path(given).exists():
-            return str(find_run(root) / "checkpoints" / f"{given}.ckpt")
+            return str(find_run(root, or_begun=True) / "checkpoints" / f"{given}.ckpt")
         return given
 
     def _fit(self, settings: dict[str, Any]) -> None:
@@ -129,9 +129,10 @@ class _CLI(LightningCLI):
         if learner is None:
             learner = load_learner(source)
             config["model"] = as_config(learner.saved_recipe())
-        if source and not resume:
+        starts_anew = not resume or saved_nothing(resume)
+        if source and starts_anew:
             start_from(learner, source)
-        elif self.config_init["pretrain"].shots and not resume:
+        elif self.config_init["pretrain"].shots and starts_anew:
             pretrain(learner, self.datamodule, self.config_init["pretrain"], settings)
         use_optimizers(learner, config.get("optimizer"), config.get("lr_scheduler"))
         run = train(learner, self.datamodule, settings, self.config_init["early_stopping"], config, resume)

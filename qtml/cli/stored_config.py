@@ -22,7 +22,7 @@ TEXT = {"path", "teacher", "init_from", "default_root_dir", "cache_dir", "dirpat
 def stored_config(checkpoint: str, sections: list[str] | None) -> str | None:
     """These sections of the config beside a checkpoint, or all, as JSON. None if there is no such config."""
     try:
-        path = find_run(checkpoint) / CONFIG
+        path = find_run(checkpoint, or_begun=True) / CONFIG
     except QtmlError:
         if Path(checkpoint).is_file() or checkpoint in ("best", "last"):
             return None

@@ -1,6 +1,6 @@
 """`ShotsDataModule`: the base of all DataModules."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -137,10 +137,12 @@ class ShotsDataModule(Rebuildable, LightningDataModule):
         ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         return IndexBatches(shots, size, self.seed, *ranks)
 
-    def train_dataloader(self) -> Slices:
-        whole_passes = self.trainer and getattr(self.trainer.lightning_module, "takes_whole_passes", False)
+    def train_dataloader(self) -> Iterable[Any]:
+        learner = self.trainer and self.trainer.lightning_module
+        if own := getattr(learner, "training_loader", lambda: None)():
+            return own
         overfitting = getattr(self.trainer, "overfit_batches", 0)
-        indices = self._indices(self.train, None if whole_passes else self.batch_size)
+        indices = self._indices(self.train, self.batch_size)
         return Slices(replace(self.train, truth=None), indices, reshuffle=not overfitting)
 
     def val_dataloader(self) -> Slices:

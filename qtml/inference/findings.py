@@ -60,7 +60,7 @@ class AddedTerm:
 
 @dataclass
 class Fit:
-    """What was fitted, for `compare`."""
+    """What was fitted, for `compare`, and the log of what the fit decided on its way."""
 
     shots: int
     log_likelihood: float
@@ -73,6 +73,7 @@ class Fit:
     scheme: str
     structure: dict[str, Any]
     known: dict[str, list[float]] | None = None
+    decisions: list[str] | None = None
 
 
 @dataclass

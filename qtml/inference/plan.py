@@ -1,25 +1,16 @@
 """`Plan`: what a fit is asked to do, and so which numbers it learns and on how many shots."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
-
-import torch
 
 from qtml.detector.known import Detector
 from qtml.inference.likelihood.filter_pass import Target
 from qtml.inference.likelihood.hypothesis import DELAY, Hypothesis
+from qtml.inference.thresholds import THRESHOLDS
 from qtml.labels import STEADY
 from qtml.physics.model import DeviceModel
 from qtml.physics.sweep import Scheme
-from qtml.shots.batch import Batch, IndexBatches, batches
 from qtml.shots.shots import Shots
-
-# Shots for the search among starts, for settling what is discrete, and for refining that: at most, and at least.
-SEARCH_SHOTS, SETTLE_SHOTS, REFINE_SHOTS = (4000, 1000), (30_000, 3000), (200_000, 6000)
-SMALL_SIDE = 12  # Past a state of so many numbers, the samples shrink with the work.
-SHOTS_FOR_A_NUMBER = 5  # With fewer, the scatter of the shots' scores says little of the information.
-ROUGH = 0.7  # A tolerance for the steps before the last, in standard errors.
 
 
 @dataclass(frozen=True)
@@ -71,10 +62,14 @@ class Plan:
         return [name for name in model.free if not (name == model.iq_phase and self.learns("angle"))]
 
     def detector_names(self, hypothesis: Hypothesis) -> list[str]:
-        """The numbers of the calibration and of the apparatus that are learned. A delay of exactly zero is not."""
+        """The numbers of the calibration and of the apparatus that are learned."""
         names = [] if self.detector is None else hypothesis.calibration.learned(self.detector)
-        names = [name for name in names if name != DELAY or hypothesis.calibration.delay.any()]
+        names = [name for name in names if name != DELAY or self.fits_delay(hypothesis)]
         return names + list(hypothesis.apparatus.numbers)
+
+    def fits_delay(self, hypothesis: Hypothesis) -> bool:
+        """A delay that was dropped is held at zero. `with_free_delay` moves one off zero that is to be fitted."""
+        return self.learns("delay") and bool(hypothesis.calibration.delay.any())
 
     def free(self, hypothesis: Hypothesis) -> list[str]:
         return self.device_names(hypothesis.model) + self.detector_names(hypothesis)
@@ -84,26 +79,9 @@ class Plan:
         return self.device_names(hypothesis.model) if self.target == "outcome" else self.free(hypothesis)
 
 
-class Passes:
-    """The shots as batches that can be gone through many times, and are made only when needed."""
-
-    def __init__(self, shots: Shots, device: torch.device | str = "cpu") -> None:
-        self.shots, self.device, self.indices = shots, device, list(IndexBatches(shots))
-
-    def __len__(self) -> int:
-        return len(self.indices)
-
-    def __getitem__(self, i: int) -> Batch:
-        return Batch.of(self.shots, self.indices[i]).to(self.device)
-
-
-def subset(hypothesis: Hypothesis, shots: Shots, sizes: tuple[int, int]) -> list[Batch]:
-    """A fair sample of the shots, of a size that suits the cost of filtering them."""
+def subset(hypothesis: Hypothesis, shots: Shots, sizes: tuple[int, int]) -> Shots:
+    """A fair sample of the shots, of a size that suits the cost of filtering them. `sizes` is one of `Thresholds`."""
     most, least = sizes
-    size = max(least, min(most, most * SMALL_SIDE**2 // len(hypothesis.labels.space) ** 2))
+    size = max(least, min(most, most * THRESHOLDS.small_state**2 // len(hypothesis.labels.space) ** 2))
     bins = shots.length.mean() / hypothesis.calibration.rebin
-    return list(batches(shots.spread(max(200, min(size, int(size * 600 / (bins + 1)))))))
-
-
-def count(sample: Sequence[Batch] | Passes) -> int:
-    return len(sample.shots) if isinstance(sample, Passes) else sum(map(len, sample))
+    return shots.spread(max(THRESHOLDS.least_sample, min(size, int(size * THRESHOLDS.sample_bins / (bins + 1)))))

@@ -1,7 +1,7 @@
 """What a learner is: all that the rest of qtml asks of one, and all that a subclass may change."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -37,7 +37,8 @@ class LearnerInterface(Rebuildable, LightningModule):
 
     smooths = False  # Whether a state may use the bins after it.
     keeps_best_weights = True  # Whether the result is the weights with the best validation score, and not the last.
-    takes_whole_passes = False  # Whether one step takes all the training shots, in their order.
+    takes_whole_passes = False  # Whether each step is a whole pass over some shots, and so worth a checkpoint.
+    has_run = False  # Whether the present fit has a run folder, into which its results will be written.
     takes_pieces = False  # Whether it is trained on pieces of records that are few and long.
     initial_states: Tensor
 
@@ -114,8 +115,8 @@ class LearnerInterface(Rebuildable, LightningModule):
             self._physics[kind] = Likelihood(fitted.for_shots(batch.shots))
         likelihood = self._physics[kind]
         states = likelihood.states(batch)
-        return observables_of(likelihood.sweeper, states), predicted_signal(
-            likelihood.sweeper.filter, states
+        return observables_of(likelihood.filter_pass, states), predicted_signal(
+            likelihood.filter_pass.filter, states
         ) * batch.dt**0.5
 
     @property
@@ -161,9 +162,17 @@ class LearnerInterface(Rebuildable, LightningModule):
         self._reference, self._physics = state["reference"] and blank.with_state(state["reference"]), {}
         self.initial_states.copy_(torch.tensor(state["initial_states"]))
 
-    def has_converged(self) -> bool:
-        """Whether training has reached an optimum, and has nothing left to do."""
-        return False
+    def training_loader(self) -> Iterable[Any] | None:
+        """What gives its steps, if they are not batches of the training shots."""
+        return None
+
+    def describe_step(self) -> str | None:
+        """A line of progress for the step that is about to be taken, if it deserves one."""
+        return None
+
+    def why_stopped(self) -> str | None:
+        """In words, if training has ended by itself."""
+        return None
 
     def extra_results(self, data: ShotsDataModule) -> Any:
         """Further entries of `results.json`, as a dict or a dataclass. Rank 0 calls it, with the final weights."""

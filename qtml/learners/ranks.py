@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
@@ -30,3 +31,11 @@ def summed(trainer: Trainer, sums: Tensor) -> Tensor:
     if trainer.world_size == 1:
         return sums
     return trainer.strategy.reduce(sums.to(trainer.strategy.root_device), reduce_op="sum").cpu()
+
+
+def gathered(trainer: Trainer, own: Result) -> list[Result]:
+    """What each rank has passed, in their order."""
+    shares = [own] * trainer.world_size
+    if trainer.world_size > 1:
+        torch.distributed.all_gather_object(shares, own)
+    return shares

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from qtml.detector.calibration import Calibration
 from qtml.detector.known import Detector
-from qtml.inference.fitting import maximize, prepare
+from qtml.inference.device_fit import maximize, prepare
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.plan import Plan
 from qtml.physics.model import DeviceModel

@@ -26,8 +26,8 @@ from qtml.datamodules.base import ShotsDataModule
 from qtml.datamodules.modules import ExperimentalDataModule, SimulatedDataModule
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
-from qtml.inference.assessment.uncertainty import invert
-from qtml.inference.fitting import maximize
+from qtml.inference.device_fit import maximize
+from qtml.inference.fit.quadratic import invert
 from qtml.inference.likelihood.filter_pass import Target
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.likelihood import Likelihood

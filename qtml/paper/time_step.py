@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qtml.detector.known import Detector
-from qtml.inference.fitting import maximize
+from qtml.inference.device_fit import maximize
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.plan import Plan
 from qtml.paper.bench import NAMES, Bench, predictions, score, standard_errors, true_cross_entropy

@@ -11,7 +11,8 @@ import torch
 from qtml.atomic import atomic_path
 from qtml.errors import QtmlError
 
-CHECKPOINT_FORMAT = 2  # It adds the apparatus's terms, without which format 1's reader would filter wrongly.
+# Format 2 adds the apparatus's terms, and 3 a device fit that is under way. An older reader would filter wrongly.
+CHECKPOINT_FORMAT = 3
 
 
 def write_checkpoint(checkpoint: dict[str, Any], path: str | os.PathLike[str]) -> None:
@@ -38,7 +39,7 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path} is damaged, is not a qtml checkpoint, or holds more than tensors and plain values "
             f"({type(error).__name__}). Use another checkpoint of the run, or train again."
         ) from error
-    if version not in (1, CHECKPOINT_FORMAT):
+    if version not in (1, 2, CHECKPOINT_FORMAT):
         raise QtmlError(f"{path} has checkpoint format {version!r}, which this qtml does not know. Upgrade qtml.")
     return _upgraded(checkpoint)
 

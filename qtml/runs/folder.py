@@ -17,13 +17,20 @@ def is_run(folder: Path) -> bool:
     return any((folder / name).is_file() for name in (RESULTS, BEST, LAST))
 
 
-def find_run(path: str | os.PathLike[str]) -> Path:
-    """The run folder that `path` is, lies in, or alone holds."""
+def is_begun(folder: Path) -> bool:
+    """Whether a fit has made this folder, even if it was stopped before it saved anything."""
+    return is_run(folder) or (folder.name.startswith("version_") and (folder / CONFIG).is_file())
+
+
+def find_run(path: str | os.PathLike[str], or_begun: bool = False) -> Path:
+    """The run folder that `path` is, lies in, or alone holds. With `or_begun`, one that is only begun will also do."""
     path = Path(path).expanduser()
-    if path.is_file():
-        found = [folder for folder in path.absolute().parents[:3] if is_run(folder)][:1]
-    else:
-        found = [path] if is_run(path) else sorted(filter(is_run, path.glob("*/")))
+    found: list[Path] = []
+    for counts in (is_run, is_begun) if or_begun else (is_run,):
+        if path.is_file() or (counts is is_begun and path.match(LAST)):
+            found = found or [folder for folder in path.absolute().parents[:3] if counts(folder)][:1]
+        else:
+            found = found or ([path] if counts(path) else sorted(filter(counts, path.glob("*/"))))
     if len(found) > 1:
         raise QtmlError(f"{path} holds {len(found)} runs. Name one: {', '.join(map(str, found[-5:]))}.")
     if not found:
@@ -45,7 +52,15 @@ def resume_point(given: str | os.PathLike[str] | None) -> Path | None:
     """The checkpoint that is given, or the last one of the run that is."""
     if not given:
         return None
-    return Path(given).expanduser() if Path(given).suffix == ".ckpt" else find_run(given) / LAST
+    return Path(given).expanduser() if Path(given).suffix == ".ckpt" else find_run(given, or_begun=True) / LAST
+
+
+def saved_nothing(checkpoint: Path | None) -> bool:
+    """Whether this is the last checkpoint of a run that was stopped before it wrote one."""
+    if checkpoint is None or not checkpoint.match(LAST):
+        return False
+    folder = checkpoint.absolute().parent.parent
+    return is_begun(folder) and not is_run(folder)
 
 
 def claim_folder(root: Path) -> Path:

@@ -100,7 +100,7 @@ def build_trainer(settings: dict[str, Any], first: list[Callback], last: list[Ca
         plugins.append(SafeCheckpointIO())
     if settings.get("enable_progress_bar") is None:
         has_bar = any(isinstance(callback, ProgressBar) for callback in own)
-        settings["enable_progress_bar"] = has_bar or sys.stdout.isatty()
+        settings["enable_progress_bar"] = has_bar or sys.stdout.isatty() or "ipykernel" in sys.modules
     ends = settings.get("max_steps", -1) != -1 or settings.get("max_time") or settings.get("min_steps")
     if settings.get("max_epochs") is None and not ends:
         settings["max_epochs"] = max(MAX_EPOCHS, settings.get("min_epochs") or 0)

@@ -1,6 +1,8 @@
 """One fit into a run folder: the standing callbacks, around the user's own."""
 
 import copy
+import logging
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -24,10 +26,13 @@ from qtml.datamodules.base import ShotsDataModule
 from qtml.errors import QtmlError
 from qtml.learners.base import Learner
 from qtml.learners.hardware import full_precision
-from qtml.runs.folder import checkpoint_of
+from qtml.progress import heartbeat
+from qtml.runs.folder import checkpoint_of, saved_nothing
 from qtml.runs.run import Run
 from qtml.trainer.config import config_of
 from qtml.trainer.options import build_trainer, lightning_refusals, listed
+
+log = logging.getLogger(__name__)
 
 FINDERS = (LearningRateFinder, BatchSizeFinder)
 
@@ -50,6 +55,10 @@ def train(
         The run; but None on ranks other than 0, and for a `fast_dev_run`, which writes nothing.
     """
     config = config or config_of(learner, data, settings, data.seed)
+    folder, chosen = RunFolder(config, resume, tensorboard=settings.get("logger") is not False), BestWeights()
+    if saved_nothing(resume):
+        log.warning("That run was stopped before it had saved anything, so it starts again in its folder.")
+        resume = None
     same_run = SameRun(resume, {key: config[key] for key in ("optimizer", "lr_scheduler") if config.get(key)})
     own = listed(settings.get("callbacks"))
     if any(isinstance(callback, BackboneFinetuning) for callback in own) and not _has_backbone(learner, data):
@@ -59,7 +68,6 @@ def train(
     if resume and any(isinstance(callback, FINDERS) for callback in own):  # They would start the run anew.
         own = [callback for callback in own if not isinstance(callback, FINDERS)]
         learner.learning_rate = same_run.saved["qtml"].get("learning_rate", learner.learning_rate)
-    folder, chosen = RunFolder(config, resume, tensorboard=settings.get("logger") is not False), BestWeights()
     checkpoints = None if settings.get("enable_checkpointing") is False else Checkpoints(folder, chosen)
 
     first: list[Callback] = [same_run, folder]
@@ -75,7 +83,8 @@ def train(
 
     loggers = listed(settings.get("logger")) or bool(settings.get("fast_dev_run"))  # RunFolder adds TensorBoard.
     trainer = build_trainer(settings | {"callbacks": own, "logger": loggers}, first, last)
-    with lightning_refusals(), full_precision():
+    signs_of_life = heartbeat("Preparing the shots") if trainer.is_global_zero else nullcontext()
+    with lightning_refusals(), full_precision(), signs_of_life:
         trainer.fit(learner if compiled is None else compiled, datamodule=data, ckpt_path=resume, weights_only=True)
     if not trainer.is_global_zero or settings.get("fast_dev_run"):
         return None

@@ -3,8 +3,9 @@ import pytest
 
 import qtml
 from qtml.inference.assessment.assessment import assess
-from qtml.inference.fitting import maximize
+from qtml.inference.device_fit import maximize
 from qtml.inference.likelihood.priors import parse_known
+from qtml.inference.passes import run_steps
 from qtml.inference.plan import Plan
 from qtml.runs.results import as_json
 
@@ -17,7 +18,7 @@ class Fit:
         plan = Plan(detector, target, scheme, extend="everything" if extend else "nothing")
         self.hypothesis = maximize(model, shots, plan, parse_known(known, model))
         self.calibration = self.hypothesis.calibration
-        self.results = as_json(assess(self.hypothesis, shots, plan, target != "outcome"))
+        self.results = as_json(run_steps(assess(self.hypothesis, shots, plan)))
         self.added = self.results.get("added", {})
         self.parameters = self.results["parameters"]
         self.failed = {name for name, check in self.results["checks"].items() if not check["passed"]}

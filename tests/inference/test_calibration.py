@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 import qtml
-from qtml.inference.fitting import maximize
+from qtml.inference.device_fit import maximize
 from qtml.inference.likelihood.innovations import innovations
 from qtml.inference.likelihood.likelihood import Likelihood
 from qtml.inference.plan import Plan

@@ -8,25 +8,26 @@ import pytest
 import qtml
 from qtml.detector.calibration import Calibration
 from qtml.inference.assessment import assessment
+from qtml.inference.device_fit import DeviceFit
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.likelihood import Likelihood
-from qtml.inference.terms.apparatus import Apparatus, number
-from qtml.learners.device import sde
+from qtml.inference.passes import run_steps
+from qtml.inference.plan import Plan
+from qtml.inference.terms.apparatus import Apparatus
+from qtml.inference.terms.base import number
 from qtml.runs.results import as_json
 from qtml.shots.batch import Batch
 
 
-def test_errors_and_checks_equal_those_from_fresh_passes(device, tmp_path, monkeypatch):
+def test_errors_and_checks_equal_those_from_fresh_passes(device):
     defects = qtml.Defects(gain=[2.0, 3.0], angle=0.4, offset=[0.1, -0.2], bandwidth=8.0)
-    shots = qtml.simulate(device.with_values(detuning=0.15), 60_000, qtml.Protocol(max_duration=4.0), defects=defects)
-    calls, surveys, survey = [], [], assessment.Survey.of
-    monkeypatch.setattr(sde, "assess", lambda *given: calls.append(given) or assessment.assess(*given))
-    monkeypatch.setattr(assessment, "Survey", type("Counted", (), {"of": lambda *a: surveys.append(a) or survey(*a)}))
-    found = qtml.fit(shots, qtml.SDELearner(extend=True), root=tmp_path).results
-    *task, earlier, tally = calls[0]
-    assert earlier is not None and tally is not None and not surveys
+    shots = qtml.simulate(device.with_values(detuning=0.15), 45_000, qtml.Protocol(max_duration=4.0), defects=defects)
+    plan = Plan(qtml.Detector(), extend="everything")
+    fit = DeviceFit(qtml.RabiModel(), shots, plan).run(until=lambda fit: fit.step == "assess")
+    assert fit.wanted.purpose not in ("errors", "score test")
+    found = as_json(fit.run().findings)
 
-    fresh = as_json(assessment.assess(*task))
+    fresh = as_json(run_steps(assessment.assess(fit.climbs[0].hypothesis, shots, plan)))
     assert "detuning" in found["added"] and found["added"].keys() == fresh["added"].keys()
     assert {k: c["passed"] for k, c in found["checks"].items()} == {k: c["passed"] for k, c in fresh["checks"].items()}
     for name in ("omega_r", "gamma_d", "eta"):

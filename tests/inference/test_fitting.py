@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import qtml
-from qtml.inference.fitting import maximize
+from qtml.inference.device_fit import maximize
 from qtml.inference.plan import Plan
 from qtml.shots.shots import concatenate
 

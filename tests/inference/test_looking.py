@@ -10,9 +10,9 @@ import pytest
 import qtml
 from benchmarks.lab import Lab
 from qtml.analysis.inspection import inspect
-from qtml.inference.fitting import numerical_failures
+from qtml.inference.passes import numerical_failures
 from qtml.inference.plan import Plan
-from qtml.inference.starts.first_look import carrier_of, look_at
+from qtml.inference.starts.first_look import carrier_of, rebin_factor
 
 FINE = Lab(4.0, 1.5, 0.7, dt=0.004, duration=1.6)
 RAW = Plan(qtml.Detector())
@@ -70,13 +70,13 @@ def test_oversampled_records_are_rebinned_and_keep_their_own_times(low_pass, tmp
 def test_a_network_is_told_how_to_rebin():
     shots = qtml.load_shots(Lab(low_pass=("butterworth", 7.5, 10)).shots(400))
     with pytest.raises(qtml.QtmlError, match=r"--data\.mapping\.rebin 10$"):
-        look_at(qtml.RabiModel(), shots, replace(RAW, rebin=False))
+        rebin_factor(qtml.RabiModel(), shots, replace(RAW, rebin=False))
 
 
 def test_a_strong_signal_and_a_mild_amplifier_are_left_alone():
     strong = Lab(0.0, 100.0, 1.0, gamma_up=0.2, gamma_down=0.5, preparations=("+z", "-z"), one_duration=True)
     for lab in (strong, Lab(low_pass=("butterworth", 7.5, 1))):
-        assert look_at(qtml.RabiModel(), qtml.load_shots(lab.shots(400)), RAW) == 1
+        assert rebin_factor(qtml.RabiModel(), qtml.load_shots(lab.shots(400)), RAW) == 1
 
 
 def test_records_with_no_qubit_fail_a_check_and_give_no_efficiency(fit):

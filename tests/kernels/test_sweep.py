@@ -66,28 +66,32 @@ def test_kernel_equals_its_twin(scheme, lengths, channels, order, skip, wild):
     records = Records(samples, length.cumsum(0) - length, length)
     if waveforms is not None:
         records = replace(records, waveforms=torch.from_numpy(waveforms), waveform=index % 3)
-    initial, effect = likelihood.sweeper.initial[index % 6], likelihood.sweeper.effects[index % 7]
+    initial, effect = likelihood.filter_pass.initial[index % 6], likelihood.filter_pass.effects[index % 7]
     if "qutrit" in scheme:  # Leakage within a bin or two is too unlikely for float32 to resolve.
-        effect = effect + 0.02 * likelihood.sweeper.effects[-1]
+        effect = effect + 0.02 * likelihood.filter_pass.effects[-1]
     cotangent = torch.randn(len(lengths), max(lengths) + 1, initial.shape[1])
     fused = sweep_fused(
-        likelihood.sweeper.filter, records, initial.float(), Objective(0.7, effect.float(), cotangent, True), True
+        likelihood.filter_pass.filter, records, initial.float(), Objective(0.7, effect.float(), cotangent, True), True
     )
-    twin = sweep_torch(likelihood.sweeper.filter, records, initial, Objective(0.7, effect, cotangent, True), True)
+    twin = sweep_torch(likelihood.filter_pass.filter, records, initial, Objective(0.7, effect, cotangent, True), True)
     for name, found, expected in zip(fused._fields, fused, twin, strict=True):
         if name == "d_initial":  # v₀ is always 1, so the gradient for it means nothing.
             found, expected = found[:, 1:], expected[:, 1:]
         if name == "d_maps" and scheme == "milstein":
-            found, expected = (for_a_qubit(d_maps, likelihood.sweeper.filter) for d_maps in (found, expected))
+            found, expected = (for_a_qubit(d_maps, likelihood.filter_pass.filter) for d_maps in (found, expected))
         np.testing.assert_allclose(found, expected, atol=2e-4 * (1 + expected.abs().max().item()), err_msg=name)
 
 
 @pytest.mark.parametrize("scheme", ["exact", "milstein"])
 def test_members_that_share_a_sweep_get_what_each_gets_alone(scheme, shots):
     batch, models = Batch.of(shots[:50]), [MODEL, MODEL.with_values(omega_r=1.0, eta=0.6, readout_error_plus=0.1)]
-    sweepers = [Likelihood(Hypothesis(model, Calibration.identity(2), 0.04, scheme)).sweeper for model in models]
-    initial, effect = map(torch.stack, zip(*(sweeper.ends(batch) for sweeper in sweepers), strict=True))
-    shared = replace(sweepers[0].filter, maps=torch.stack([sweeper.filter.maps for sweeper in sweepers]))
+    filter_passes = [
+        Likelihood(Hypothesis(model, Calibration.identity(2), 0.04, scheme)).filter_pass for model in models
+    ]
+    initial, effect = map(torch.stack, zip(*(filter_pass.ends(batch) for filter_pass in filter_passes), strict=True))
+    shared = replace(
+        filter_passes[0].filter, maps=torch.stack([filter_pass.filter.maps for filter_pass in filter_passes])
+    )
     found = sweep_members(shared, batch.records, initial, Objective(1.0, effect))
     for i, maps in enumerate(shared.maps):
         objective = Objective(1.0, effect[i].double())
@@ -177,7 +181,7 @@ def test_scores_do_not_depend_on_the_number_of_threads(device, shots):
         [],
         torch.get_num_threads(),
     )
-    assert is_fused(likelihood.sweeper.filter, torch.zeros(1, 4))
+    assert is_fused(likelihood.filter_pass.filter, torch.zeros(1, 4))
     for count in (1, 2):
         torch.set_num_threads(count)
         found.append(likelihood.scores(Batch.of(shots[:100]), "joint"))
@@ -203,9 +207,9 @@ def test_shots_of_100_000_bins_keep_their_likelihood_and_gradient_in_float32(dev
 
     def log_likelihood(omega_r):
         """The plain recursion in float64."""
-        filter = Likelihood(hypothesis.with_vector(["omega_r"], [omega_r])).sweeper.filter
+        filter = Likelihood(hypothesis.with_vector(["omega_r"], [omega_r])).filter_pass.filter
         matrices, v, total = np.tensordot(filter.expansion.features(torch.from_numpy(u)), filter.maps, 1), None, 0.0
-        v = Likelihood(hypothesis).sweeper.initial[batch.preparation[0]].numpy()
+        v = Likelihood(hypothesis).filter_pass.initial[batch.preparation[0]].numpy()
         for matrix in matrices:
             w = matrix @ v
             v, total = w / w[0], total + np.log(w[0])
@@ -217,7 +221,7 @@ def test_shots_of_100_000_bins_keep_their_likelihood_and_gradient_in_float32(dev
 
 
 def loop_inputs(device, where):
-    filter = Likelihood(Hypothesis(device, Calibration.identity(2), 0.04)).sweeper.filter
+    filter = Likelihood(Hypothesis(device, Calibration.identity(2), 0.04)).filter_pass.filter
     generator = torch.Generator().manual_seed(0)
     features, mask = (
         filter.expansion.features(torch.randn(3, 5, 2, generator=generator)),
@@ -246,13 +250,13 @@ def test_whole_torch_sweep_makes_every_tensor_beside_its_inputs(device, shots):
             return function(*args, **(kwargs or {}))
 
     made, likelihood = [], Likelihood(Hypothesis(device, Calibration.identity(2), 0.04))
-    records, initial = Batch.of(shots[:3]).records, likelihood.sweeper.initial[:3]
+    records, initial = Batch.of(shots[:3]).records, likelihood.filter_pass.initial[:3]
     with Strict():
         sweep_torch(
-            likelihood.sweeper.filter,
+            likelihood.filter_pass.filter,
             records,
             initial,
-            Objective(1.0, likelihood.sweeper.effects[:3], None, True),
+            Objective(1.0, likelihood.filter_pass.effects[:3], None, True),
             True,
         )
     assert made

@@ -9,7 +9,8 @@ import torch
 
 import qtml
 from qtml.detector.calibration import Calibration
-from qtml.inference.terms.apparatus import Apparatus, number
+from qtml.inference.terms.apparatus import Apparatus
+from qtml.inference.terms.base import number
 from qtml.labels import CARDINAL_STATES, PREPARATIONS
 from qtml.learners.network_streams import cardinal_weights
 from qtml.learners.reference import blank_reference

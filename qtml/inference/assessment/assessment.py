@@ -1,156 +1,139 @@
 """The last steps of a device model's fit: estimate the errors, and check."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 
 from qtml.inference.assessment.budget import axis_of_the_drive, budget
-from qtml.inference.assessment.checks.base import Case, Check
-from qtml.inference.assessment.checks.basics import (
-    check_convergence,
-    check_count,
-    check_reduction,
-    check_signal,
-    efficiencies,
-    is_visible,
-    signal_strength,
-)
-from qtml.inference.assessment.checks.consistency import check_consistency
-from qtml.inference.assessment.checks.innovations import check_innovations
-from qtml.inference.assessment.checks.omitted import check_omitted_terms
-from qtml.inference.assessment.checks.predictions import check_predictions
+from qtml.inference.assessment.checks.base import Case
+from qtml.inference.assessment.checks.listing import run_checks
 from qtml.inference.assessment.curves import curves_of
 from qtml.inference.assessment.remarks import added_terms, remarks
 from qtml.inference.assessment.summary import summarize
-from qtml.inference.assessment.uncertainty import Estimate, invert, sandwiched, with_held
+from qtml.inference.assessment.uncertainty import Estimate, sandwiched, with_held
 from qtml.inference.findings import Findings, Fit, Sweep
-from qtml.inference.fit.candidates import (
-    UNSEEN,
-    Term,
-    apparatus_terms,
-    model_terms,
-    optional_parameters,
-    whitening_term,
-)
+from qtml.inference.fit.candidates import candidates, optional_parameters
 from qtml.inference.fit.model_reduction import Comparison
-from qtml.inference.fit.score_test import Survey
-from qtml.inference.fitting import numerical_failures
+from qtml.inference.fit.quadratic import invert
+from qtml.inference.fit.score_test import ScoreTest, score_test
+from qtml.inference.fit.scores import Scores, score_pass
+from qtml.inference.fit.signal import is_visible, signal_strength
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.likelihood.likelihood import Likelihood, Totals
-from qtml.inference.likelihood.scores import Tally
-from qtml.inference.plan import REFINE_SHOTS, Passes, Plan, subset
-from qtml.inference.terms.apparatus import OF_THE_DETECTOR, PREFIX, Apparatus, kind_of
-from qtml.physics.model import structure_of
+from qtml.inference.likelihood.likelihood import Totals
+from qtml.inference.passes import Pass, Steps
+from qtml.inference.plan import Plan, subset
+from qtml.inference.terms.apparatus import Apparatus
+from qtml.inference.terms.base import PREFIX, Context
+from qtml.inference.thresholds import THRESHOLDS
+from qtml.physics.model import structure_of, vector_of
 from qtml.physics.models.cavity import CavityModel
 from qtml.physics.models.swept import SweptModel
-from qtml.shots.batch import Batch
+from qtml.shots.batch import batches
 from qtml.shots.shots import Shots
-
-CHECK_SHOTS = (40_000, 8000)  # For the Hessian, the innovations and the report's curves.
 
 
 def assess(
     hypothesis: Hypothesis,
     shots: Shots,
     plan: Plan,
-    detector_was_fitted: bool = True,
-    device: torch.device | str = "cpu",
-    earlier: Survey | None = None,
-    tally: Tally | None = None,
-) -> Findings:
+    holds_detector: bool | None = None,
+    earlier: ScoreTest | None = None,
+    scores: Scores | None = None,
+) -> Steps[Findings]:
     """All that is said of a hypothesis that was fitted to `shots`.
 
     Args:
-        detector_was_fitted: Whether the calibration was fitted together with the device, and not before it.
-        earlier: A survey of the same shots. If it was made near this hypothesis, it need not be made again.
-        tally: That of the pass in which the climb converged, if it kept one.
+        holds_detector: Whether the calibration was learned before the device and then held. By default it was if the
+            objective is the outcome, which cannot fix it.
+        earlier: A score test on the same shots. If it was made near this hypothesis, it need not be made again.
+        scores: Those of the pass in which the climb converged, if it was made `for_checks`.
     """
     if not hypothesis.apparatus.source:  # It was resumed from a checkpoint of format 1.
         hypothesis = replace(hypothesis, apparatus=Apparatus.ideal(shots))
     plan = plan.for_shots(shots)
-    with numerical_failures():
-        batches: Any = Passes(shots, device)
-        sample, free = subset(hypothesis, shots, CHECK_SHOTS), plan.moved(hypothesis)
-        tally = tally or Tally.of(hypothesis, free, batches, plan.target)
-        terms = _terms(hypothesis, plan, len(shots))
-        totals = tally.totals.with_known(hypothesis, free)
-        is_alike = earlier and (earlier.source.target, earlier.totals.shots) == (plan.target, totals.shots)
-        survey = earlier.carried_to(hypothesis, free, terms, totals) if earlier and is_alike else None
-        survey = survey or Survey.of(hypothesis, free, terms, batches, plan.target)
-        signal = signal_strength(hypothesis, sample, len(shots))
-        blind = () if is_visible(signal, plan) else efficiencies(hypothesis, free)
-        joint = replace(Estimate.of(hypothesis, free, survey.totals.of(range(len(free)))), blind=blind)
-        estimate = replace(_errors(hypothesis, totals, shots, sample, plan, detector_was_fitted), blind=blind)
+    sample, free = subset(hypothesis, shots, THRESHOLDS.check_shots), plan.moved(hypothesis)
+    if scores is None:
+        scores = yield from score_pass("errors", hypothesis, free, shots, plan.target, for_checks=True, on_device=True)
+    totals = scores.of_the_shots.with_known(hypothesis, free)
+    test = yield from _test_of_held_terms(hypothesis, shots, plan, totals, earlier)
+    signal = yield from signal_strength(hypothesis, sample)
+    if signal is not None and signal > 3:
+        signal *= (len(shots) / len(sample)) ** 0.5
+    blind = () if is_visible(signal, plan) else _efficiencies(hypothesis, free)
+    joint = replace(Estimate.of(hypothesis, free, test.totals.of(range(len(free)))), blind=blind)
+    holds_detector = plan.target == "outcome" if holds_detector is None else holds_detector
+    estimate = replace(
+        (yield from estimate_errors(hypothesis, totals, shots, sample, plan, holds_detector)), blind=blind
+    )
 
-        given = set(hypothesis.model.parameters) - set(optional_parameters(hypothesis, plan))
-        shares = {term: effect.covariance for term, effect in budget(joint, survey, given).items()}
-        shares |= axis_of_the_drive(joint)
-        findings = summarize(estimate, shares, shots.truth.parameters if shots.truth else {})
-        checks = _checks(Case(plan, joint, survey, tally, batches, sample), estimate, signal)
-        reduction = None
-        if hypothesis.space:
-            reduction = Comparison.of(hypothesis, shots, plan).error_of(hypothesis)
-            checks.append(check_reduction(reduction))
-        return replace(
-            findings,
-            reduction=reduction,
-            sweep=Sweep(model.conditions, model.vary) if isinstance(model := hypothesis.model, SweptModel) else None,
-            added=added_terms(survey, joint) or None,
-            apparatus={name.removeprefix(PREFIX): x for name, x in hypothesis.apparatus.numbers.items()} or None,
-            remarks=remarks(hypothesis, findings, shots) or None,
-            fit=_fit(hypothesis, plan, survey),
-            checks={check.name: check.entry() for check in checks},
-            curves=curves_of(hypothesis, sample),
-        )
-
-
-def _terms(hypothesis: Hypothesis, plan: Plan, shots: int) -> list[Term]:
-    """All that the fit has added or held."""
-    model, calibration = hypothesis.model, hypothesis.calibration
-    hidden = (UNSEEN, model.iq_phase if plan.learns("angle") else None)
-    held = [n for n in model.parameters if (n not in model.free or n in hypothesis.added) and n not in hidden]
-    terms = apparatus_terms(hypothesis, plan, shots) + model_terms(held)
-    if plan.target == "outcome":  # That objective holds the apparatus, and the outcomes say nothing of the detector.
-        firsts = ((term, term.levels[0][0]) for term in terms)
-        return [
-            t for t, name in firsts if kind_of(name) not in OF_THE_DETECTOR and name not in hypothesis.apparatus.numbers
-        ]
-    # A first lag would change which bins are scored, if some are skipped.
-    if plan.detector is not None and plan.detector.whitening is None and (calibration.order or not calibration.skip):
-        terms.append(whitening_term(hypothesis, shots, further=1))
-    return terms
+    given = set(hypothesis.model.parameters) - set(optional_parameters(hypothesis, plan))
+    shares = {term: effect.covariance for term, effect in budget(joint, test, given).items()}
+    shares |= axis_of_the_drive(joint)
+    findings = summarize(estimate, shares, shots.truth.parameters if shots.truth else {})
+    reduction = Comparison.of(hypothesis, shots, plan).error_of(hypothesis) if hypothesis.space else None
+    checks = yield from run_checks(Case(plan, joint, estimate, test, scores, shots, sample, signal, reduction))
+    yield Pass("curves for the report", hypothesis, shots[:0])
+    return replace(
+        findings,
+        reduction=reduction,
+        sweep=Sweep(model.conditions, model.vary) if isinstance(model := hypothesis.model, SweptModel) else None,
+        added=added_terms(test, joint) or None,
+        apparatus={name.removeprefix(PREFIX): x for name, x in hypothesis.apparatus.numbers.items()} or None,
+        remarks=remarks(hypothesis, findings, shots) or None,
+        fit=_fit(hypothesis, plan, test),
+        checks={check.name: check.entry() for check in checks},
+        curves=curves_of(hypothesis, list(batches(sample))),
+    )
 
 
-def _errors(
-    hypothesis: Hypothesis, totals: Totals, shots: Shots, sample: list[Batch], plan: Plan, detector_was_fitted: bool
-) -> Estimate:
+def _test_of_held_terms(
+    hypothesis: Hypothesis, shots: Shots, plan: Plan, totals: Totals, earlier: ScoreTest | None
+) -> Steps[ScoreTest]:
+    free, terms = plan.moved(hypothesis), candidates(Context(hypothesis, plan, len(shots)), to_assess=True)
+    is_alike = earlier is not None and (earlier.scores.target, earlier.totals.shots) == (plan.target, len(shots))
+    moved = earlier.moved_to(hypothesis, free, terms, totals) if earlier and is_alike else None
+    return moved or (yield from score_test(hypothesis, free, terms, shots, plan.target, on_device=True))
+
+
+def estimate_errors(
+    hypothesis: Hypothesis, totals: Totals, shots: Shots, sample: Shots, plan: Plan, holds_detector: bool
+) -> Steps[Estimate]:
     """The statistical covariance, with that of a calibration which was learned before the fit and then held."""
     own, held = plan.device_names(hypothesis.model), plan.detector_names(hypothesis)
-    if detector_was_fitted or not held:
-        return sandwiched(Estimate.of(hypothesis, plan.moved(hypothesis), totals), totals, sample, plan.target)
+    if not (holds_detector and held):
+        return (
+            yield from sandwiched(Estimate.of(hypothesis, plan.moved(hypothesis), totals), totals, sample, plan.target)
+        )
     totals = totals.of(range(len(own)))
-    estimate = sandwiched(Estimate.of(hypothesis, own, totals), totals, sample, plan.target)
-    likelihood, calibrating = Likelihood(hypothesis, own + held), subset(hypothesis, shots, REFINE_SHOTS)
-    earlier = likelihood.totals(calibrating, plan.calibrating).with_known(hypothesis, own + held)
-    covariance = invert(earlier.information, hypothesis.limits(own + held)[2])[len(own) :, len(own) :]
-    coupled = likelihood.totals(calibrating, plan.target)
-    coupling = coupled.information[: len(own), len(own) :] * totals.shots / coupled.shots
+    estimate = yield from sandwiched(Estimate.of(hypothesis, own, totals), totals, sample, plan.target)
+    names, calibrating = own + held, subset(hypothesis, shots, THRESHOLDS.refine_shots)
+    earlier = yield from score_pass("errors of the calibration", hypothesis, names, calibrating, plan.calibrating)
+    covariance = invert(earlier.totals.information, hypothesis.limits(names)[2])[len(own) :, len(own) :]
+    coupled = yield from score_pass("errors of the calibration", hypothesis, names, calibrating, plan.target)
+    coupling = coupled.of_the_shots.information[: len(own), len(own) :] * totals.shots / len(calibrating)
     return with_held(estimate, held, covariance, coupling)
 
 
-def _checks(case: Case, estimate: Estimate, signal: float | None) -> list[Check]:
-    checks = [check_convergence(estimate)] + ([] if signal is None else [check_signal(signal, case.plan)])
-    consistency, disagreement = check_consistency(case)
-    checks += check_innovations(case) + check_predictions(case, disagreement) + check_omitted_terms(case)
-    return checks + consistency + check_count(case, len(estimate.names))
+def _efficiencies(hypothesis: Hypothesis, names: Sequence[str]) -> tuple[str, ...]:
+    """Those of the model's parameters that act on nothing but the record."""
+    model, system, found = hypothesis.model, hypothesis.system(), []
+    for name, (low, high, size) in zip(names, hypothesis.limits(names).T, strict=True):
+        if name in model.parameters:
+            value = model.values[name]
+            other = value + min(0.1 * size, high - value) if value < high else max(value - 0.1 * size, low)
+            moved = hypothesis.system(vector_of(model.with_values(**{name: other})))
+            same = [torch.allclose(a, b, rtol=0, atol=1e-12) for a, b in zip(system, moved, strict=True)]
+            if same.count(False) == 1 and not same[system._fields.index("measurement")]:
+                found.append(name)
+    return tuple(found)
 
 
-def _fit(hypothesis: Hypothesis, plan: Plan, survey: Survey) -> Fit:
+def _fit(hypothesis: Hypothesis, plan: Plan, test: ScoreTest) -> Fit:
     model = hypothesis.model
     return Fit(
-        shots=round(survey.totals.shots),
-        log_likelihood=survey.totals.log_likelihood,
+        shots=round(test.totals.shots),
+        log_likelihood=test.totals.log_likelihood,
         order=hypothesis.expansion.order,
         free=plan.device_names(model),
         detector_numbers=len(plan.detector_names(hypothesis)),

@@ -9,16 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qtml.inference.assessment.uncertainty import Array, Estimate
-from qtml.inference.fit.candidates import RELAXATION, WHITENING
-from qtml.inference.fit.fisher_scoring import bounded_step
-from qtml.inference.fit.score_test import Survey
+from qtml.inference.assessment.uncertainty import Estimate
+from qtml.inference.fit.candidates import WHITENING
+from qtml.inference.fit.quadratic import bounded_step
+from qtml.inference.fit.score_test import ScoreTest
 from qtml.inference.likelihood.likelihood import Totals
-from qtml.inference.terms.apparatus import number
+from qtml.inference.terms.base import RELAXATION, Array, number
+from qtml.inference.thresholds import THRESHOLDS
 from qtml.physics.model import is_optional
-
-ODDS = 5.0  # Against a term of which the data show no sign.
-PLAUSIBLE = 0.5  # Where the data say nothing of a term, it is taken to be about this share of its typical size.
 
 
 class Effect(NamedTuple):
@@ -40,7 +38,9 @@ class Effect(NamedTuple):
     def covariance(self) -> Array:
         """Its share of the systematic error: the mean square of the shift, times the chance that the term is there."""
         evidence = (self.statistic - self.numbers + 1) / 2
-        return (self.noise + np.outer(self.shift, self.shift)) / (1 + ODDS * math.exp(-max(evidence, 0)))
+        return (self.noise + np.outer(self.shift, self.shift)) / (
+            1 + THRESHOLDS.odds_against_term * math.exp(-max(evidence, 0))
+        )
 
 
 def effect_of(estimate: Estimate, totals: Totals, held: Sequence[int], room: Array) -> Effect:
@@ -58,22 +58,22 @@ def effect_of(estimate: Estimate, totals: Totals, held: Sequence[int], room: Arr
     return Effect(slope @ step, slope @ np.linalg.inv(curvature) @ slope.T, float(score @ step), len(held))
 
 
-def effect_of_names(estimate: Estimate, survey: Survey, names: Sequence[str]) -> Effect:
-    """The same for numbers of a survey whose free ones are the estimate's."""
-    point, (low, high, size) = survey.hypothesis.vector(names), survey.hypothesis.limits(names)
-    room = np.array([low - point, high - point, PLAUSIBLE * size])
-    return effect_of(estimate, survey.totals, survey.columns(names), room)
+def effect_of_names(estimate: Estimate, test: ScoreTest, names: Sequence[str]) -> Effect:
+    """The same for numbers of a score test whose free ones are the estimate's."""
+    point, (low, high, size) = test.hypothesis.vector(names), test.hypothesis.limits(names)
+    room = np.array([low - point, high - point, THRESHOLDS.plausible_size * size])
+    return effect_of(estimate, test.totals, test.columns(names), room)
 
 
-def budget(estimate: Estimate, survey: Survey, exact: Collection[str]) -> dict[str, Effect]:
+def budget(estimate: Estimate, test: ScoreTest, exact: Collection[str]) -> dict[str, Effect]:
     """For each term that is held, or whose finer levels are.
 
     Args:
         exact: Terms that the user has fixed, and so answers for.
     """
     groups: dict[str, list[str]] = {}
-    for term in survey.terms:
-        level = term.level_in(survey.free)
+    for term in test.terms:
+        level = term.level_in(test.free)
         # A nested term is judged by its next few levels. The finest are noise that no parameter follows.
         further = 1 if term.name == WHITENING else max(level, 4)
         held = term.numbers(level + further)[len(term.numbers(level)) :]
@@ -81,7 +81,7 @@ def budget(estimate: Estimate, survey: Survey, exact: Collection[str]) -> dict[s
             # The data fix the difference of the two rates far better than their sum, so they are freed together.
             name = "relaxation" if term.name in RELAXATION else f"finer {term.name}" if level else term.name
             groups.setdefault(name, []).extend(held)
-    return {name: effect_of_names(estimate, survey, names) for name, names in groups.items()}
+    return {name: effect_of_names(estimate, test, names) for name, names in groups.items()}
 
 
 def axis_of_the_drive(estimate: Estimate) -> dict[str, Array]:

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 
 from qtml.detector.spectrum import power_spectrum
-from qtml.inference.assessment.uncertainty import Array
 from qtml.inference.findings import Curve, Curves, Spectrum
 from qtml.inference.likelihood.conditions import by_condition
-from qtml.inference.likelihood.filter_pass import Sweeper, unobserving
+from qtml.inference.likelihood.filter_pass import FilterPass, unobserving
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.innovations import innovations
 from qtml.inference.likelihood.likelihood import Likelihood
 from qtml.inference.likelihood.states import predicted_signal, run_states
+from qtml.inference.terms.base import Array
 from qtml.labels import STEADY
 from qtml.physics.sweep import resized, whiten, whitened
 from qtml.shots.batch import Batch, by_length
@@ -46,11 +46,11 @@ def _short(values: Array) -> list[float]:
     return [float(f"{x:.4g}") for x in values]
 
 
-def _prepared(hypothesis: Hypothesis, sample: Sequence[Batch]) -> Iterator[tuple[Sweeper, Sweeper, Batch]]:
+def _prepared(hypothesis: Hypothesis, sample: Sequence[Batch]) -> Iterator[tuple[FilterPass, FilterPass, Batch]]:
     """Each batch with its filter and its master equation."""
     for own, parts in by_condition(hypothesis, sample):
-        sweeper, blind = Sweeper(own), unobserving(own)
-        yield from ((sweeper, blind, own.prepared(batch)) for batch in by_length(parts))
+        filter_pass, blind = FilterPass(own), unobserving(own)
+        yield from ((filter_pass, blind, own.prepared(batch)) for batch in by_length(parts))
 
 
 def curves_of(hypothesis: Hypothesis, sample: Sequence[Batch]) -> Curves:
@@ -60,13 +60,15 @@ def curves_of(hypothesis: Hypothesis, sample: Sequence[Batch]) -> Curves:
     names = channel_names(shots)
     records: dict[tuple[int, int], _Means] = {}
     readouts: dict[tuple[int, int], _Means] = {}
-    for sweeper, blind, batch in _prepared(hypothesis, sample):
-        initial = sweeper.ends(batch, "record")[0]
-        _, u, observed, _ = (field[:, : batch.longest] for field in whitened(sweeper.filter, batch.records, initial))
+    for filter_pass, blind, batch in _prepared(hypothesis, sample):
+        initial = filter_pass.ends(batch, "record")[0]
+        _, u, observed, _ = (
+            field[:, : batch.longest] for field in whitened(filter_pass.filter, batch.records, initial)
+        )
         states = run_states(blind.filter, batch.records, initial)
-        signal = predicted_signal(sweeper.filter, states)
-        if (shared := sweeper.filter.whitening.mean) is not None:  # It is part of what was recorded.
-            shared = whiten(resized(shared.T, batch.longest).T[None], sweeper.filter.whitening.taps).to(u)
+        signal = predicted_signal(filter_pass.filter, states)
+        if (shared := filter_pass.filter.whitening.mean) is not None:  # It is part of what was recorded.
+            shared = whiten(resized(shared.T, batch.longest).T[None], filter_pass.filter.whitening.taps).to(u)
             u, signal = u + shared, signal + shared
         bins, seen = np.arange(batch.longest), observed.unsqueeze(-1).to(u)
         preparations = np.unique(batch.shots.preparation_index)[:MOST_SETTINGS]
@@ -78,7 +80,7 @@ def curves_of(hypothesis: Hypothesis, sample: Sequence[Batch]) -> Curves:
                 means = records.setdefault((c, int(p)), _Means(RECORD_POINTS))
                 point = bins * RECORD_POINTS // max(longest, 1)
                 means.add(point, count, count * (bins + 0.5) * dt, *(total[:, c] for total in sums))
-        _add_readouts(readouts, batch, sweeper, states[:, -1].cpu().double(), longest)
+        _add_readouts(readouts, batch, filter_pass, states[:, -1].cpu().double(), longest)
 
     def nested(curves: dict[tuple[int, int], _Means], outer: Sequence[str], unit: float) -> dict[str, dict[str, Curve]]:
         found: dict[str, dict[str, Curve]] = {}
@@ -93,10 +95,10 @@ def curves_of(hypothesis: Hypothesis, sample: Sequence[Batch]) -> Curves:
 
 
 def _add_readouts(
-    readouts: dict[tuple[int, int], _Means], batch: Batch, sweeper: Sweeper, final: torch.Tensor, longest: int
+    readouts: dict[tuple[int, int], _Means], batch: Batch, filter_pass: FilterPass, final: torch.Tensor, longest: int
 ) -> None:
-    first, came_first = sweeper.first_outcomes(batch)
-    predicted, length = (sweeper.effects[first] * final).sum(1).numpy(), batch.length.cpu().numpy()
+    first, came_first = filter_pass.first_outcomes(batch)
+    predicted, length = (filter_pass.effects[first] * final).sum(1).numpy(), batch.length.cpu().numpy()
     shots, happened = batch.shots, came_first.double().numpy()
     for a in np.unique(shots.axis_index[shots.axis_index >= 0]):
         for p in np.unique(shots.preparation_index)[:MOST_SETTINGS]:

@@ -2,15 +2,13 @@
 
 import math
 
-import numpy as np
-
 from qtml.inference.assessment.uncertainty import Estimate
 from qtml.inference.findings import AddedTerm, Findings
-from qtml.inference.fit.candidates import RELAXATION, UNSEEN, WHITENING, Term
-from qtml.inference.fit.score_test import Selection, Survey
+from qtml.inference.fit.candidates import UNSEEN, WHITENING
+from qtml.inference.fit.score_test import ScoreTest, Selection
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.terms.apparatus import indices_of, kind_of, scattered_parameter
-from qtml.inference.terms.drift import course
+from qtml.inference.terms.base import RELAXATION, Term
+from qtml.inference.terms.kinds import kind_of
 from qtml.labels import STEADY
 from qtml.physics.models.swept import SweptModel
 from qtml.shots.shots import Shots
@@ -19,14 +17,14 @@ from qtml.tables import with_error
 WORTH_SAYING = 0.05  # The share of an error that a T1 must take off.
 
 
-def added_terms(survey: Survey, estimate: Estimate) -> dict[str, AddedTerm]:
-    """The terms of a survey that are switched on, the apparatus's first."""
-    selection, present = Selection(survey), survey.present
+def added_terms(test: ScoreTest, estimate: Estimate) -> dict[str, AddedTerm]:
+    """The terms of a score test that are switched on, the apparatus's first."""
+    selection, present = Selection(test), test.present
     return _cavity(estimate.hypothesis) | {
         term.name: AddedTerm(
             term.family, term.meaning, selection.significance(present, term), _size(term, present[term.name], estimate)
         )
-        for term in survey.terms
+        for term in test.terms
         if present[term.name] and term.name != WHITENING
     }
 
@@ -41,40 +39,11 @@ def _cavity(hypothesis: Hypothesis) -> dict[str, AddedTerm]:
 
 def _size(term: Term, levels: int, estimate: Estimate) -> str:
     hypothesis, names = estimate.hypothesis, term.numbers(levels)
-    apparatus, kind, values = hypothesis.apparatus, kind_of(names[0]), hypothesis.vector(names)
-    if kind == "differs":
-        return f"{len(names)} numbers"
-    first = with_error(values[0], float(estimate.stderr[estimate.names.index(names[0])]))
-    match kind:
-        case None:
-            return f"{first} {hypothesis.model.parameters[names[0]].unit}".strip()
-        case "tail":
-            timing = hypothesis.timing
-            return f"{timing.lead:.3f} µs before the record, {timing.tail:.3f} µs after it"
-        case "idle":
-            return f"{first} µs"
-        case "start_turn" | "end_turn":
-            return f"{first} rad"
-        case "start_loss" | "end_loss":
-            return f"{1 - math.exp(-values[0]):.1%} of the coherence"
-        case "scatter":
-            return f"{values[0] ** 0.5:.2g} {hypothesis.model.parameters[scattered_parameter(names[0])].unit} r.m.s."
-        case "shot_offset":
-            return f"{', '.join(f'{v**0.5:.2g}' for v in values)} of a bin's noise, r.m.s."
-        case "onset":
-            strength = apparatus.strength(hypothesis.arrival)
-            assert strength is not None
-            return f"as if {(1 - strength**2).sum() * hypothesis.dt:.2g} µs of measurement were lost"
-        case "mean" | "tone":
-            mean = apparatus.without(set(apparatus.numbers) - set(names)).mean(hypothesis.calibration.channels)
-            assert mean is not None
-            mean = mean @ hypothesis.whitening.taps.sum(0).T.numpy()
-            return f"{np.ptp(mean, axis=0).max():.2g} of a bin's noise, peak to peak"
-    drift = course(apparatus, str(kind), np.linspace(0, 1, 200), 1 + max(indices_of(name)[1] for name in names))
-    spread = drift.std(0).max()
-    return {"drift_gain": f"{spread:.1%}", "drift_angle": f"{spread:.2g} rad"}.get(
-        str(kind), f"{spread:.2g} of a bin's noise,"
-    ) + " r.m.s."
+    stderr = estimate.stderr[[estimate.names.index(name) for name in names]]
+    if kind := kind_of(names[0]):
+        return kind.size(names, hypothesis, stderr)
+    parameter = hypothesis.model.parameters[names[0]]
+    return f"{with_error(parameter.value, float(stderr[0]))} {parameter.unit}".strip()
 
 
 def remarks(hypothesis: Hypothesis, findings: Findings, shots: Shots) -> list[str]:

@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from scipy.stats import truncnorm
 
-from qtml.inference.assessment.uncertainty import UNDETERMINED, Array, Estimate
+from qtml.inference.assessment.uncertainty import Estimate
 from qtml.inference.findings import Correlation, Findings, Quantity
 from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.terms.base import Array
+from qtml.inference.thresholds import THRESHOLDS
 from qtml.physics.model import DeviceModel, shown_parameters, tensors_of, time_exponent, vector_of
 
 Z95 = 1.959964
-LOPSIDED = 0.3  # Past this asymmetry of its interval, a derived quantity gets no standard error.
 
 
 def _derived(model: DeviceModel, vector: Array) -> dict[str, tuple[float, str]]:
@@ -139,14 +140,16 @@ class _DerivedErrors:
         else:
             ends = self._ends()
         quantity = replace(quantity, systematic=self.systematic, interval=ends)
-        is_even = math.isfinite(sum(ends)) and abs(sum(ends) - 2 * value) < LOPSIDED * (ends[1] - ends[0])
+        is_even = math.isfinite(sum(ends)) and abs(sum(ends) - 2 * value) < THRESHOLDS.lopsided * (ends[1] - ends[0])
         return replace(quantity, stderr=self.stderr) if is_even else quantity
 
     def _is_constant_on_the_ridge(self, quantity: Quantity) -> bool:
         """Whether its error is small against itself, or against what the parameters would give it one by one."""
         apart = np.abs(self.gradient * np.sqrt(self.covariance.diagonal())).max()
         size = max(abs(quantity.value), self.hypothesis.rate ** time_exponent(quantity.unit))
-        return bool(self.stderr < min(max(abs(quantity.value), 1e-3 * apart), UNDETERMINED * size, apart / 3))
+        return bool(
+            self.stderr < min(max(abs(quantity.value), 1e-3 * apart), THRESHOLDS.undetermined * size, apart / 3)
+        )
 
     def _ends(self) -> list[float]:
         model = self.hypothesis.model

@@ -6,28 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from qtml.inference.fit.fisher_scoring import bounded_step
+from qtml.inference.fit.quadratic import bounded_step, invert
+from qtml.inference.fit.scores import score_pass
 from qtml.inference.likelihood.filter_pass import Target
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.likelihood.likelihood import Likelihood, Totals
+from qtml.inference.likelihood.likelihood import Totals
+from qtml.inference.passes import Steps
+from qtml.inference.terms.base import Array
+from qtml.inference.thresholds import THRESHOLDS
 from qtml.physics.parts import SPAM
-from qtml.shots.batch import Batch
-
-Array = NDArray[np.float64]
-
-VAGUE = 100.0  # A prior this many typical sizes wide makes the information invertible, and is too weak to matter.
-UNDETERMINED = 2.0  # A standard error of this many typical sizes says nothing.
-ENTANGLED = 0.95  # A correlation with an undetermined number that leaves little of a vague one.
-BENT = 1.5  # By how many errors a step of one error may pull sideways, beyond what the scores' scatter says.
-PROBE = 0.5  # The step for the Hessian, in standard errors.
-
-
-def invert(information: Array, size: Array) -> Array:
-    """The inverse of an information matrix, under the vague prior."""
-    padded = information + np.diag((VAGUE * size) ** -2.0)
-    scale = np.outer(*[np.sqrt(padded.diagonal())] * 2)
-    values, vectors = np.linalg.eigh(padded / scale)
-    return (vectors / values.clip(1e-14)) @ vectors.T / scale
+from qtml.shots.shots import Shots
 
 
 @dataclass(frozen=True)
@@ -72,8 +60,10 @@ class Estimate:
     def determined(self) -> NDArray[np.bool_]:
         """False where the error is as large as all that is plausible, or large and tied to such a one."""
         point, (low, high, size) = self.hypothesis.vector(self.names), self.hypothesis.limits(self.names)
-        lost = (self.stderr > np.minimum(UNDETERMINED * size, (high - low) / 2)) | np.isin(self.names, self.blind)
-        tied = (np.abs(self.covariance) > ENTANGLED * np.outer(self.stderr, self.stderr))[:, lost].any(1)
+        lost = (self.stderr > np.minimum(THRESHOLDS.undetermined * size, (high - low) / 2)) | np.isin(
+            self.names, self.blind
+        )
+        tied = (np.abs(self.covariance) > THRESHOLDS.entangled * np.outer(self.stderr, self.stderr))[:, lost].any(1)
         return ~(lost | (tied & (self.stderr > np.abs(point) / 3)))
 
     @property
@@ -102,7 +92,7 @@ def with_held(estimate: Estimate, held: Sequence[str], held_covariance: Array, c
     return replace(estimate, names=names, covariance=covariance, pull=pull)
 
 
-def sandwiched(estimate: Estimate, totals: Totals, sample: Sequence[Batch], target: Target) -> Estimate:
+def sandwiched(estimate: Estimate, totals: Totals, sample: Shots, target: Target) -> Steps[Estimate]:
     """With the covariance H⁻¹JH⁻¹ in place of J⁻¹, where J is the scatter of the shots' scores and H the Hessian.
 
     The Hessian takes one pass for each direction. So it is measured on a sample, against that sample's own J, and only
@@ -111,26 +101,27 @@ def sandwiched(estimate: Estimate, totals: Totals, sample: Sequence[Batch], targ
     hypothesis, names, stderr, information = estimate.hypothesis, estimate.names, estimate.stderr, totals.information
     point, (low, high, size) = hypothesis.vector(names), hypothesis.limits(names)
     room, vague = np.minimum(point - low, high - point), stderr >= size / 2
-    own = [i for i in estimate.watched if room[i] > PROBE * stderr[i] and not vague[i]]
+    own = [i for i in estimate.watched if room[i] > THRESHOLDS.hessian_step * stderr[i] and not vague[i]]
     if not own:
         return estimate
     # Undetermined numbers follow too, in the combination that the data do fix, but not far along a flat direction.
-    moving = np.flatnonzero((room > PROBE * stderr) | (vague & (room > 0)))
+    moving = np.flatnonzero((room > THRESHOLDS.hessian_step * stderr) | (vague & (room > 0)))
     damped = information + np.diag(np.where(np.isin(np.arange(len(names)), own), 0, (0.2 * size) ** -2.0))
     conditional = np.zeros_like(information)
     conditional[np.ix_(moving, moving)] = invert(damped[np.ix_(moving, moving)], size[moving])
     directions = conditional[:, own] @ np.linalg.inv(np.linalg.cholesky(conditional[np.ix_(own, own)])).T
 
-    centre = Likelihood(hypothesis, names).totals(sample, target)
+    centre = (yield from score_pass("Hessian", hypothesis, names, sample, target)).of_the_shots
     slopes = []
     for direction in directions.T:
-        moved = hypothesis.with_vector(names, np.clip(point + PROBE * direction, low, high))
-        slopes.append((centre.score - Likelihood(moved, names).totals(sample, target).score) / PROBE)
+        moved = hypothesis.with_vector(names, np.clip(point + THRESHOLDS.hessian_step * direction, low, high))
+        there = yield from score_pass("Hessian", moved, names, sample, target)
+        slopes.append((centre.score - there.of_the_shots.score) / THRESHOLDS.hessian_step)
     # Along a narrow, bent ridge, a straight step measures the bend and not the curvature. The scores' scatter stands.
     surplus = (np.array(slopes).T - centre.information @ directions)[moving]
     squares = (surplus * (conditional[np.ix_(moving, moving)] @ surplus)).sum(0)
     bend = (squares - (directions[moving] * surplus).sum(0) ** 2).clip(0) ** 0.5 * totals.shots / centre.shots
-    if bend.max() > BENT:
+    if bend.max() > THRESHOLDS.bent_ridge:
         return estimate
     measured = directions.T @ np.array(slopes).T
     excess = (measured + measured.T) / 2 - directions.T @ centre.information @ directions

@@ -2,44 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.optimize import lsq_linear
 
 from qtml.errors import QtmlError
+from qtml.inference.fit.quadratic import bounded_step
+from qtml.inference.fit.scores import Scores, log_likelihood, score_pass
 from qtml.inference.likelihood.filter_pass import Target
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.likelihood.likelihood import Likelihood, Totals
-from qtml.shots.batch import Batch
+from qtml.inference.likelihood.likelihood import Totals
+from qtml.inference.passes import Steps
+from qtml.inference.terms.base import Array
+from qtml.inference.thresholds import THRESHOLDS
+from qtml.shots.shots import Shots
 
-Vector = NDArray[np.float64]
-
-CONVERGED = 0.05  # A step this short, in standard errors, is the last.
-SLACK = 0.05  # A step may lose this much log-likelihood.
-UNRESOLVED = 2.0  # A smaller change of the log-likelihood may be float32's or a quadrature's. The scores judge that.
-BLIND = 1e-3  # Information about a change of typical size.
-QUADRATIC_RANGE = 10.0  # In standard errors: how long a past step may be and still say something of the curvature here.
-
-
-def bounded_step(score: Vector, curvature: Vector, low: Vector, high: Vector) -> Vector:
-    """The δ in low ≤ δ ≤ high that maximizes score·δ − δ·curvature·δ/2."""
-    scale = np.sqrt(curvature.diagonal())
-    score, low, high = score / scale, low * scale, np.maximum(high * scale, low * scale + 1e-12)
-    curvature = curvature / np.outer(scale, scale) + 1e-10 * np.eye(len(scale))
-    covariance = np.linalg.inv(curvature)
-    unbounded = covariance @ score
-    # Few numbers ever meet a bound. The bounded problem is solved for those alone, and the others follow them.
-    step, met = unbounded, np.zeros(len(score), bool)
-    while (outside := ~met & ((step < low) | (step > high))).any():
-        met |= outside
-        values, vectors = np.linalg.eigh(covariance[np.ix_(met, met)])
-        root = (vectors / np.sqrt(values.clip(1e-10))).T
-        inside = lsq_linear(root, root @ unbounded[met], (low[met], high[met]), method="bvls").x
-        step = unbounded + covariance[:, met] @ (root.T @ (root @ (inside - unbounded[met])))
-        step[met] = inside
-    return step / scale
+Status = Literal["climbing", "converged", "stalled"]
 
 
 @dataclass
@@ -50,20 +28,26 @@ class FisherScoring:
     keeps convergence fast when the model is wrong and the scores' scatter is no longer the Hessian.
     """
 
-    tolerance: float = CONVERGED
-    converged: bool = False
+    tolerance: float = THRESHOLDS.converged
     distance: float = float("inf")  # From the best point to the optimum, in standard errors.
     best: dict[str, Any] | None = None
     secants: list[Any] = field(default_factory=list)
     shrink: float = 1.0
 
-    def step(self, point: Vector, totals: Totals, limits: Vector) -> Vector:
+    @property
+    def status(self) -> Status:
+        """It has stalled if even a step of under its tolerance would lose, though the scores point further."""
+        if self.distance < self.tolerance:
+            return "converged"
+        return "stalled" if self.distance * self.shrink < self.tolerance else "climbing"
+
+    def step(self, point: Array, totals: Totals, limits: Array) -> Array:
         """The next point, given the totals at `point` and the rows of `Hypothesis.limits`."""
         finite = np.isfinite(totals.log_likelihood) and np.isfinite(totals.information).all()
         if self.best is None and not finite:
             raise QtmlError("The fit diverged: the likelihood is not finite. Check the records' units and the start.")
-        if self.best is not None and not (finite and self._gain(point, totals) > -SLACK):
-            self.shrink *= 0.3
+        if self.best is not None and not (finite and self._gain(point, totals) > -THRESHOLDS.slack):
+            self.shrink *= THRESHOLDS.shrink
         else:
             if self.best is not None:
                 secant = [(point - self.best["point"]).tolist(), (self.best["score"] - totals.score).tolist()]
@@ -73,15 +57,15 @@ class FisherScoring:
             self.best |= {"score": totals.score.tolist(), "information": totals.information.tolist()}
         return self._propose(limits)
 
-    def _gain(self, point: Vector, totals: Totals) -> float:
+    def _gain(self, point: Array, totals: Totals) -> float:
         """Of log-likelihood, from the best point so far to this one."""
         assert self.best is not None
         gain = totals.log_likelihood - self.best["log_likelihood"]
-        if abs(gain) > UNRESOLVED:
+        if abs(gain) > THRESHOLDS.unresolved:
             return float(gain)
         return float((totals.score + self.best["score"]) @ (point - self.best["point"]) / 2)
 
-    def _propose(self, limits: Vector) -> Vector:
+    def _propose(self, limits: Array) -> Array:
         assert self.best is not None
         point, score, information = (np.array(self.best[key]) for key in ("point", "score", "information"))
         low, high, size = limits
@@ -89,10 +73,10 @@ class FisherScoring:
         for age, (moved, change) in zip(range(len(self.secants), 0, -1), np.array(self.secants), strict=True):
             expected = curvature @ moved
             length, found = moved @ expected, moved @ change
-            if (age == 1 or length < QUADRATIC_RANGE**2) and length > 1e-4 and 0.05 < found / length < 50:
+            if (age == 1 or length < THRESHOLDS.quadratic_range**2) and length > 1e-4 and 0.05 < found / length < 50:
                 curvature = curvature + np.outer(change, change) / found - np.outer(expected, expected) / length
         values, vectors = np.linalg.eigh(information * np.outer(size, size))
-        blind = vectors[:, values < BLIND] / size[:, None]  # Do not wander where the data say nothing.
+        blind = vectors[:, values < THRESHOLDS.blind] / size[:, None]  # Do not wander where the data say nothing.
         curvature = curvature + 1e3 * blind @ blind.T
         # A bound is approached by degrees, unless it is within the noise: the likelihood is far from quadratic there.
         noise = 3 / np.sqrt(curvature.diagonal())
@@ -101,7 +85,6 @@ class FisherScoring:
         )
         step = bounded_step(score, curvature, -down, up)
         self.distance = float(np.sqrt(max(score @ step, 0)))
-        self.converged = self.distance * self.shrink < self.tolerance
         # Data often fix a product of positive numbers, such as ηΓ_d, far better than its factors. Moving them by
         # factors follows that ridge, where a straight step would fall off it.
         step *= self.shrink
@@ -111,33 +94,51 @@ class FisherScoring:
         return np.where(following - low < 1e-12 * size, low, np.where(high - following < 1e-12 * size, high, following))
 
 
+@dataclass
+class Climb:
+    """A climb over the parameters in `free`. Its `hypothesis` is the one to try next, and at last the optimum."""
+
+    hypothesis: Hypothesis
+    free: Sequence[str]
+    scoring: FisherScoring = field(default_factory=FisherScoring)
+
+    @property
+    def is_climbing(self) -> bool:
+        return self.scoring.status == "climbing"
+
+    def step(self, scores: Scores) -> None:
+        """Given those of `free` at the present hypothesis."""
+        if not self.free:
+            self.scoring.distance = 0.0
+            return
+        hypothesis = self.hypothesis
+        following = self.scoring.step(hypothesis.vector(self.free), scores.totals, hypothesis.limits(self.free))
+        is_near = self.scoring.distance < THRESHOLDS.quadratic_range
+        order = hypothesis.expansion.order if is_near else hypothesis.least_order
+        self.hypothesis = replace(hypothesis.with_vector(self.free, following), least_order=order)
+
+
 def climb(
-    hypothesis: Hypothesis,
-    free: Sequence[str],
-    batches: Sequence[Batch],
-    target: Target,
-    passes: int = 30,
-    tolerance: float = CONVERGED,
-) -> tuple[Hypothesis, float]:
-    """Maximize the likelihood over the numbers in `free`. Returns the optimum and its log-likelihood."""
+    hypothesis: Hypothesis, free: Sequence[str], shots: Shots, target: Target, passes: int, tolerance: float
+) -> Steps[tuple[Hypothesis, float]]:
+    """Maximize the likelihood over the parameters in `free`. Returns the best point and its log-likelihood."""
     if not free:
-        return hypothesis, Likelihood(hypothesis).totals(batches, target).log_likelihood
-    scoring = FisherScoring(tolerance)
+        return hypothesis, (yield from log_likelihood("climb", hypothesis, shots, target))
+    state = Climb(hypothesis, free, scoring := FisherScoring(tolerance))
     for _ in range(passes):
-        hypothesis = advance(scoring, hypothesis, free, Likelihood(hypothesis, free).totals(batches, target))
-        if scoring.converged:
-            break
+        state.step((yield from score_pass("climb", state.hypothesis, free, shots, target)))
+        assert scoring.best is not None
+        if not state.is_climbing:
+            return state.hypothesis, scoring.best["log_likelihood"] + min(scoring.distance, tolerance) ** 2 / 2
     assert scoring.best is not None
-    if not scoring.converged:
-        return hypothesis.with_vector(free, scoring.best["point"]), scoring.best["log_likelihood"]
-    return hypothesis, scoring.best["log_likelihood"] + min(scoring.distance, tolerance) ** 2 / 2
+    return state.hypothesis.with_vector(free, scoring.best["point"]), scoring.best["log_likelihood"]
 
 
-def advance(scoring: FisherScoring, hypothesis: Hypothesis, free: Sequence[str], totals: Totals) -> Hypothesis:
-    """The hypothesis to try next, given the shots' totals at this one."""
+def stepped(scores: Scores, hypothesis: Hypothesis, free: list[str]) -> Hypothesis:
+    """One step from a hypothesis near that of the scores, with no pass, in any of the parameters that they have."""
     if not free:
-        scoring.converged = True
         return hypothesis
-    following = scoring.step(hypothesis.vector(free), totals.with_known(hypothesis, free), hypothesis.limits(free))
-    order = hypothesis.expansion.order if scoring.distance < QUADRATIC_RANGE else hypothesis.least_order
-    return replace(hypothesis.with_vector(free, following), least_order=order)
+    following = FisherScoring().step(
+        hypothesis.vector(free), scores.moved_to(hypothesis, free), hypothesis.limits(free)
+    )
+    return hypothesis.with_vector(free, following)

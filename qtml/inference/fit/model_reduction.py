@@ -7,14 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from qtml.inference.assessment.uncertainty import Array, invert
 from qtml.inference.findings import Reduction
 from qtml.inference.fit.fisher_scoring import climb
+from qtml.inference.fit.quadratic import invert
 from qtml.inference.likelihood.filter_pass import Target
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.likelihood import Likelihood
-from qtml.inference.plan import REFINE_SHOTS, ROUGH, Plan, subset
-from qtml.inference.terms.apparatus import RANDOM
+from qtml.inference.passes import Pass, Steps
+from qtml.inference.plan import Plan, subset
+from qtml.inference.terms.base import Array, AsVariance
+from qtml.inference.thresholds import THRESHOLDS
 from qtml.physics.models.cavity import CavityModel, needed_fock_states, with_cavity
 from qtml.physics.parts import SPAM
 from qtml.physics.reduction import LARGE_SIDE, reduced_spaces
@@ -22,11 +24,7 @@ from qtml.physics.validation import LARGEST_DIMENSION
 from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
 
-ROUGH_ERROR = 0.02  # Of a shot's log-likelihood, in the steps before the last.
-FILTER_ERROR = 3e-4  # The same where nothing is fitted.
-MOST_SHIFT = 0.05  # Of a parameter, r.m.s., in standard errors.
 LEAST_UNCOMPARED = 32  # The side of a space whose scores cannot be compared with the whole filter's.
-COMPARED_BINS = 50_000
 PHOTON_MARGIN = 1.15  # So that the values may still move a little.
 
 
@@ -50,28 +48,35 @@ def _with_fock_states(hypothesis: Hypothesis, is_last: bool) -> Hypothesis:
 
 def renewed(hypothesis: Hypothesis, shots: int | None = None) -> Hypothesis:
     """With a space that suits its present values: a rough one, or one that costs so many `shots` no likelihood."""
-    tolerance = ROUGH_ERROR if shots is None else 1.5 / shots**0.5
+    tolerance = THRESHOLDS.rough_reduction if shots is None else 1.5 / shots**0.5
     return next(_reduced(_with_fock_states(hypothesis, is_last=False), tolerance))
 
 
 def for_filtering(hypothesis: Hypothesis) -> Hypothesis:
     """A known device, with a fine reduced space if the whole one is too slow."""
-    return next(_reduced(hypothesis, FILTER_ERROR)) if len(hypothesis.labels.space) > LARGE_SIDE else hypothesis
+    return (
+        next(_reduced(hypothesis, THRESHOLDS.filter_reduction))
+        if len(hypothesis.labels.space) > LARGE_SIDE
+        else hypothesis
+    )
 
 
-def final_space(hypothesis: Hypothesis, shots: Shots, plan: Plan) -> Hypothesis:
+def reduce_model(hypothesis: Hypothesis, shots: Shots, plan: Plan) -> Steps[Hypothesis]:
     """With the smallest space that leaves the parameters where the whole filter would put them."""
     if hypothesis.space:  # A space is at its best within a per cent of the values at which it was made.
-        sample = subset(hypothesis, shots, REFINE_SHOTS)
-        hypothesis, _ = climb(hypothesis, plan.free(hypothesis), sample, plan.calibrating, 5, ROUGH)
+        sample = subset(hypothesis, shots, THRESHOLDS.refine_shots)
+        hypothesis, _ = yield from climb(
+            hypothesis, plan.free(hypothesis), sample, plan.calibrating, 5, THRESHOLDS.rough
+        )
     hypothesis, comparison = _with_fock_states(hypothesis, is_last=True), None
     for reduced in _reduced(hypothesis, 3 / len(shots) ** 0.5):
         if reduced.space is None:
             break
         if len(reduced.space) >= LEAST_UNCOMPARED or _has_whole_scores(reduced):
+            yield Pass(f"a space of {len(reduced.space)}", reduced, shots[:0])
             comparison = comparison or Comparison.of(reduced, shots, plan)
             # The work grows as the square of the side, so a larger space may err a little more.
-            if comparison.error_of(reduced).shift < MOST_SHIFT * max(1, len(reduced.space) / 24) ** 2:
+            if comparison.error_of(reduced).shift < THRESHOLDS.reduction_shift * max(1, len(reduced.space) / 24) ** 2:
                 break
     return reduced
 
@@ -100,7 +105,7 @@ class Comparison(NamedTuple):
 
     @classmethod
     def of(cls, hypothesis: Hypothesis, shots: Shots, plan: Plan) -> "Comparison":
-        batch = Batch.of(shots.spread(max(100, int(COMPARED_BINS / (shots.length.mean() + 1)))))
+        batch = Batch.of(shots.spread(max(100, int(THRESHOLDS.comparison_bins / (shots.length.mean() + 1)))))
         free = [name for name in plan.free(hypothesis) if not name.startswith(("apparatus.", "detector.whitening."))]
         order, scored = hypothesis.expansion.order, plan.device_names(hypothesis.model) * _has_whole_scores(hypothesis)
         whole = Likelihood(_comparable(replace(hypothesis, space=None), order), scored)
@@ -130,7 +135,7 @@ class Comparison(NamedTuple):
 
 def _comparable(hypothesis: Hypothesis, order: int) -> Hypothesis:
     """Averages would take a whole filter for each of their points, and hardly change its difference from another."""
-    apparatus = hypothesis.apparatus.without(hypothesis.apparatus.names(*RANDOM))
+    apparatus = hypothesis.apparatus.without(hypothesis.apparatus.names(AsVariance))
     return replace(hypothesis, apparatus=apparatus, least_order=order, most_order=order)
 
 

@@ -4,8 +4,8 @@ Fisher scoring crawls while a large mean is missing, since every shot's score th
 squares on the mean finds it in one step.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -13,48 +13,56 @@ import torch
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.innovations import innovations
 from qtml.inference.likelihood.likelihood import Likelihood
+from qtml.inference.passes import Pass, Steps
 from qtml.inference.plan import Plan
-from qtml.inference.terms.apparatus import FREQUENCY_STEP, HORIZON, MEANS, indices_of, number
-from qtml.inference.terms.shapes import TONE_SHAPES
-from qtml.physics.sweep import whiten
+from qtml.inference.terms.apparatus import HORIZON
+from qtml.inference.terms.base import Array, OnTheMean, indices_of
+from qtml.inference.terms.mean_record import mean_numbers
+from qtml.inference.terms.tone import Tone, frequency_of, tone_numbers
+from qtml.inference.thresholds import THRESHOLDS
+from qtml.physics.sweep import resized, whiten
 from qtml.shots.batch import Batch, by_length
+from qtml.shots.shots import Shots
 
-TONE_ALARM = 1e-3
-SLOWEST_TONE = 2  # Cycles in a record. A slower one is part of the mean record.
 PADDING = 128  # Of the Fourier transform.
 
 
-def tone_numbers(tone: int, channels: int) -> list[str]:
-    return [number("tone", tone, k, c) for k in range(TONE_SHAPES) for c in range(channels)]
-
-
+@dataclass(frozen=True)
 class MeanInnovation:
-    """What a hypothesis leaves of the mean record, in each bin."""
+    """What a hypothesis leaves of the mean record.
 
-    def __init__(self, hypothesis: Hypothesis, sample: Sequence[Batch]) -> None:
-        self.hypothesis, self.bins = hypothesis, min(hypothesis.apparatus.bins, HORIZON)
-        self.channels, likelihood = hypothesis.calibration.channels, Likelihood(hypothesis)
-        self.sums, self.counts = np.zeros((self.bins, self.channels)), np.zeros(self.bins)
-        for batch in by_length(sample):
-            left, observed = (field[:, : self.bins] for field in innovations(likelihood, batch))
-            self.sums[: left.shape[1]] += left.sum(0).numpy()
-            self.counts[: left.shape[1]] += observed.sum(0).numpy()
+    Attributes:
+        sums: Of the innovations, (bins, channels).
+        counts: Of the shots that they are of, (bins,).
+    """
 
-    def new_tones(self) -> list[int]:
-        """The frequency of the strongest line, in units of `FREQUENCY_STEP`, if it stands out and has no term yet."""
+    hypothesis: Hypothesis
+    sums: Array
+    counts: Array
+
+    @property
+    def bins(self) -> int:
+        return len(self.counts)
+
+    @property
+    def channels(self) -> int:
+        return self.sums.shape[1]
+
+    def new_lines(self) -> list[float]:
+        """The frequency of the strongest line, in radians a bin, if it stands out and has no term yet."""
         power = (np.abs(np.fft.rfft(self.sums, PADDING * self.bins, axis=0)) ** 2).mean(1) / max(self.counts.sum(), 1)
         frequency, resolution = np.linspace(0, np.pi, len(power)), 2 * np.pi / self.bins
         is_peak = np.r_[False, power[1:-1] >= np.maximum(power[:-2], power[2:]), True]
-        is_new = is_peak & (frequency > SLOWEST_TONE * resolution)
-        for name in self.hypothesis.apparatus.names("tone"):
-            is_new &= np.abs(frequency - indices_of(name)[0] * FREQUENCY_STEP) > resolution
+        is_new = is_peak & (frequency > THRESHOLDS.slowest_tone * resolution)
+        for name in self.hypothesis.apparatus.names(Tone):
+            is_new &= np.abs(frequency - frequency_of(name)) > resolution
         peak = int((power * is_new).argmax())
-        stands_out = is_new[peak] and power[peak] > np.log(self.bins / TONE_ALARM)
-        return [round(frequency[peak] / FREQUENCY_STEP)] if stands_out else []
+        stands_out = is_new[peak] and power[peak] > np.log(self.bins / THRESHOLDS.tone_false_alarm)
+        return [float(frequency[peak])] if stands_out else []
 
     def fitted(self, widened: Hypothesis, plan: Plan) -> Hypothesis:
         """`widened` has further shapes, at zero. Fit all its shapes, and the offset, to what was left."""
-        names, shapes = widened.apparatus.names(*MEANS), widened.apparatus.mean_shapes()
+        names, shapes = widened.apparatus.names(OnTheMean), widened.apparatus.mean_shapes()
         courses = [(shapes[name.rpartition(".")[0]], indices_of(name)[-1]) for name in names]
         if plan.learns("offset"):
             names = names + [f"detector.offset.{c}" for c in range(self.channels)]
@@ -67,18 +75,26 @@ class MeanInnovation:
         return widened.with_vector(names, widened.vector(names) + step)
 
 
-def with_first_mean(hypothesis: Hypothesis, shapes: int, sample: Sequence[Batch], plan: Plan) -> Hypothesis:
+def mean_innovation(hypothesis: Hypothesis, shots: Shots) -> Steps[MeanInnovation]:
+    bins = min(hypothesis.apparatus.bins, HORIZON)
+
+    def summands(batches: Iterator[Batch]) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+        likelihood = Likelihood(hypothesis)
+        for batch in by_length(batches):
+            left, observed = innovations(likelihood, batch)
+            yield resized(left.sum(0).T, bins).T, resized(observed.sum(0), bins)
+
+    return MeanInnovation(hypothesis, *(yield Pass("mean innovation", hypothesis, shots, summands)))
+
+
+def with_first_mean(hypothesis: Hypothesis, shapes: int, sample: Shots, plan: Plan) -> Steps[Hypothesis]:
     """With so many shapes of the mean record, and a tone that those leave, all at about their size."""
     channels = hypothesis.calibration.channels
-
-    def widened(narrow: Hypothesis, names: list[str]) -> Hypothesis:
-        return replace(narrow, apparatus=narrow.apparatus.with_numbers(dict.fromkeys(names, 0.0)))
-
-    smooth = [number("mean", k + 1, c) for k in range(shapes) for c in range(channels)]
-    if not smooth:
+    if not shapes:
         return hypothesis
-    hypothesis = MeanInnovation(hypothesis, sample).fitted(widened(hypothesis, smooth), plan)
-    left = MeanInnovation(hypothesis, sample)
-    for tone in left.new_tones():
-        hypothesis = left.fitted(widened(hypothesis, tone_numbers(tone, channels)), plan)
+    left = yield from mean_innovation(hypothesis, sample)
+    hypothesis = left.fitted(hypothesis.with_zeros(mean_numbers(shapes, channels)), plan)
+    left = yield from mean_innovation(hypothesis, sample)
+    for frequency in left.new_lines():
+        hypothesis = left.fitted(hypothesis.with_zeros(tone_numbers(frequency, channels)), plan)
     return hypothesis

@@ -1,6 +1,6 @@
 """The shots and the numbers of a sweep, condition by condition."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -9,7 +9,8 @@ from torch import Tensor
 
 from qtml.errors import QtmlError
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.terms.apparatus import differing, kind_of
+from qtml.inference.terms.base import BetweenConditions
+from qtml.inference.terms.kinds import kind_of
 from qtml.physics.models.swept import SweptModel
 from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
@@ -32,10 +33,10 @@ def rows_by_condition(model: SweptModel, shots: Shots) -> Iterator[tuple[int, ND
         yield condition_index(model, shots.conditions[index]), np.flatnonzero(shots.condition_index == index)
 
 
-def by_condition(hypothesis: Hypothesis, batches: Sequence[Batch]) -> Iterator[tuple[Hypothesis, list[Batch]]]:
+def by_condition(hypothesis: Hypothesis, batches: Iterable[Batch]) -> Iterator[tuple[Hypothesis, Iterable[Batch]]]:
     """Each condition's own hypothesis with its part of the batches; with no sweep, all as they are."""
     if not isinstance(hypothesis.model, SweptModel):
-        yield hypothesis, list(batches)
+        yield hypothesis, batches
         return
     parts: dict[int, list[Batch]] = {}
     for batch in batches:
@@ -49,8 +50,9 @@ def local_names(model: SweptModel, condition: int, names: Sequence[str]) -> dict
     own = {here: name for name, here in model.names_at(model.conditions[condition]).items()}
     found: dict[int, str] = {}
     for i, name in enumerate(names):
-        if kind_of(name) == "differs":
-            found |= {i: differing(name)[1]} if differing(name)[0] == condition else {}
+        if isinstance(kind := kind_of(name), BetweenConditions):
+            its_condition, other = kind.target(name)
+            found |= {i: other} if its_condition == condition else {}
         elif name in own or name not in model.parameters:
             found[i] = own.get(name, name)
     return found

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qtml.inference.likelihood.filter_matrices import Ingredients, filter_maps, ingredients
-from qtml.inference.likelihood.filter_pass import Sweeper, Target, groups
+from qtml.inference.likelihood.filter_matrices import FilterMatrices, filter_maps, filter_matrices
+from qtml.inference.likelihood.filter_pass import FilterPass, Target, groups
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.states import join_states
 from qtml.kernels.sweep import sweep, sweep_members
@@ -82,19 +82,19 @@ class Differentiable:
         point, (low, high, size) = hypothesis.vector(free), hypothesis.limits(free)
         inward = torch.linspace(0.011, 0.019, len(free)).numpy() * size * (1 - 2 * (high - point < point - low))
         self.hypothesis = hypothesis.with_vector(free, point + inward)
-        self._generic = Sweeper(self.hypothesis, free)
+        self._generic = FilterPass(self.hypothesis, free)
         self._filter = self._generic.filter
 
-    def _members(self, values: Tensor, batch: Batch) -> Ingredients:
+    def _members(self, values: Tensor, batch: Batch) -> FilterMatrices:
         generic, hypothesis, values = self._generic, self.hypothesis, values.cpu().double()
         if generic.ends_vary or STEADY in batch.shots.preparations:
-            return ingredients(hypothesis, self._fixed.repeat(len(values), 1).index_copy(1, self._columns, values))
+            return filter_matrices(hypothesis, self._fixed.repeat(len(values), 1).index_copy(1, self._columns, values))
         # Building the ends would cost more than the sweep of a small batch.
         channels = hypothesis.calibration.channels
         system = build_system(hypothesis.model, channels, values, False, hypothesis.space, generic.free)
         maps = filter_maps(hypothesis, system)
         ends = generic.initial, generic.effects, generic.advance, generic.substeps
-        return Ingredients(maps, *(end.expand(len(values), *end.shape) for end in ends))
+        return FilterMatrices(maps, *(end.expand(len(values), *end.shape) for end in ends))
 
     def log_likelihood(self, values: Tensor, batch: Batch, target: Target) -> Tensor:
         """Each member's log-likelihood of the batch, up to a constant, (members,)."""

@@ -1,23 +1,24 @@
-"""From a hypothesis's numbers to what a sweep needs of the device: its matrices and both ends of the record."""
+"""From a hypothesis's numbers to what the filter needs of the device: its matrices and both ends of the record."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from qtml.inference.likelihood.hypothesis import DELAY, Hypothesis
-from qtml.inference.terms.apparatus import ENDS, SHARPNESS, indices_of, kind_of, number
+from qtml.inference.terms.apparatus import acting
+from qtml.inference.terms.base import AtTheEnds, InTheMatrices
+from qtml.inference.terms.sharpness import SHARPNESS
+from qtml.inference.terms.unrecorded_time import LEAD, TAIL
 from qtml.kernels.series import differentiable_maps
-from qtml.physics.ends import loss_generator, turn_generator, z_operators
 from qtml.physics.expansion import exact_maps
 from qtml.physics.reduction import LARGE_SIDE
-from qtml.physics.space import Space
 from qtml.physics.strong import strong_maps
 from qtml.physics.system import System, steady_state
 
 
-class Ingredients(NamedTuple):
+class FilterMatrices(NamedTuple):
     """With a leading dimension for the values tried.
 
     The record lags the qubit by the delay δ, so the filter's state is that of δ earlier: it starts from exp(−Gδ)v,
@@ -39,9 +40,9 @@ class Ingredients(NamedTuple):
     substeps: Tensor
 
 
-def end_names(hypothesis: Hypothesis) -> list[str]:
-    """The numbers, beside the model's, that `ingredients` depends on."""
-    return [DELAY, *hypothesis.apparatus.names(*ENDS, "sharpness")]
+def names_in_matrices(hypothesis: Hypothesis) -> list[str]:
+    """The numbers, beside the model's, that `filter_matrices` depends on."""
+    return [DELAY, *hypothesis.apparatus.names(InTheMatrices)]
 
 
 def filter_maps(hypothesis: Hypothesis, system: System, sharpness: Tensor | None = None) -> Tensor:
@@ -58,7 +59,7 @@ def filter_maps(hypothesis: Hypothesis, system: System, sharpness: Tensor | None
         return matrices
     if matrices.requires_grad and not hypothesis.expansion.nodes and matrices.shape[-1] <= LARGE_SIDE:
         return differentiable_maps(hypothesis.expansion, matrices)
-    if len(matrices) == 1 and matrices.shape[-1] > LARGE_SIDE:  # The sweep rounds them to float32 anyway.
+    if len(matrices) == 1 and matrices.shape[-1] > LARGE_SIDE:  # The kernel rounds them to float32 anyway.
         return exact_maps(hypothesis.expansion, matrices[:, 0].float(), matrices[:, 1:].float()).double()
     distinct, index = _distinct(matrices)
     task = hypothesis.expansion, distinct[:, 0], distinct[:, 1:]
@@ -70,14 +71,14 @@ def filter_maps(hypothesis: Hypothesis, system: System, sharpness: Tensor | None
     return (1 - share) * strong_maps(*task)[index] + share * strong_maps(*task, sharp=True)[index]
 
 
-def ingredients(hypothesis: Hypothesis, values: Tensor, ends: Tensor | None = None) -> Ingredients:
+def filter_matrices(hypothesis: Hypothesis, values: Tensor, ends: Tensor | None = None) -> FilterMatrices:
     """Differentiable.
 
     Args:
         values: The model's parameters, (points, parameters).
-        ends: The numbers of `end_names`, (points, those); by default the hypothesis's own.
+        ends: The numbers of `names_in_matrices`, (points, those); by default the hypothesis's own.
     """
-    names, calibration = end_names(hypothesis), hypothesis.calibration
+    names, calibration = names_in_matrices(hypothesis), hypothesis.calibration
     if ends is None:
         ends = torch.from_numpy(hypothesis.vector(names)).expand(len(values), -1)
     numbers = dict(zip(names, ends.T[..., None, None], strict=True))
@@ -87,7 +88,7 @@ def ingredients(hypothesis: Hypothesis, values: Tensor, ends: Tensor | None = No
     def evolution(time: Tensor | float) -> Tensor:
         return _exponential(system.lindbladian * time)
 
-    delay, lead, tail = numbers[DELAY], numbers.get(number("lead"), 0.0), numbers.get(number("tail"), 0.0)
+    delay, lead, tail = numbers[DELAY], numbers.get(LEAD, 0.0), numbers.get(TAIL, 0.0)
     before = evolution(calibration.dead_time + lead - delay) @ _kick(hypothesis, system, numbers, "start")
     after = _kick(hypothesis, system, numbers, "end") @ evolution(delay + tail)
     substeps = torch.stack([evolution(hypothesis.dt * n / calibration.rebin) for n in range(calibration.rebin)], dim=1)
@@ -95,23 +96,15 @@ def ingredients(hypothesis: Hypothesis, values: Tensor, ends: Tensor | None = No
     effects = (effects.unsqueeze(1) @ substeps).flatten(1, 2)
     advance = evolution(hypothesis.timing.delay)
     initial = torch.cat([system.initial @ before.mT, steady_state(system, hypothesis.rate).unsqueeze(1)], dim=1)
-    return Ingredients(filter_maps(hypothesis, system, numbers.get(SHARPNESS)), initial, effects, advance, substeps)
+    return FilterMatrices(filter_maps(hypothesis, system, numbers.get(SHARPNESS)), initial, effects, advance, substeps)
 
 
 def _kick(hypothesis: Hypothesis, system: System, numbers: Mapping[str, Tensor], end: str) -> Tensor:
-    """The turn, the loss of coherence and the idle wait at the `start` or the `end`, (points, D, D)."""
-    makers: dict[str | None, Callable[[Space, Tensor], Tensor]] = {
-        f"{end}_turn": turn_generator,
-        f"{end}_loss": loss_generator,
-    }
+    """What the terms at the `start` or at the `end` do to the state, (points, D, D)."""
     generator = torch.zeros_like(system.lindbladian)
-    for name, size in numbers.items():
-        if kind_of(name) in makers:
-            (qubit,) = indices_of(name)
-            z = z_operators(hypothesis.model)[qubit]
-            generator = generator + size * makers[kind_of(name)](hypothesis.labels.space, z)
-        elif kind_of(name) == "idle" and end == "end":
-            generator = generator + size * system.relaxation
+    for name, kind in acting(AtTheEnds, numbers).items():
+        if kind.end == end:
+            generator = generator + numbers[name] * kind.generator(name, hypothesis, system)
     return _exponential(generator)
 
 

@@ -1,4 +1,4 @@
-"""`Sweeper`: the likelihood of shots under one definite device and detector, with each shot's score."""
+"""`FilterPass`: the likelihood of shots under one definite device and detector, with each shot's score."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qtml.inference.likelihood.filter_matrices import end_names, ingredients
+from qtml.inference.likelihood.filter_matrices import filter_matrices, names_in_matrices
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.terms.apparatus import MEANS, indices_of, kind_of
-from qtml.inference.terms.drift import generators
+from qtml.inference.terms.apparatus import acting
+from qtml.inference.terms.base import OnTheMean, OnTheStrength, OverTheAcquisition, indices_of
 from qtml.kernels.sweep import is_fused, sweep
 from qtml.physics.expansion import STRONG_SIDE
 from qtml.physics.strong import weight_offset
@@ -26,11 +26,11 @@ NEGLIGIBLE = 1e-13  # An entry of the maps that stays below this vanishes by sym
 FAINT = 1e-7  # Of a large system's maps, most entries are fainter, and change no state by as much as the series' cut.
 # What an entry must change a typical bin's likelihood by, in a reduced space of 24. A larger space is asked for more.
 FAINT_IN_NOISE = 2e-6
-GROUP_FLOATS = 2**26  # Bounds the memory of a sweep.
+GROUP_FLOATS = 2**26  # Bounds the memory of a pass.
 
 
 class Scored(NamedTuple):
-    """What a sweep says of each shot, in float64 on the CPU.
+    """What the filter says of each shot, in float64 on the CPU.
 
     Attributes:
         log: The log-likelihood, (shots,).
@@ -44,7 +44,7 @@ class Scored(NamedTuple):
 
 
 def groups(filter: Filter, records: Records, initial: Tensor) -> Iterator[slice]:
-    """Runs of shots to sweep at once. They are sorted, so each run has little padding."""
+    """Runs of shots to filter at once. They are sorted, so each run has little padding."""
     first, (terms, side, _) = 0, filter.maps.shape
     floats = GROUP_FLOATS * (1 if initial.device.type == "cpu" else 4)
     while first < max(len(records), 1):
@@ -57,10 +57,10 @@ def groups(filter: Filter, records: Records, initial: Tensor) -> Iterator[slice]
         first += size
 
 
-class Sweeper:
-    """A hypothesis made ready for sweeps, with the derivatives for the numbers in `free`.
+class FilterPass:
+    """A hypothesis made ready for passes of the filter, with the derivatives for the numbers in `free`.
 
-    A sweep gives each shot's gradient with respect to the matrices. The matrices' own derivatives are small and the
+    A pass gives each shot's gradient with respect to the matrices. The matrices' own derivatives are small and the
     same for all shots; they come from central differences in float64, so a model may be written with any library.
     A drift's number gets the score of its constant shape, and a variance gets none: `Likelihood` completes them.
 
@@ -71,12 +71,12 @@ class Sweeper:
     def __init__(self, hypothesis: Hypothesis, free: Sequence[str] = (), moved: Mapping[str, float] = {}) -> None:
         self.hypothesis, self.free = hypothesis, list(free)
         own = list(hypothesis.model.parameters)
-        names = own + end_names(hypothesis)
+        names = own + names_in_matrices(hypothesis)
         self._physical = [i for i, name in enumerate(free) if name in names]
         points, weights = _stencil(hypothesis, names, [free[i] for i in self._physical])
         points += torch.tensor([moved.get(name, 0.0) for name in names], dtype=torch.float64)
         with torch.no_grad():
-            made = ingredients(hypothesis, points[:, : len(own)], points[:, len(own) :])
+            made = filter_matrices(hypothesis, points[:, : len(own)], points[:, len(own) :])
         support = _support(hypothesis, made.maps)
         self.initial, self.effects, self.advance, self.substeps = (field[0] for field in made[1:])
         self._d_maps, self._d_initial, self._d_effects = (
@@ -94,7 +94,7 @@ class Sweeper:
             _tensor(hypothesis.apparatus.strength(hypothesis.arrival)),
         )
         if hypothesis.expansion.nodes:
-            moments = Sweeper(replace(hypothesis, most_order=2), (), moved).filter
+            moments = FilterPass(replace(hypothesis, most_order=2), (), moved).filter
             self.filter = replace(self.filter, moments=moments)
         self._prepare_detector()
 
@@ -103,7 +103,7 @@ class Sweeper:
         hypothesis, free = self.hypothesis, self.free
         calibration, apparatus, dt = hypothesis.calibration, hypothesis.apparatus, hypothesis.dt
         taps, channels = calibration.taps(dt), calibration.channels
-        # Of the taps as the sweep rounds them: over 10⁸ bins the difference is several units of log-likelihood.
+        # Of the taps as the kernel rounds them: over 10⁸ bins the difference is several units of log-likelihood.
         log_jacobian = np.linalg.slogdet(taps[0].astype(np.float32).astype(float))[1]
         self._per_bin = float(log_jacobian) - channels / 2 * math.log(2 * math.pi)
 
@@ -116,23 +116,21 @@ class Sweeper:
         # For each number: the derivative of the taps, of the offset, and of each bin's log-Jacobian.
         slopes = dict(zip(steady, weights.numpy().T @ np.hstack(tried_rows), strict=True))
         of_mean = {}  # A drift of the gain or the angle acts before the mean record is taken off.
-        for i, name in enumerate(free):
-            if kind_of(name) == "drift_offset":
-                slopes[i] = np.r_[np.zeros(taps.size), calibration.response(dt)[:, indices_of(name)[1]], 0]
-            elif kind_of(name) in ("drift_gain", "drift_angle"):
-                generator = generators(calibration)[str(kind_of(name))][indices_of(name)[1]]
-                slopes[i] = np.r_[(taps @ generator).ravel(), np.zeros(channels), generator.trace()]
-                of_mean[i] = -(sizes @ generator.T).ravel()
+        for name, kind in acting(OverTheAcquisition, free).items():
+            i, column = free.index(name), indices_of(name)[1]
+            generator, shift = kind.generators(calibration)[column], kind.shifts(calibration, dt)[column]
+            slopes[i] = np.r_[(taps @ generator).ravel(), shift, generator.trace()]
+            of_mean[i] = -(sizes @ generator.T).ravel()
         self._electronic, self._d_chain = list(slopes), torch.from_numpy(np.array(list(slopes.values())))
         self._of_mean = {i: torch.from_numpy(slope) for i, slope in of_mean.items() if slope.any()}
 
-        mean_shapes = apparatus.mean_shapes() if self._of_mean or set(free) & set(apparatus.names(*MEANS)) else {}
-        onset = apparatus.names("onset") if set(free) & set(apparatus.names("onset")) else []
+        mean_shapes = apparatus.mean_shapes() if self._of_mean or acting(OnTheMean, free) else {}
+        onset = apparatus.names(OnTheStrength) if acting(OnTheStrength, free) else []
         rows = [f"{shape}.{c}" for shape in mean_shapes for c in range(channels)] + onset
         self._shaped = {i: rows.index(name) for i, name in enumerate(free) if name in rows}
         self._shapes = (
             _tensor(np.array(list(mean_shapes.values())) if mean_shapes else None),
-            _tensor(apparatus.onset_shapes(hypothesis.arrival) if onset else None),
+            _tensor(apparatus.strength_shapes(hypothesis.arrival) if onset else None),
         )
 
     def rows(self, batch: Batch, target: Target = "joint") -> tuple[Tensor, Tensor]:
@@ -160,7 +158,7 @@ class Sweeper:
         return (records.length.cpu() - self.filter.whitening.skip).clamp(min=0).double()
 
     def run(self, batch: Batch, target: Target, scores: bool) -> Scored:
-        """Sweep a batch that `Hypothesis.prepared` made, for its scores or for its last states."""
+        """Filter a batch that `Hypothesis.prepared` made, for its scores or for its last states."""
         preparation, readout = self.rows(batch, target)
         initial, effect = _by_shot(self.initial, preparation, batch), _by_shot(self.effects, readout, batch)
         weight, parts = float(target != "outcome"), []
@@ -224,7 +222,7 @@ def _by_shot(table: Tensor, rows: Tensor, batch: Batch) -> Tensor:
 
 
 def _support(hypothesis: Hypothesis, maps: Tensor) -> Tensor:
-    """The entries that a sweep must touch, given the maps at the points of the stencil."""
+    """The entries that a pass must touch, given the maps at the points of the stencil."""
     sizes = hypothesis.labels.space.sizes
     if hypothesis.scheme == "milstein" or (sizes is None and maps.shape[-1] <= STRONG_SIDE):
         return maps.abs().amax(0) > NEGLIGIBLE
@@ -235,9 +233,9 @@ def _support(hypothesis: Hypothesis, maps: Tensor) -> Tensor:
     return effect * torch.outer(sizes[1], sizes[0]) > of_record * FAINT_IN_NOISE * min(1, 24 / sizes.shape[1]) ** 8
 
 
-def unobserving(hypothesis: Hypothesis) -> Sweeper:
+def unobserving(hypothesis: Hypothesis) -> FilterPass:
     """With the exact filter stripped of its record terms, which leaves the master equation."""
-    return Sweeper(replace(hypothesis, scheme="exact", most_order=0))
+    return FilterPass(replace(hypothesis, scheme="exact", most_order=0))
 
 
 def _tensor(array: np.ndarray | None) -> Tensor | None:

@@ -1,7 +1,7 @@
 """`Hypothesis`: a device model, a calibration and an apparatus, which together give every shot a likelihood."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,8 +15,10 @@ from qtml.detector.calibration import Calibration
 from qtml.detector.rebinning import coarse_batch
 from qtml.errors import QtmlError
 from qtml.inference.likelihood.priors import Known
-from qtml.inference.terms.apparatus import OF_THE_DETECTOR, Apparatus, differing, kind_of, number
-from qtml.inference.terms.drift import without_drift
+from qtml.inference.terms.apparatus import Apparatus, acting
+from qtml.inference.terms.base import BetweenConditions, OnTheStrength
+from qtml.inference.terms.kinds import kind_of
+from qtml.inference.terms.unrecorded_time import LEAD, TAIL
 from qtml.physics.expansion import LEAST_ORDER, STRONG, Expansion, choose_expansion
 from qtml.physics.model import DeviceModel, typical_size, with_free
 from qtml.physics.models.cavity import CavityModel, with_cavity
@@ -96,7 +98,7 @@ class Hypothesis:
     def expansion(self) -> Expansion:
         system = self.system()
         require_controls(system, self.waveforms)
-        swing, onset = self.drive_range and self.drive_range[1], bool(self.apparatus.names("onset"))
+        swing, onset = self.drive_range and self.drive_range[1], bool(self.apparatus.names(OnTheStrength))
         strong = self.scheme == "exact" and self.most_order == STRONG
         expansion = choose_expansion(system, self.dt, swing, self.least_order, onset, self.space is not None, strong)
         return expansion.up_to(self.most_order)
@@ -125,7 +127,7 @@ class Hypothesis:
 
         So a fit that learns the delay learns only a `tail`, and what is left of a negative delay is the lead.
         """
-        lead, tail = (self.apparatus.numbers.get(number(end), 0.0) for end in ("lead", "tail"))
+        lead, tail = (self.apparatus.numbers.get(name, 0.0) for name in (LEAD, TAIL))
         delay = float(self.calibration.delay[0])
         early = min(max(-delay, 0.0), tail)
         return Timing(lead + early, delay + early, tail - early)
@@ -133,16 +135,16 @@ class Hypothesis:
     def at(self, condition: int) -> "Hypothesis":
         """That of one condition of a sweep."""
         assert isinstance(self.model, SweptModel)
-        names = self.apparatus.names("differs")
-        changes = {other: self.apparatus.numbers[n] for n in names for k, other in [differing(n)] if k == condition}
-        missing = {name: 0.0 for name in changes if kind_of(name) and name not in self.apparatus.numbers}
-        model, apparatus = self.model.at(self.model.conditions[condition]), self.apparatus.without(names)
-        plain = replace(self, model=model, apparatus=apparatus.with_numbers(missing), least_order=LEAST_ORDER, known=())
+        numbers = self.apparatus.numbers
+        targets = {name: kind.target(name) for name, kind in acting(BetweenConditions, numbers).items()}
+        changes = {other: numbers[name] for name, (k, other) in targets.items() if k == condition}
+        plain = replace(self, model=self.model.at(self.model.conditions[condition]), least_order=LEAST_ORDER, known=())
+        plain = plain.without(targets).with_zeros(filter(kind_of, changes))
         return plain.with_vector(list(changes), plain.vector(list(changes)) + list(changes.values()))
 
     def prepared(self, batch: Batch) -> Batch:
         """The batch as the filter takes it: rebinned, with its drift undone, and with a calibrated `record`."""
-        batch = without_drift(coarse_batch(batch, self.calibration.rebin), self.apparatus, self.calibration)
+        batch = self.apparatus.without_drift(coarse_batch(batch, self.calibration.rebin), self.calibration)
         return replace(batch, whitening=self.whitening)
 
     def corrected(self, batch: Batch) -> Batch:
@@ -153,12 +155,21 @@ class Hypothesis:
         """For shots that need not be those of the fit. Increments that never met the detector skip all its terms."""
         hypothesis = self
         if shots.calibrated:
-            apparatus = self.apparatus.without(self.apparatus.names(*OF_THE_DETECTOR))
+            apparatus = self.apparatus.without(filter(Apparatus.of_detector, self.apparatus.numbers))
             hypothesis = replace(self, calibration=Calibration.identity(shots.channels), apparatus=apparatus)
         return replace(hypothesis, dt=shots.dt * hypothesis.calibration.rebin, waveforms=shots.waveforms)
 
     def with_calibration(self, **changes: Any) -> "Hypothesis":
         return replace(self, calibration=replace(self.calibration, **changes))
+
+    def with_zeros(self, names: Iterable[str]) -> "Hypothesis":
+        """With these parameters of the apparatus switched on. Those that are new start at zero."""
+        zeros = {name: 0.0 for name in names if name not in self.apparatus.numbers}
+        return replace(self, apparatus=self.apparatus.with_numbers(zeros))
+
+    def without(self, names: Iterable[str]) -> "Hypothesis":
+        """With these parameters of the apparatus switched off."""
+        return replace(self, apparatus=self.apparatus.without(names))
 
     def with_added(self, added: Sequence[str]) -> "Hypothesis":
         """With these optional parameters free. Those that were added before and are not among them go back to 0."""
@@ -188,13 +199,12 @@ class Hypothesis:
         if name in self.model.parameters:
             parameter = self.model.parameters[name]
             return parameter.low, parameter.high, typical_size(parameter, self.rate)
-        if kind_of(name) == "differs":
-            return -math.inf, math.inf, max(self._limits(differing(name)[1])[2], abs(self.apparatus.numbers[name]))
-        if kind_of(name):
-            return self.apparatus.limits(name, self.rate, float(self.calibration.gain.mean()) * self.dt**0.5)
+        if kind := kind_of(name):
+            low, high, size = kind.limits(name, self)
+            return low, high, max(size, abs(self.apparatus.numbers.get(name, 0.0)))
         low, high, size = self.calibration.limits(name, self.dt)
-        if name == DELAY and number("tail") in self.apparatus.numbers:  # Below zero, it stands for a `lead`.
-            low = -self._limits(number("lead"))[1]
+        if name == DELAY and TAIL in self.apparatus.numbers:  # Below zero, it stands for a lead.
+            low = -self._limits(LEAD)[1]
         return low, high, size
 
     def state(self) -> dict[str, Any]:

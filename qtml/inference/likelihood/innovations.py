@@ -19,8 +19,8 @@ def innovations(likelihood: Likelihood, batch: Batch) -> tuple[Tensor, Tensor]:
         found = [(part.rows, innovations(part.likelihood, part.batch)) for part in likelihood.parts(batch)]
         return gathered([(rows, each[0]) for rows, each in found]), gathered([(rows, each[1]) for rows, each in found])
     batch = likelihood.hypothesis.prepared(batch)
-    filter, records = filter_inputs(likelihood.sweeper, batch)
-    states = run_states(filter, records, likelihood.sweeper.ends(batch, "record")[0])
+    filter, records = filter_inputs(likelihood.filter_pass, batch)
+    states = run_states(filter, records, likelihood.filter_pass.ends(batch, "record")[0])
     x, u, observed, _ = (field[:, : batch.longest] for field in whitened(filter, records, states))
     observed &= torch.arange(batch.longest, device=u.device) >= likelihood.unscored(batch)[:, None]
     filter = filter.moments or filter

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from qtml.errors import QtmlError
 from qtml.inference.likelihood.conditions import by_condition, gathered, local_names, rows_by_condition
-from qtml.inference.likelihood.filter_pass import Scored, Sweeper, Target, unobserving
+from qtml.inference.likelihood.filter_pass import FilterPass, Scored, Target, unobserving
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.live import LONGEST_SWEPT, long_states
-from qtml.inference.likelihood.marginalize import Averager
+from qtml.inference.likelihood.marginalize import Marginal
 from qtml.inference.likelihood.states import filtered_states, observables_of
-from qtml.inference.terms.apparatus import DRIFTS, indices_of, kind_of, number, scattered_parameter
-from qtml.inference.terms.shapes import drift_shapes
+from qtml.inference.terms.apparatus import acting, drift_shapes
+from qtml.inference.terms.base import AsVariance, OverTheAcquisition, indices_of
 from qtml.labels import STEADY
 from qtml.physics.models.swept import SweptModel
 from qtml.physics.sweep import outcome_probability
@@ -40,9 +40,8 @@ class Totals(NamedTuple):
     information: Array
 
     @classmethod
-    def unpack(cls, packed: Tensor) -> "Totals":
+    def unpack(cls, gram: Array) -> "Totals":
         """From Σ r rᵀ, where r = (1, log-likelihood, score) for each shot. That adds up across batches and ranks."""
-        gram = packed.cpu().numpy()
         shots, score = float(gram[0, 0]), gram[0, 2:]
         return cls(shots, float(gram[0, 1]), score, gram[2:, 2:] - np.outer(score, score) / (shots + 1))
 
@@ -91,12 +90,14 @@ class Likelihood:
         if self.is_swept:
             return
         # A drift's score is that of a constant change, times the shape. A scatter's needs that of its parameter.
-        swept = [number(str(kind_of(n)), 0, indices_of(n)[1]) if kind_of(n) in DRIFTS else n for n in free]
-        scattered = [scattered_parameter(name) for name in free if kind_of(name) == "scatter"]
-        self.sweeper = Sweeper(hypothesis, list(dict.fromkeys(swept + scattered)))
-        self._averager = Averager(self.sweeper)
-        self._rows = [self.sweeper.free.index(name) for name in swept]
-        self._drifts = {i: indices_of(name)[0] for i, name in enumerate(free) if kind_of(name) in DRIFTS}
+        drifts = acting(OverTheAcquisition, free)
+        swept = [drifts[name].constant(name) if name in drifts else name for name in free]
+        varied = [kind.varied(name) for name, kind in acting(AsVariance, free).items()]
+        scattered = [name for name in varied if name in hypothesis.model.parameters]
+        self.filter_pass = FilterPass(hypothesis, list(dict.fromkeys(swept + scattered)))
+        self._marginal = Marginal(self.filter_pass)
+        self._rows = [self.filter_pass.free.index(name) for name in swept]
+        self._drifts = {i: indices_of(name)[0] for i, name in enumerate(free) if name in drifts}
 
     def parts(self, batch: Batch) -> Iterator["Part"]:
         """Of a sweep: each condition's likelihood, with its shots."""
@@ -122,10 +123,10 @@ class Likelihood:
         return batch.length.new_tensor(overlaps)[batch.preparation].clamp(min=calibration.unscored)
 
     def _run(self, batch: Batch, target: Target, scores: bool) -> Scored:
-        whole = self._averager.run(batch, target, scores)
+        whole = self._marginal.run(batch, target, scores)
         if not (self.hypothesis.calibration.unscored or batch.shots.overlap) or target == "outcome":
             return whole
-        given = self._averager.run(replace(batch, length=batch.length.minimum(self.unscored(batch))), "record", scores)
+        given = self._marginal.run(replace(batch, length=batch.length.minimum(self.unscored(batch))), "record", scores)
         return Scored(
             whole.log - given.log, whole.values.sub_(given.values) if scores else whole.values, whole.rejected
         )
@@ -136,18 +137,18 @@ class Likelihood:
             found = [(part.rows, part.likelihood.evaluate(part.batch, every_bin)) for part in self.parts(batch)]
             return Outcome(*(gathered([(rows, each[i]) for rows, each in found]) for i in range(len(Outcome._fields))))
         prepared = self.hypothesis.prepared(batch)
-        record, final, rejected = (self._averager.run if every_bin else self._run)(prepared, "record", scores=False)
-        effect = self.sweeper.effects.index_select(0, self.sweeper.rows(prepared)[1].cpu())
+        record, final, rejected = (self._marginal.run if every_bin else self._run)(prepared, "record", scores=False)
+        effect = self.filter_pass.effects.index_select(0, self.filter_pass.rows(prepared)[1].cpu())
         return Outcome(outcome_probability(effect, final.T).clamp(max=1), record, rejected, final.T)
 
     def states(self, batch: Batch) -> Tensor:
         """The filter's own states v after each sample, (shots, samples + 1, D)."""
         filtered = long_states if batch.longest > LONGEST_SWEPT else filtered_states
-        return self.over_time(batch, lambda own, part: filtered(own.sweeper, part))
+        return self.over_time(batch, lambda own, part: filtered(own.filter_pass, part))
 
     def trajectories(self, batch: Batch) -> Tensor:
         """What those states stand for, (shots, samples + 1, observables)."""
-        return self.over_time(batch, lambda own, part: observables_of(own.sweeper, own.states(part)))
+        return self.over_time(batch, lambda own, part: observables_of(own.filter_pass, own.states(part)))
 
     def scores(self, batch: Batch, target: Target) -> Tensor:
         """For each shot: 1, its log-likelihood, and its score for each free number. (shots, 2 + free), float64."""
@@ -171,14 +172,10 @@ class Likelihood:
                 rows[2 + i] *= shapes[k]
         return rows.T
 
-    def packed_totals(self, batch: Batch, target: Target) -> Tensor:
-        """What `Totals.unpack` takes."""
-        rows = self.scores(batch, target)
-        return rows.T @ rows
-
     def totals(self, batches: Iterable[Batch], target: Target) -> Totals:
-        """Of the shots alone, without what is `known`."""
-        return Totals.unpack(torch.stack([self.packed_totals(batch, target) for batch in batches]).sum(0))
+        """Of the shots alone, without what is `known`. A fit takes a `score_pass` instead, which ranks can share."""
+        tables = (self.scores(batch, target) for batch in batches)
+        return Totals.unpack(torch.stack([rows.T @ rows for rows in tables]).sum(0).numpy())
 
 
 class Part(NamedTuple):
@@ -194,9 +191,9 @@ def master_equation_probability(hypothesis: Hypothesis, shots: Shots) -> Array:
     """The probability of each observed outcome when the record is ignored."""
     probability = np.empty(len(shots))
     for own, parts in by_condition(hypothesis, list(batches(shots))):
-        sweeper = unobserving(own)
+        filter_pass = unobserving(own)
         for batch in parts:
-            probability[batch.index] = sweeper.run(own.prepared(batch), "outcome", scores=False).log.exp().numpy()
+            probability[batch.index] = filter_pass.run(own.prepared(batch), "outcome", scores=False).log.exp().numpy()
     return probability
 
 

@@ -8,10 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from qtml.inference.likelihood.filter_pass import Sweeper
+from qtml.inference.likelihood.filter_pass import FilterPass
 from qtml.inference.likelihood.states import predicted_signal
-from qtml.inference.terms.apparatus import number
-from qtml.inference.terms.drift import without_drift
 from qtml.kernels.layout import recurrence_of
 from qtml.kernels.live import filter_live, observe_live, whiten_live
 from qtml.physics.expansion import NODE_SPACING
@@ -99,20 +97,20 @@ class _OwnOffset:
 class LiveFilter:
     """Gives what `filtered_states` and `observables_of` do, for samples in pieces of any size."""
 
-    def __init__(self, sweeper: Sweeper, initial: Tensor) -> None:
-        hypothesis, filter = sweeper.hypothesis, sweeper.filter
+    def __init__(self, filter_pass: FilterPass, initial: Tensor) -> None:
+        hypothesis, filter = filter_pass.hypothesis, filter_pass.filter
         taps, offset, _, mean = filter.whitening
         past = np.zeros((len(taps) - 1, len(offset)), np.float32)
         self._chain = _floats(taps), _floats(offset), _floats(mean, 0, len(offset)), past
         self._steps, self._substeps, self._waiting = (
             _Steps(filter, _floats(initial)),
-            _floats(sweeper.substeps),
+            _floats(filter_pass.substeps),
             past[:0],
         )
-        variances = [hypothesis.apparatus.numbers.get(number("shot_offset", c), 0.0) for c in range(len(offset))]
+        variances = hypothesis.apparatus.offset_variances(len(offset))
         self._own_offset = _OwnOffset(_Steps(filter, _floats(initial)), variances) if any(variances) else None
         is_bounded = hypothesis.scheme == "exact" and hypothesis.labels.space.is_whole
-        advance = _floats(sweeper.advance if hypothesis.calibration.delay.any() else None, 0, 0)
+        advance = _floats(filter_pass.advance if hypothesis.calibration.delay.any() else None, 0, 0)
         radius = hypothesis.labels.dimension - 1.0 if is_bounded else np.inf
         self._reading = advance, _floats(hypothesis.labels.expectation), radius
 
@@ -136,16 +134,16 @@ class LiveFilter:
         return observe_live(states, *self._reading)
 
 
-def long_states(sweeper: Sweeper, batch: Batch) -> Tensor:
+def long_states(filter_pass: FilterPass, batch: Batch) -> Tensor:
     """As `filtered_states`, shot by shot, in little memory. A drift is followed along each record."""
-    hypothesis, shots, rebin = sweeper.hypothesis, batch.shots, sweeper.hypothesis.calibration.rebin
-    initial = sweeper.initial[sweeper.rows(batch, "record")[0].cpu()]
+    hypothesis, shots, rebin = filter_pass.hypothesis, batch.shots, filter_pass.hypothesis.calibration.rebin
+    initial = filter_pass.initial[filter_pass.rows(batch, "record")[0].cpu()]
     states = initial.float().unsqueeze(1).repeat(1, batch.longest + 1, 1).numpy()
     offset = hypothesis.calibration.offset / rebin
     for i, (start, length) in enumerate(zip(shots.start, shots.length, strict=True)):
-        live, firsts = LiveFilter(sweeper, initial[i]), np.arange(0, length, DRIFT_STRETCH)
+        live, firsts = LiveFilter(filter_pass, initial[i]), np.arange(0, length, DRIFT_STRETCH)
         stretches = Batch.of(replace(shots[np.full(len(firsts), i)], start=start + firsts, dt=hypothesis.dt))
-        drift = without_drift(stretches, hypothesis.apparatus, hypothesis.calibration)
+        drift = hypothesis.apparatus.without_drift(stretches, hypothesis.calibration)
         for k, first in enumerate(firsts):
             part = slice(first, min(first + DRIFT_STRETCH, length))
             x = np.array(shots.samples[start : start + length][part])

@@ -12,9 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from qtml.inference.likelihood.filter_pass import Scored, Sweeper, Target
+from qtml.inference.likelihood.filter_pass import FilterPass, Scored, Target
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.terms.apparatus import MEANS, number, scattered_parameter
+from qtml.inference.terms.apparatus import acting
+from qtml.inference.terms.base import AsVariance, OnTheMean, OnTheStrength
+from qtml.inference.terms.drift import constant_offset
 from qtml.shots.batch import Batch
 
 REACH = math.sqrt(3)  # The outer points, in standard deviations.
@@ -28,9 +30,10 @@ Moves = tuple[tuple[str, float], ...]  # What is added to which of the model's p
 
 
 class Spread(NamedTuple):
-    """One random number: the name of its variance, that variance, and the step with which it is probed at zero."""
+    """One random number: the name of its variance, its own, that variance, and the step that probes it at zero."""
 
     name: str
+    varied: str
     variance: float
     probe: float
 
@@ -39,31 +42,33 @@ class Spread(NamedTuple):
         return self.variance < (IDLE * self.probe) ** 2
 
 
-class Averager:
-    """Sweeps as `centre` does, but averaged, and with the scores of the variances filled in."""
+class Marginal:
+    """Filters as `centre` does, but averaged, and with the scores of the variances filled in."""
 
-    def __init__(self, centre: Sweeper) -> None:
+    def __init__(self, centre: FilterPass) -> None:
         self.centre, hypothesis = centre, centre.hypothesis
-        self.offsets, self.scatters = self._spreads("shot_offset"), self._spreads("scatter")
-        self._moved: dict[tuple[tuple[tuple[str, float], ...], bool], Sweeper] = {}
+        spreads = self._spreads()
+        self.scatters = [spread for spread in spreads if spread.varied in hypothesis.model.parameters]
+        self.offsets = [spread for spread in spreads if spread not in self.scatters]
+        self._moved: dict[tuple[tuple[tuple[str, float], ...], bool], FilterPass] = {}
         channels = range(hypothesis.calibration.channels)
         self._response = torch.from_numpy(hypothesis.calibration.response(hypothesis.dt))
         self._variances = torch.zeros(len(channels), 1, dtype=torch.float64)
         for spread in self.offsets:
             self._variances[_channel(spread)] = 0.0 if spread.is_idle else spread.variance
         if self._variances.any():
-            self._locator = Sweeper(hypothesis, [number("drift_offset", 0, c) for c in channels])
+            self._locator = FilterPass(hypothesis, [constant_offset(c) for c in channels])
 
-    def _spreads(self, kind: str) -> list[Spread]:
+    def _spreads(self) -> list[Spread]:
         hypothesis = self.centre.hypothesis
         apparatus, spreads = hypothesis.apparatus, []
-        for name in apparatus.names(kind):
+        for name, kind in acting(AsVariance, apparatus.numbers).items():
             size = hypothesis.with_vector([name], [0.0]).limits([name])[2, 0]
-            spreads.append(Spread(name, apparatus.numbers[name], PROBE * size**0.5))
+            spreads.append(Spread(name, kind.varied(name), apparatus.numbers[name], PROBE * size**0.5))
         return [spread for spread in spreads if spread.variance or spread.name in self.centre.free]
 
     def run(self, batch: Batch, target: Target, scores: bool) -> Scored:
-        """As `Sweeper.run`. The outcome's likelihood is the joint one over the record's."""
+        """As `FilterPass.run`. The outcome's likelihood is the joint one over the record's."""
         if not (self.offsets or self.scatters):
             return self.centre.run(batch, target, scores)
         if target == "outcome":
@@ -78,17 +83,16 @@ class Averager:
         total = _Total(self._over_scatters(at, wide, (), scores), self.centre.free if scores else [])
         for spread in self.scatters:
             if spread.is_idle:
-                parameter = scattered_parameter(spread.name)
-                moves = (((parameter, step),) for step in (spread.probe, -spread.probe))
-                total.add_idle(spread, (self._over_scatters(at, wide, move, False) for move in moves), parameter)
+                moves = (((spread.varied, step),) for step in (spread.probe, -spread.probe))
+                total.add_idle(spread, (self._over_scatters(at, wide, move, False) for move in moves))
         return total.scored
 
-    def _sweeper(self, moved: Moves, scores: bool) -> Sweeper:
+    def _filter_pass(self, moved: Moves, scores: bool) -> FilterPass:
         if scores and not moved:
             return self.centre
         if (moved, scores) not in self._moved:
             hypothesis = self.centre.hypothesis if scores else _without_idle_shapes(self.centre.hypothesis)
-            self._moved[moved, scores] = Sweeper(hypothesis, self.centre.free * scores, dict(moved))
+            self._moved[moved, scores] = FilterPass(hypothesis, self.centre.free * scores, dict(moved))
         return self._moved[moved, scores]
 
     def _over_scatters(
@@ -96,7 +100,7 @@ class Averager:
     ) -> Scored:
         if not spreads:
             return at(moved, scores)
-        spread, parameter = spreads[0], scattered_parameter(spreads[0].name)
+        spread, parameter = spreads[0], spreads[0].varied
         reach = REACH * spread.variance**0.5
         moves = moved, (*moved, (parameter, reach)), (*moved, (parameter, -reach))
         centre, above, below = (self._over_scatters(at, spreads[1:], move, scores) for move in moves)
@@ -120,7 +124,7 @@ class Averager:
 
     def _over_offsets(self, moved: Moves, batch: Batch, likeliest: Tensor, target: Target, scores: bool) -> Scored:
         def at(offsets: Tensor, scores: bool) -> Scored:
-            return self._sweeper(moved, scores).run(self._shifted(batch, offsets), target, scores)
+            return self._filter_pass(moved, scores).run(self._shifted(batch, offsets), target, scores)
 
         total = _Total(at(likeliest, scores), self.centre.free if scores else [])
         for spread in sorted(self.offsets, key=lambda spread: spread.is_idle):
@@ -135,7 +139,7 @@ class Averager:
         unit = torch.eye(len(likeliest), dtype=torch.float64)[_channel(spread), :, None]
         if spread.is_idle:
             probes = (at(likeliest + step * unit, False) for step in (spread.probe, -spread.probe))
-            total.add_idle(spread, probes, number("drift_offset", 0, _channel(spread)))
+            total.add_idle(spread, probes)
             return
         steps = POINTS * width.sqrt()
         squares = (likeliest[_channel(spread)] + steps).square() / spread.variance
@@ -155,16 +159,16 @@ class Averager:
 
 
 def _without_idle_shapes(hypothesis: Hypothesis) -> Hypothesis:
-    """A mean record or an onset that is all zeros is there only for its scores, and slows a sweep."""
+    """A mean record or an onset that is all zeros is there only for its scores, and slows a pass."""
     apparatus = hypothesis.apparatus
-    for names in (apparatus.names(*MEANS), apparatus.names("onset")):
+    for names in (apparatus.names(OnTheMean), apparatus.names(OnTheStrength)):
         if not any(apparatus.numbers[name] for name in names) and not hypothesis.expansion.nodes:
             apparatus = apparatus.without(names)
     return replace(hypothesis, apparatus=apparatus)
 
 
 def _channel(spread: Spread) -> int:
-    return int(spread.name.rpartition(".")[2])
+    return int(spread.varied.rpartition(".")[2])
 
 
 class _Total:
@@ -183,16 +187,16 @@ class _Total:
         self.scored = self.scored._replace(log=self.scored.log + logs.logsumexp(0), values=values)
         return posterior
 
-    def add_idle(self, spread: Spread, probes: Iterator[Scored], number: str) -> None:
+    def add_idle(self, spread: Spread, probes: Iterator[Scored]) -> None:
         """At zero, the score of a variance is L″/2L = (ℓ′² + ℓ″)/2.
 
         Args:
-            probes: At a step above and at one below. If ℓ′ is among the scores, as that of `number`, the first is
-                enough: a ratio of likelihoods has the mean 1, so what is left of L‴ biases nothing.
+            probes: At a step above and at one below. If ℓ′ is among the scores, the first is enough:
+                a ratio of likelihoods has the mean 1, so what is left of L‴ biases nothing.
         """
         above = next(probes).log - self.centre.log
-        if number in self.names and not spread.variance and not (above.abs() > STRAIGHT).any():
-            slope = self.centre.values[self.names.index(number)]
+        if spread.varied in self.names and not spread.variance and not (above.abs() > STRAIGHT).any():
+            slope = self.centre.values[self.names.index(spread.varied)]
             score = (above.expm1() - spread.probe * slope) / spread.probe**2
         else:
             below = next(probes).log - self.centre.log

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from qtml.inference.likelihood.filter_pass import Sweeper, groups
-from qtml.inference.terms.apparatus import number
+from qtml.inference.likelihood.filter_pass import FilterPass, groups
 from qtml.kernels.sweep import sweep
 from qtml.physics.sweep import Filter, Records, Whitening, strength_of, whiten, whitened
 from qtml.shots.batch import Batch
@@ -39,17 +38,17 @@ def predicted_signal(filter: Filter, states: Tensor) -> Tensor:
     return signal if strength is None else signal * strength.unsqueeze(-1)
 
 
-def filter_inputs(sweeper: Sweeper, batch: Batch) -> tuple[Filter, Records]:
+def filter_inputs(filter_pass: FilterPass, batch: Batch) -> tuple[Filter, Records]:
     """What to filter for a prepared batch.
 
     If each shot has an offset of its own, a first pass estimates it as the shot goes on, from the innovations so far.
     """
-    filter, numbers = sweeper.filter, sweeper.hypothesis.apparatus.numbers
+    filter = filter_pass.filter
     channels = filter.expansion.channels
-    variances = [numbers.get(number("shot_offset", c), 0.0) for c in range(channels)]
+    variances = filter_pass.hypothesis.apparatus.offset_variances(channels)
     if not any(variances) or not batch.longest:
         return filter, batch.records
-    states = run_states(filter, batch.records, sweeper.ends(batch, "record")[0])
+    states = run_states(filter, batch.records, filter_pass.ends(batch, "record")[0])
     centred, u, observed, _ = whitened(filter, batch.records, states)
     seen, prior = observed.unsqueeze(-1), u.new_tensor(variances)
 
@@ -65,11 +64,11 @@ def filter_inputs(sweeper: Sweeper, batch: Batch) -> tuple[Filter, Records]:
     return replace(filter, whitening=white), records
 
 
-def filtered_states(sweeper: Sweeper, batch: Batch) -> Tensor:
+def filtered_states(filter_pass: FilterPass, batch: Batch) -> Tensor:
     """After each sample of a batch as it was recorded, (shots, samples + 1, D)."""
-    prepared = sweeper.hypothesis.prepared(batch)
-    states = run_states(*filter_inputs(sweeper, prepared), sweeper.ends(prepared, "record")[0])
-    return within_bins(states, sweeper.substeps, batch.longest)
+    prepared = filter_pass.hypothesis.prepared(batch)
+    states = run_states(*filter_inputs(filter_pass, prepared), filter_pass.ends(prepared, "record")[0])
+    return within_bins(states, filter_pass.substeps, batch.longest)
 
 
 def within_bins(states: Tensor, substeps: Tensor, samples: int) -> Tensor:
@@ -79,10 +78,10 @@ def within_bins(states: Tensor, substeps: Tensor, samples: int) -> Tensor:
     return torch.einsum("nij,stj->stni", substeps.to(states), states).flatten(1, 2)[:, : samples + 1]
 
 
-def observables_of(sweeper: Sweeper, states: Tensor) -> Tensor:
+def observables_of(filter_pass: FilterPass, states: Tensor) -> Tensor:
     """The trajectories that the filter's states stand for, (shots, times, observables)."""
-    hypothesis, labels = sweeper.hypothesis, sweeper.hypothesis.labels
-    states = states @ sweeper.advance.T.to(states) if hypothesis.calibration.delay.any() else states
+    hypothesis, labels = filter_pass.hypothesis, filter_pass.hypothesis.labels
+    states = states @ filter_pass.advance.T.to(states) if hypothesis.calibration.delay.any() else states
     expectation = labels.expectation.T.to(states)
     trajectories = states @ expectation
     if hypothesis.scheme == "exact" and labels.space.is_whole:  # Truncation leaves some just outside the sphere.

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from qtml.inference.starts.scan import Evidence, Scan
+from qtml.inference.thresholds import THRESHOLDS
 from qtml.physics.system import master_equation, steady_state
 from qtml.shots.batch import batches
 from qtml.shots.shots import Shots
 
 LAGS = 256
-SAMPLES = 3_000_000
 
 
 class CorrelationScan(Scan):
@@ -22,7 +22,9 @@ class CorrelationScan(Scan):
         self.bins, self.rows = min(self.bins // 2, LAGS), torch.arange(shots.channels)
         self.products = torch.zeros(self.bins, len(self.turns), dtype=torch.complex64)
         self.pairs = torch.zeros(self.bins)
-        for batch in map(self.hypothesis.prepared, batches(shots.spread(SAMPLES // (shots.longest + 1) + 1))):
+        for batch in map(
+            self.hypothesis.prepared, batches(shots.spread(THRESHOLDS.correlation_bins // (shots.longest + 1) + 1))
+        ):
             seen = batch.valid[:, 1:] & (torch.arange(batch.longest) >= self.hypothesis.calibration.skip)
             z = self.by_group(batch.record / batch.dt**0.5)
             z = (z - z[seen].mean(0)) * seen.unsqueeze(-1)

@@ -1,24 +1,34 @@
 """A look at the records before any fit: is there a carrier, and are the bins too narrow for their filter?"""
 
-import logging
-
 import torch
 
+from qtml.detector.calibration import Calibration
 from qtml.detector.mean_lines import MeanLines
 from qtml.detector.spectrum import advised_rebin, colour_of
 from qtml.errors import QtmlError
+from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.priors import Known
+from qtml.inference.passes import Decision, Pass, Steps
 from qtml.inference.plan import Plan
+from qtml.inference.starts.start import initial_hypothesis
 from qtml.labels import STEADY
 from qtml.physics.model import DeviceModel, tensors_of
 from qtml.physics.operators import operator
 from qtml.shots.shots import Shots
 
-log = logging.getLogger(__name__)
-
 OVERSAMPLED = "The records are oversampled, or their spectrum has deep nulls."
 
 
-def look_at(model: DeviceModel, shots: Shots, plan: Plan) -> int:
+def look_at_records(model: DeviceModel, shots: Shots, plan: Plan, known: tuple[Known, ...]) -> Steps[Hypothesis]:
+    """The model as given, with the bins to fit and a calibration from the records' moments."""
+    yield Pass("spectrum and moments", Hypothesis(model, Calibration.identity(shots.channels), shots.dt), shots[:0])
+    rebin = rebin_factor(model, shots, plan)
+    if rebin > 1:
+        yield Decision(f"{OVERSAMPLED} Rebinning them by {rebin}, to bins of {rebin * shots.dt:g} µs")
+    return initial_hypothesis(model, shots, plan, known, rebin)
+
+
+def rebin_factor(model: DeviceModel, shots: Shots, plan: Plan) -> int:
     """Refuse records that ride on a carrier, and return the factor by which the fit is to rebin them."""
     if plan.detector is None:
         return 1
@@ -29,7 +39,6 @@ def look_at(model: DeviceModel, shots: Shots, plan: Plan) -> int:
         return 1
     told_of_samples = not all(map(plan.learns, ("offset", "gain", "skip"))) or plan.detector.whitening is not None
     if plan.rebin and shots.waveforms is None and not told_of_samples:
-        log.info("%s Rebinning them by %d, to bins of %g µs", OVERSAMPLED, factor, factor * shots.dt)
         return factor
     if colour.is_hopeless and not told_of_samples:
         raise QtmlError(rebin_advice(shots, factor))

@@ -1,20 +1,19 @@
 """First values for a cavity, from the fit of a plain qubit and from the ring-up in the mean record."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from qtml.inference.assessment.checks.basics import signal_strength
-from qtml.inference.fit.shared_mean import MeanInnovation
+from qtml.inference.fit.shared_mean import MeanInnovation, mean_innovation
+from qtml.inference.fit.signal import signal_strength
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.plan import count
+from qtml.inference.passes import Steps
+from qtml.inference.thresholds import THRESHOLDS
 from qtml.physics.sweep import whiten
-from qtml.shots.batch import Batch
+from qtml.shots.shots import Shots
 
-SEEN = 30.0  # In χ²: a ring-up that noise does not give.
 USUAL_ETA = 0.3
 USUAL_RATIO = 0.3  # |χ|/κ, where the records do not show it.
 LATEST = 8  # Bins of delay.
@@ -46,7 +45,7 @@ def _ring_up(left: MeanInnovation, ratio: float) -> RingUp:
     return RingUp(overlap[best] ** 2 / power[best], kappas[best // len(delays)], overlap[best] / power[best])
 
 
-def cavity_guesses(plain: Hypothesis, sample: Sequence[Batch]) -> list[dict[str, float]]:
+def cavity_guesses(plain: Hypothesis, sample: Shots) -> Steps[list[dict[str, float]]]:
     """Values of κ, |χ|, Γ_d and η to start from. `plain` must have no terms for the mean record.
 
     A qubit that is driven at Ω follows the cavity only in part: it sees the share 1/(1 + 4Ω²/κ²) of Γ_d. The mean field
@@ -54,8 +53,8 @@ def cavity_guesses(plain: Hypothesis, sample: Sequence[Batch]) -> list[dict[str,
     """
     p, dt = plain.model.values, plain.dt
     unskipped = plain.with_calibration(skip=0)
-    left, omega = MeanInnovation(unskipped, sample), math.hypot(p["omega_r"], p["omega_y"])
-    is_visible = (signal_strength(plain, sample, count(sample)) or 0) > 6
+    left, omega = (yield from mean_innovation(unskipped, sample)), math.hypot(p["omega_r"], p["omega_y"])
+    is_visible = ((yield from signal_strength(plain, sample)) or 0) > THRESHOLDS.signal_seen
     eta = min(max(p["eta"], 0.02), 0.9) if is_visible else USUAL_ETA
 
     def values(kappa: float, ratio: float) -> dict[str, float]:
@@ -69,5 +68,5 @@ def cavity_guesses(plain: Hypothesis, sample: Sequence[Batch]) -> list[dict[str,
         ratio = min(level / max(found.size, 1e-9), 2.0)
     # Homodyne detection misses the mean field, and a cavity that has rung up shows none. But the signal lags by 2/κ.
     lagging = values(2 / max(plain.calibration.delay[0], dt), USUAL_RATIO)
-    is_seen = found.explained > SEEN and plain.calibration.channels == 2
+    is_seen = found.explained > THRESHOLDS.ring_up_seen and plain.calibration.channels == 2
     return [values(found.kappa, ratio) if is_seen else lagging, lagging | {"rung_up": 1.0}]

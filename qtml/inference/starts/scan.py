@@ -16,25 +16,18 @@ from torch import Tensor
 from qtml.detector.known import Detector
 from qtml.detector.rebinning import coarse_shots
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.terms.apparatus import number
+from qtml.inference.terms.apparatus import HORIZON
+from qtml.inference.terms.unrecorded_time import LEAD, TAIL
+from qtml.inference.thresholds import THRESHOLDS
 from qtml.physics.model import vector_of
 from qtml.physics.sweep import whiten
 from qtml.physics.system import master_equation
 from qtml.shots.batch import batches
 from qtml.shots.shots import Shots
 
-HORIZON = 4096  # Bins.
-MEAN_BINS = 6_000_000
 MOST_WAVEFORMS = 4
 MOST_PREPARATIONS = 24
-LONGEST_DELAY = 16  # Bins.
-LONGEST_GAP = 6  # Bins of unrecorded evolution.
-GAP_SHARE = 0.1  # What the readouts must gain by a gap. A smaller one is within reach of the climb.
-MIRROR_SHARE = 0.01  # What the records must gain by the other sign of Q. A signal in I alone gains only by rounding.
-DELAY_PRICE = 8.0  # In log-likelihood: a delay of whole bins must be plain to see.
-OPTIONAL_PRICE = 10.0  # The same for a term that the model holds at zero.
 TURNS = 24  # Directions tried in the plane of two frequencies.
-HOPELESS = 0.6  # A peak with less than this share of the best one's evidence is not tried.
 
 
 class _Means(NamedTuple):
@@ -106,9 +99,9 @@ class Scan:
         self.shifts = (
             [round(hypothesis.calibration.delay[0] / hypothesis.dt)] if hypothesis.calibration.delay[0] > 0 else [0]
         )
-        self.longest_gap = min(LONGEST_GAP, self.bins // 4) if gaps and shots.waveforms is None else 0
+        self.longest_gap = min(THRESHOLDS.longest_gap, self.bins // 4) if gaps and shots.waveforms is None else 0
         if detector is not None and detector.learns("delay") and shots.waveforms is None:
-            self.shifts = [*range(min(LONGEST_DELAY, self.bins // 4) + 1), *range(-self.longest_gap, 0)]
+            self.shifts = [*range(min(THRESHOLDS.longest_delay, self.bins // 4) + 1), *range(-self.longest_gap, 0)]
         self.bins += self.longest_gap
         self.centred = detector is not None and detector.learns("offset")
         self.shared_mean = shared_mean
@@ -122,7 +115,7 @@ class Scan:
             shots = shots[np.isin(shots.preparation_index, np.argsort(-counts, kind="stable")[:MOST_PREPARATIONS])]
         index = torch.from_numpy(np.unique(shots.preparation_index)).long()
         self.rows = hypothesis.labels.preparation_rows(shots.preparations, index).unique()
-        shots = shots.spread(max(2000, MEAN_BINS // self.bins // hypothesis.calibration.rebin))
+        shots = shots.spread(max(2000, THRESHOLDS.scan_bins // self.bins // hypothesis.calibration.rebin))
         shots = coarse_shots(shots, hypothesis.calibration.rebin)
         if shots.waveforms is None or shots.waveform is None:
             self.means = [_means(hypothesis, shots, None, self.bins, self.rows)]
@@ -137,7 +130,7 @@ class Scan:
         """The most promising starts, best first. Each scanned parameter is varied in turn, twice over.
 
         Args:
-            optional: Parameters at zero that may leave it, at a price.
+            optional: Parameters at zero that may leave it, for a penalty.
         """
         model = self.hypothesis.model
         names = list(model.parameters)
@@ -152,7 +145,7 @@ class Scan:
                 if round_ and not rank:
                     padded = torch.nn.functional.pad(evidence, (1, 1), value=-torch.inf)
                     is_peak = (evidence >= padded[:-2]) & (evidence > padded[2:])
-                    is_peak &= evidence >= min(HOPELESS * evidence.max(), evidence.max() - 10)
+                    is_peak &= evidence >= min(THRESHOLDS.weakest_peak * evidence.max(), evidence.max() - 10)
                     peaks = points[is_peak][evidence[is_peak].argsort(descending=True)[:count]]
                 best = points[evidence.argmax()]
                 if not rank:  # The first frequency has found the right size, though perhaps about the wrong axis.
@@ -166,7 +159,7 @@ class Scan:
         points = points[((points >= low) & (points <= high)).all(1)]
         evidence = torch.cat([self.evidence(part).total for part in points.split(self._part_size())])
         evidence = evidence.nan_to_num(-torch.inf)  # A reduced filter can diverge far from where it was made.
-        return points, evidence - OPTIONAL_PRICE * (points[:, self._optional] != 0).sum(1)
+        return points, evidence - THRESHOLDS.optional_penalty * (points[:, self._optional] != 0).sum(1)
 
     def _line(self, through: Tensor, i: int) -> tuple[Tensor, Tensor]:
         kind = list(self.hypothesis.model.parameters.values())[i].scan
@@ -217,10 +210,14 @@ class Scan:
         signal = read(system.measurement[:, :, 0])
         overlap, power = self._of_records(signal[:, :, 1:] + signal[:, :, :-1])
         explained = torch.where(self.turns, overlap.abs(), overlap.real.clamp(min=0)).square() / (2 * power + 1e-12)
-        explained[:, :, 1] = explained[:, :, 1] * (1 - MIRROR_SHARE) * self.mirrors - DELAY_PRICE
+        explained[:, :, 1] = (
+            explained[:, :, 1] * (1 - THRESHOLDS.mirror_share) * self.mirrors - THRESHOLDS.delay_penalty
+        )
         explained, mirror = explained.max(2)
         overlap = torch.where(mirror == 1, overlap[:, :, 1], overlap[:, :, 0])
-        from_records, shift = (explained.sum(-1) - DELAY_PRICE * (torch.arange(len(self.shifts)) > 0)).max(1)
+        from_records, shift = (explained.sum(-1) - THRESHOLDS.delay_penalty * (torch.arange(len(self.shifts)) > 0)).max(
+            1
+        )
         delay, best = torch.tensor(self.shifts)[shift], (torch.arange(len(points)), shift)
         return Evidence((from_outcomes + from_records).double(), delay, gap, overlap[best], mirror[best] == 1)
 
@@ -241,7 +238,7 @@ class Scan:
         overlap, power = predicted @ excess.T, predicted.square() @ trials.T
         size = (overlap / (power + 1e-9)).clamp(0, 1)
         by_gap = size * (overlap - size * power / 2)
-        by_gap[:, 1:] = (1 - GAP_SHARE) * by_gap[:, 1:] - DELAY_PRICE
+        by_gap[:, 1:] = (1 - THRESHOLDS.gap_share) * by_gap[:, 1:] - THRESHOLDS.delay_penalty
         return by_gap.max(1)
 
     @cached_property
@@ -285,6 +282,6 @@ class Scan:
             calibration = replace(calibration, delay=np.array([int(delay) * hypothesis.dt]))
         apparatus = hypothesis.apparatus
         if unrecorded := max(int(gap), -int(delay)):  # A negative delay stands for a gap before the record.
-            ends = {number("tail"): unrecorded * hypothesis.dt}
-            apparatus = apparatus.with_numbers(ends if len(self.shifts) > 1 else ends | {number("lead"): 0.0})
+            ends = {TAIL: unrecorded * hypothesis.dt}
+            apparatus = apparatus.with_numbers(ends if len(self.shifts) > 1 else ends | {LEAD: 0.0})
         return replace(hypothesis, calibration=calibration, apparatus=apparatus)

@@ -1,6 +1,5 @@
 """The start of a sweep: one condition is fitted alone, and each other one from there."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -10,19 +9,20 @@ from qtml.errors import QtmlError
 from qtml.inference.fit.candidates import UNSEEN
 from qtml.inference.fit.fisher_scoring import climb
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.plan import ROUGH, SEARCH_SHOTS, Plan, subset
+from qtml.inference.passes import Steps
+from qtml.inference.plan import Plan, subset
 from qtml.inference.starts.start import scan_of
-from qtml.inference.terms.apparatus import MEANS, number
+from qtml.inference.terms.apparatus import Apparatus
+from qtml.inference.terms.base import OnTheMean
+from qtml.inference.terms.by_condition import difference
+from qtml.inference.thresholds import THRESHOLDS
 from qtml.physics.model import DeviceModel, is_optional, with_free
 from qtml.physics.models.cavity import CavityModel, with_cavity
 from qtml.physics.models.swept import SweptModel, at_condition
 from qtml.shots.conditions import with_ordered_conditions
 from qtml.shots.shots import Shots
 
-log = logging.getLogger(__name__)
-
 MOST_CONDITIONS, LEAST_SHOTS = 200, 20
-SEPARATING = 1.5  # A range of Γ_d that tells it from γ_φ.
 
 
 def varied_parameters(model: DeviceModel, vary: list[str] | None) -> tuple[str, ...]:
@@ -57,25 +57,26 @@ def central_condition(parts: dict[str, Shots]) -> Shots:
     return large[len(large) // 2]
 
 
-def sweep_start(central: Hypothesis, parts: dict[str, Shots], plan: Plan) -> Hypothesis:
-    """`central` is the calibrated fit of the central condition."""
+def start_sweep(central: Hypothesis, whole: Shots, parts: dict[str, Shots], plan: Plan) -> Steps[Hypothesis]:
+    """`central` is the calibrated fit of the central condition, and `parts` are the `whole` sweep's."""
+    apparatus = replace(Apparatus.ideal(whole, central.calibration.rebin), numbers=central.apparatus.numbers)
     plain = with_free(central.model, plan.vary)
     if isinstance(plain, CavityModel):  # Other conditions may have a larger field.
         plain = with_cavity(plain, plain.given_fock_states or plain.fock_states + 1)
-    central = replace(central, model=plain, space=None)
+    central = replace(central, model=plain, apparatus=apparatus, space=None)
     offsets = [f"detector.offset.{c}" for c in range(central.calibration.channels)] if plan.learns("offset") else []
-    differing = offsets + central.apparatus.names(*MEANS)
+    differing = offsets + central.apparatus.names(OnTheMean)
     mean = _mean_sample(central_condition(parts)) * central.calibration.rebin
     fits = {}
     for label, shots in parts.items():
         shift = (_mean_sample(shots) * central.calibration.rebin - mean)[: len(offsets)]
         start = central.with_vector(offsets, central.vector(offsets) + shift)
-        fits[label] = _fitted(start, shots, plan, [*plan.vary, *differing])
+        fits[label] = yield from _fitted(start, shots, plan, [*plan.vary, *differing])
 
     values = {at_condition(name, label): fit.model.values[name] for name in plan.vary for label, fit in fits.items()}
     first, *others = fits.values()
     changes = {
-        number("differs", k, name): float(change)
+        difference(k, name): float(change)
         for k, fit in enumerate(others, start=1)
         for name, change in zip(differing, fit.vector(differing) - first.vector(differing), strict=True)
     }
@@ -91,17 +92,20 @@ def _mean_sample(shots: Shots) -> np.ndarray:
     return samples.sum(0, dtype=float) / max(len(samples), 1)
 
 
-def _fitted(start: Hypothesis, shots: Shots, plan: Plan, names: list[str]) -> Hypothesis:
+def _fitted(start: Hypothesis, shots: Shots, plan: Plan, names: list[str]) -> Steps[Hypothesis]:
     """The better optimum of two: from the central condition's values, and from a scan with its calibration."""
     starts = [start]
     if plan.search and any(start.model.parameters[name].scan for name in plan.vary):
         oriented = plan.detector and Detector(plan.detector.offset, angle=0.0, mirrored=False, delay=0.0)
         scan = scan_of(
-            start, shots, replace(plan, detector=oriented, extend="nothing"), bool(start.apparatus.names(*MEANS))
+            start, shots, replace(plan, detector=oriented, extend="nothing"), bool(start.apparatus.names(OnTheMean))
         )
         starts += scan.candidates(list(plan.vary), [], count=1)
-    sample = subset(start, shots, SEARCH_SHOTS)
-    return max((climb(each, names, sample, plan.calibrating, 15, ROUGH) for each in starts), key=lambda fit: fit[1])[0]
+    sample = subset(start, shots, THRESHOLDS.search_shots)
+    fits = []
+    for each in starts:
+        fits.append((yield from climb(each, names, sample, plan.calibrating, 15, THRESHOLDS.rough)))
+    return max(fits, key=lambda fit: fit[1])[0]
 
 
 def _with_dephasing_apart(model: DeviceModel, fits: list[Hypothesis], plan: Plan) -> DeviceModel:
@@ -111,4 +115,4 @@ def _with_dephasing_apart(model: DeviceModel, fits: list[Hypothesis], plan: Plan
     ):
         return model
     rates = [fit.model.values["gamma_d"] for fit in fits]
-    return with_free(model, [UNSEEN], free=max(rates) > SEPARATING * min(rates))
+    return with_free(model, [UNSEEN], free=max(rates) > THRESHOLDS.separating_range * min(rates))

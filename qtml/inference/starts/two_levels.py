@@ -14,16 +14,14 @@ from qtml.detector.noise import first_calibration
 from qtml.detector.rebinning import coarse_shots
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.plan import Plan
+from qtml.inference.thresholds import THRESHOLDS
 from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
 
 Array = NDArray[np.float64]
 
 NAMES = ("gamma_d", "eta", "gamma_up", "gamma_down")
-SAMPLES = 400_000
 MOST_WINDOWS = 20_000  # To which two levels are fitted.
-RESOLVED = 6.0  # A distance of the levels, in standard deviations, that no longer window needs to improve.
-SEEN = 15.0  # What two levels must gain over one, in log-likelihood.
 SETTLING = 4  # Bins to either side of a jump, which an amplifier smears.
 
 
@@ -74,7 +72,9 @@ def _levels(x: Array, length: NDArray[np.int64], width: int, noise: Array) -> _L
     is_upper = odds + (means[1] - means[0]) * (along - means.mean()) / variance > 0
     neighbours = (along[:, 1:] * along[:, :-1])[exists[:, 1:]]
     excess = neighbours.sum() / np.sqrt(np.square(neighbours).sum() + 1e-30) * width**0.25
-    if gain < SEEN:  # The levels are not resolved, so their distance is taken from the correlation of the windows.
+    if (
+        gain < THRESHOLDS.two_levels_seen
+    ):  # The levels are not resolved, so their distance is taken from the correlation of the windows.
         means = np.array([-1, 1]) * max(neighbours.sum() / max(len(neighbours), 1), 1e-4 * variance) ** 0.5
     centres = mean + np.outer(means, noise @ axis)
     return _Levels(width, gain, (means[1] - means[0]) / variance**0.5, is_upper, exists, centres, excess)
@@ -85,10 +85,10 @@ def _best_levels(x: Array, length: NDArray[np.int64]) -> _Levels:
     noise, found, width = np.linalg.cholesky(np.atleast_2d(np.cov(steps.T))), [], 1
     while width == 1 or (length // width).sum() >= 100:
         found.append(_levels(x, length, width, noise))
-        if found[-1].gain > SEEN and found[-1].distance > RESOLVED:
+        if found[-1].gain > THRESHOLDS.two_levels_seen and found[-1].distance > THRESHOLDS.levels_resolved:
             break
         width *= 2
-    resolved = [levels for levels in found if levels.gain > SEEN]
+    resolved = [levels for levels in found if levels.gain > THRESHOLDS.two_levels_seen]
     return max(resolved, key=lambda each: each.distance) if resolved else max(found, key=lambda each: each.excess)
 
 
@@ -123,12 +123,13 @@ def two_level_start(hypothesis: Hypothesis, shots: Shots, plan: Plan, free: list
     """The hypothesis with those of `NAMES` that are `free` guessed, and the levels' size in a bin's noise."""
     calibration, dt = hypothesis.calibration, hypothesis.dt
     shots = coarse_shots(
-        shots.spread(max(64, int(SAMPLES * calibration.rebin / (shots.length.mean() + 1)))), calibration.rebin
+        shots.spread(max(64, int(THRESHOLDS.level_bins * calibration.rebin / (shots.length.mean() + 1)))),
+        calibration.rebin,
     )
     x = Batch.of(shots).padded(shots.longest)[0].numpy()[np.argsort(np.argsort(-shots.length, kind="stable"))]
     levels = _with_ground_upper(_best_levels(x, shots.length), shots.preparation)
     if plan.detector is not None:
-        if levels.gain > SEEN and (noise := _noise(x, levels, shots)).length.sum() > 1000:
+        if levels.gain > THRESHOLDS.two_levels_seen and (noise := _noise(x, levels, shots)).length.sum() > 1000:
             calibration = replace(first_calibration(noise, plan.detector, calibration.widths), rebin=calibration.rebin)
         calibration = replace(calibration, offset=levels.centres.mean(0)).with_given(plan.detector)
     signal = calibration.taps(dt).sum(0) @ (levels.centres[1] - levels.centres[0]) / 2

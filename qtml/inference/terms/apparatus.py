@@ -1,51 +1,32 @@
 """`Apparatus`: how an experiment departs from the ideal one, whatever its device."""
 
 import hashlib
-import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+import torch
 
-from qtml.inference.terms.shapes import Array, mean_shape, onset_end, onset_shape, tone_shape
+from qtml.detector.calibration import Calibration
+from qtml.inference.terms.base import (
+    Array,
+    AsVariance,
+    BetweenConditions,
+    OnTheMean,
+    OnTheStrength,
+    OverTheAcquisition,
+    TermKind,
+    indices_of,
+)
+from qtml.inference.terms.drift import constant_offset
+from qtml.inference.terms.kinds import kind_of
+from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
 
-PREFIX = "apparatus."
 HORIZON = 4096  # Bins. After so many, the mean record is taken as constant.
-FREQUENCY_STEP = 1e-6  # Radians a bin: the unit of the frequency in a tone's name.
-WEAKEST = 1e-3  # The least amplitude of the measurement.
 
-ENDS = ("lead", "tail", "idle", "start_turn", "start_loss", "end_turn", "end_loss")
-MEANS = ("mean", "tone")
-DRIFTS = ("drift_offset", "drift_gain", "drift_angle")
-RANDOM = ("scatter", "shot_offset")  # Variances. Each needs sweeps of its own, and so slows a pass several times.
-SHARPNESS = PREFIX + "sharpness"
-OF_THE_DETECTOR = (*MEANS, *DRIFTS, "shot_offset", "differs")
-
-
-def number(kind: str, *indices: object) -> str:
-    """The name of one of the apparatus's numbers."""
-    return PREFIX + ".".join(map(str, (kind, *indices)))
-
-
-def kind_of(name: str) -> str | None:
-    """What sort of number of the apparatus this is; None for the device's and the calibration's."""
-    return name.split(".")[1] if name.startswith(PREFIX) else None
-
-
-def indices_of(name: str) -> list[int]:
-    return [int(index) for index in name.split(".")[2:]]
-
-
-def scattered_parameter(name: str) -> str:
-    return name.removeprefix(number("scatter", ""))
-
-
-def differing(name: str) -> tuple[int, str]:
-    """The condition of a number of the kind `differs`, and the number to which it adds."""
-    _, _, condition, other = name.split(".", 3)
-    return int(condition), other
+Way = TypeVar("Way", bound=TermKind)
 
 
 def source_of(shots: Shots) -> str:
@@ -54,26 +35,19 @@ def source_of(shots: Shots) -> str:
     return hashlib.sha256(repr(samples.shape).encode() + samples[:: len(samples) // 64 + 1].tobytes()).hexdigest()[:16]
 
 
+def acting(way: type[Way], names: Iterable[str]) -> dict[str, Way]:
+    """Those of the parameters that act in this way, each with its kind."""
+    return {name: kind for name in names if isinstance(kind := kind_of(name), way)}
+
+
+def drift_shapes(ks: list[int], position: Array) -> Array:
+    """Cosines over the acquisition, which runs from 0 to 1, (ks, shots)."""
+    return np.cos(np.pi * np.outer(ks, position))
+
+
 @dataclass(frozen=True)
 class Apparatus:
-    """The terms that are switched on, as numbers by name. With none, the experiment is ideal.
-
-        lead, tail                 unrecorded evolution before and after the record, in µs
-        idle                       a wait before the readout in which the device only relaxes, in µs
-        start_turn.q, end_turn.q   a turn of qubit q about z, before and after the record, in radians
-        start_loss.q, end_loss.q   λ, where its coherence shrinks by exp(−λ)
-        onset.k                    the measurement's amplitude is 1 + Σ these × `onset_shape`
-        mean.k.c, tone.f.k.c       the mean record of channel c is Σ these × `mean_shape` and `tone_shape`
-        drift_offset.k.c           the offset is Σ these × `drift_shapes`; so are the log of the gain's correction
-        drift_gain.k.p             and that of the angle, for each IQ pair or lone channel p
-        drift_angle.k.p
-        shot_offset.c              the variance of each shot's own offset
-        scatter.NAME               the variance of a parameter of the device from shot to shot
-        differs.k.NAME             what condition k of a sweep adds to another number, of these or of the calibration
-        sharpness                  of a strong signal's jumps: 0 if a sample is its bin's mean, and 1 if one instant's
-
-    The mean record is in the recorded channels and units, which keeps the likelihood nearly quadratic however large
-    it is. Offsets are in the calibrated channels, in standard deviations of a bin's noise.
+    """The parameters of the terms that are switched on, by name. With none, the experiment is ideal.
 
     Attributes:
         bins: Those of the longest training shot.
@@ -92,8 +66,21 @@ class Apparatus:
         rows = int(shots.start.min()), int(shots.start.max()) + 1
         return cls({}, shots.longest // rebin or cls.bins, source_of(shots), rows)
 
-    def names(self, *kinds: str) -> list[str]:
-        return [name for name in self.numbers if kind_of(name) in kinds]
+    @staticmethod
+    def acts(name: str, *ways: type[TermKind]) -> bool:
+        """Whether a parameter acts in one of these ways, or is of one of these kinds."""
+        return isinstance(kind_of(name), ways)
+
+    @staticmethod
+    def of_detector(name: str) -> bool:
+        """Whether a parameter is of a term that arises after the qubit."""
+        if isinstance(kind := kind_of(name), BetweenConditions):
+            other = kind.target(name)[1]
+            return kind_of(other) is None or Apparatus.of_detector(other)
+        return kind is not None and kind.of_detector
+
+    def names(self, *ways: type[TermKind]) -> list[str]:
+        return [name for name in self.numbers if self.acts(name, *ways)]
 
     def with_numbers(self, numbers: Mapping[str, float]) -> "Apparatus":
         return replace(self, numbers={**self.numbers, **numbers})
@@ -102,20 +89,18 @@ class Apparatus:
         dropped = set(names)
         return replace(self, numbers={name: x for name, x in self.numbers.items() if name not in dropped})
 
+    def only(self, names: Iterable[str]) -> "Apparatus":
+        return self.without(self.numbers.keys() - set(names))
+
     def mean_shapes(self) -> dict[str, Array]:
-        """Each shape in use, under the name that its numbers have before the channel."""
-        bins, shapes = min(self.bins, HORIZON), {}
-        for name in self.names(*MEANS):
-            *which, _ = indices_of(name)
-            if kind_of(name) == "mean":
-                shapes[name.rpartition(".")[0]] = mean_shape(which[0], bins)
-            else:
-                shapes[name.rpartition(".")[0]] = tone_shape(which[1], which[0] * FREQUENCY_STEP, bins)
-        return shapes
+        """Each shape in use, under the name that its parameters have before the channel."""
+        firsts = {name.rpartition(".")[0]: (name, kind) for name, kind in acting(OnTheMean, self.numbers).items()}
+        return {shape: kind.shape(name, min(self.bins, HORIZON)) for shape, (name, kind) in firsts.items()}
 
     def mean_sizes(self, channels: int) -> Array:
         """How much of each of those shapes each channel has, (shapes, channels)."""
-        sizes = [[self.numbers.get(f"{shape}.{c}", 0.0) for c in range(channels)] for shape in self.mean_shapes()]
+        shapes = dict.fromkeys(name.rpartition(".")[0] for name in self.names(OnTheMean))
+        sizes = [[self.numbers.get(f"{shape}.{c}", 0.0) for c in range(channels)] for shape in shapes]
         return np.reshape(sizes, (-1, channels))
 
     def mean(self, channels: int) -> Array | None:
@@ -123,24 +108,24 @@ class Apparatus:
         shapes = list(self.mean_shapes().values())
         return np.transpose(shapes) @ self.mean_sizes(channels) if shapes else None
 
-    def onset_shapes(self, first: int = 0) -> Array | None:
-        """In the order of `names("onset")`, and zero before the bin `first`, (shapes, bins)."""
-        ks = [indices_of(name)[0] for name in self.names("onset")]
-        if not ks:
+    def strength_shapes(self, first: int = 0) -> Array | None:
+        """In the order of `names(OnTheStrength)`, and zero before the bin `first`, (shapes, bins)."""
+        shapes = [kind.shape(name, self.bins) for name, kind in acting(OnTheStrength, self.numbers).items()]
+        if not shapes:
             return None
-        bins = onset_end(max(ks) + 1)
-        return np.array([onset_shape(k, bins) for k in ks]) * (np.arange(bins) >= first)
+        bins = max(map(len, shapes))
+        return np.array([np.pad(shape, (0, bins - len(shape))) for shape in shapes]) * (np.arange(bins) >= first)
 
     def strength(self, first: int = 0) -> Array | None:
-        """The measurement's amplitude during its onset, (bins,)."""
-        if (shapes := self.onset_shapes(first)) is None:
+        """The measurement's amplitude in the first bins, (bins,). After them it is 1."""
+        if (shapes := self.strength_shapes(first)) is None:
             return None
-        return 1 + np.array([self.numbers[name] for name in self.names("onset")]) @ shapes
+        return 1 + np.array([self.numbers[name] for name in self.names(OnTheStrength)]) @ shapes
 
-    @staticmethod
-    def megahertz(tone: int, dt: float) -> float:
-        """The frequency that a tone's name stands for."""
-        return tone * FREQUENCY_STEP / (math.tau * dt)
+    def offset_variances(self, channels: int) -> list[float]:
+        """Of each shot's own offset, against that of a bin's noise."""
+        variances = {kind.varied(name): self.numbers[name] for name, kind in acting(AsVariance, self.numbers).items()}
+        return [variances.get(constant_offset(c), 0.0) for c in range(channels)]
 
     def position(self, shots: Shots) -> Array | None:
         """Where in the acquisition each shot lies, from 0 to 1; None for shots of another data set."""
@@ -148,23 +133,30 @@ class Apparatus:
             return None
         return ((shots.start - self.rows[0]) / (self.rows[1] - self.rows[0])).clip(0, 1)
 
-    def limits(self, name: str, rate: float, noise: float) -> tuple[float, float, float]:
-        """A number's least value, greatest value and typical size, given a typical rate and a sample's noise."""
-        kind = kind_of(name)
-        low, high, size = {
-            "lead": (0, 2 / rate, 0.25 / rate),
-            "tail": (0, 2 / rate, 0.25 / rate),
-            "sharpness": (0, 1, 1.0),
-            "idle": (0, math.inf, 1 / rate),
-            "start_loss": (0, 10, 0.5),
-            "end_loss": (0, 10, 0.5),
-            "onset": (WEAKEST - 1, 1, 0.5),
-            "mean": (-math.inf, math.inf, noise / 2),
-            "tone": (-math.inf, math.inf, noise / 2),
-            "shot_offset": (0, math.inf, 1 / self.bins),
-            "scatter": (0, math.inf, rate**2 / 2),
-        }.get(str(kind), (-math.inf, math.inf, 0.25 if kind in DRIFTS else 1.0))
-        return low, high, max(size, abs(self.numbers.get(name, 0.0)))
+    def amounts(self, names: Sequence[str], position: Array, width: int) -> Array:
+        """What these parameters of one drift add up to at each position, (shots, width)."""
+        sizes = np.zeros((1 + max(indices_of(name)[0] for name in names), width))
+        for name in names:
+            sizes[tuple(indices_of(name))] = self.numbers[name]
+        used = np.flatnonzero(sizes.any(1))
+        return drift_shapes(list(used), position).T @ sizes[used]
+
+    def without_drift(self, batch: Batch, calibration: Calibration) -> Batch:
+        """The batch with the `mixing` and `shift` that undo the drift."""
+        drifts = acting(OverTheAcquisition, (name for name, value in self.numbers.items() if value))
+        position = self.position(batch.shots) if drifts else None
+        if position is None:
+            return batch if batch.mixing is None else replace(batch, mixing=None, shift=None)
+        mixing, offset = np.tile(np.eye(calibration.channels), (len(batch), 1, 1)), np.zeros(calibration.channels)
+        for kind in dict.fromkeys(drifts.values()):
+            amounts = self.amounts([name for name in drifts if drifts[name] is kind], position, kind.width(calibration))
+            offset = offset + amounts @ kind.shifts(calibration, batch.dt)
+            if (own := kind.mixing(amounts, calibration)) is not None:
+                mixing = own @ mixing
+        shift = np.einsum("sij,sj->si", mixing, offset)
+        return replace(
+            batch, mixing=torch.from_numpy(mixing).to(batch.samples), shift=torch.from_numpy(shift).to(batch.samples)
+        )
 
     def state(self) -> dict[str, Any]:
         """As JSON values."""

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from qtml.inference.findings import Dwells, Jumps
 from qtml.inference.likelihood.conditions import by_condition
-from qtml.inference.likelihood.filter_pass import Sweeper
+from qtml.inference.likelihood.filter_pass import FilterPass
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.terms.apparatus import SHARPNESS
+from qtml.inference.terms.sharpness import SHARPNESS
 from qtml.kernels.viterbi import viterbi_forward, viterbi_path
 from qtml.physics.sweep import Records, features_used, step_inputs, strength_of, whitened
 from qtml.shots.batch import Batch, batches
@@ -34,9 +34,9 @@ def is_undriven(hypothesis: Hypothesis) -> bool:
     return bool(maps[:, ::3, 1:3].abs().max() <= 1e-9 * maps.abs().max() and maps[1:, 0, 3].any())
 
 
-def _weights(sweeper: Sweeper, records: Records, first: int = 0) -> NDArray[np.float32]:
+def _weights(filter_pass: FilterPass, records: Records, first: int = 0) -> NDArray[np.float32]:
     """Each bin's weight to end in a level if it began in one, (shots, bins, to, from). The bins start at `first`."""
-    filter = sweeper.filter
+    filter = filter_pass.filter
     if first:
         whitening = filter.whitening._replace(skip=0, mean=None)
         filter = replace(filter, whitening=whitening, strength=None if filter.strength is None else filter.strength[:0])
@@ -46,10 +46,10 @@ def _weights(sweeper: Sweeper, records: Records, first: int = 0) -> NDArray[np.f
     return (features @ maps).transpose(0, 1).unflatten(-1, (2, 2)).contiguous().numpy()
 
 
-def _paths(sweeper: Sweeper, batch: Batch) -> Iterator[Path]:
+def _paths(filter_pass: FilterPass, batch: Batch) -> Iterator[Path]:
     """Of a prepared batch on the CPU. A long shot is gone through in stretches, each after the whitening's lags."""
-    priors = (sweeper.ends(batch, "record")[0].double() @ POPULATIONS.T / 2).clamp(min=1e-6).numpy()
-    lags, together = sweeper.hypothesis.calibration.order, max(1, STRETCH // (batch.longest + 1))
+    priors = (filter_pass.ends(batch, "record")[0].double() @ POPULATIONS.T / 2).clamp(min=1e-6).numpy()
+    lags, together = filter_pass.hypothesis.calibration.order, max(1, STRETCH // (batch.longest + 1))
     for top in range(0, len(batch), together):
         records = batch.records[top : top + together]
         best, came_from = priors[top : top + together].copy(), np.zeros((len(records), records.longest, 2), bool)
@@ -57,7 +57,7 @@ def _paths(sweeper: Sweeper, batch: Batch) -> Iterator[Path]:
             early = min(first, lags)
             length = (records.length - first).clamp(0, STRETCH)
             stretch = replace(records, start=records.start + first - early, length=length + early)
-            for i, weights in enumerate(_weights(sweeper, stretch, first)):
+            for i, weights in enumerate(_weights(filter_pass, stretch, first)):
                 viterbi_forward(weights[early : early + length[i]], best[i], came_from[i, first:])
         yield from (viterbi_path(best[i], came_from[i, :length]) for i, length in enumerate(records.length))
 
@@ -66,9 +66,9 @@ def likeliest_paths(hypothesis: Hypothesis, shots: Shots) -> list[Path]:
     """For each shot: whether the qubit was excited before the first bin and after each."""
     found: dict[int, Path] = {}
     for own, parts in by_condition(hypothesis, list(batches(shots))):
-        sweeper = Sweeper(own)
+        filter_pass = FilterPass(own)
         for batch in parts:
-            found.update(zip(batch.index.tolist(), _paths(sweeper, own.prepared(batch)), strict=True))
+            found.update(zip(batch.index.tolist(), _paths(filter_pass, own.prepared(batch)), strict=True))
     return [found[i] for i in range(len(shots))]
 
 
@@ -96,11 +96,11 @@ def _stays(paths: list[Path]) -> dict[str, NDArray[np.int64]]:
 
 def _simulated_like(hypothesis: Hypothesis, shots: Shots) -> tuple[Hypothesis, Shots]:
     """Increments of a telegraph signal with the model's rates, and the hypothesis that is true of them."""
-    system, sweeper, random = hypothesis.system(), Sweeper(hypothesis), np.random.default_rng(0)
+    system, filter_pass, random = hypothesis.system(), FilterPass(hypothesis), np.random.default_rng(0)
     leaving = -(POPULATIONS / 2 @ system.lindbladian @ POPULATIONS.T).diagonal().numpy() * hypothesis.dt
     levels = (system.measurement[:, 0] @ POPULATIONS.T).T.numpy() * hypothesis.dt**0.5
     rows = hypothesis.labels.preparation_rows(shots.preparations, torch.from_numpy(shots.preparation_index).long())
-    excited = random.random(len(shots)) < (1 - sweeper.initial[rows, 3].numpy()) / 2
+    excited = random.random(len(shots)) < (1 - filter_pass.initial[rows, 3].numpy()) / 2
     length, shares = shots.length // hypothesis.calibration.rebin, []
     for state, bins in zip(excited.astype(int), length, strict=True):
         states = (state + np.arange(int(3 * leaving.min() * bins) + 12)) % 2

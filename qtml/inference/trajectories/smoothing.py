@@ -54,16 +54,16 @@ def smoothed(likelihood: Likelihood, batch: Batch) -> Tensor:
         return likelihood.over_time(batch, smoothed)
     if likelihood.hypothesis.space:  # A measurement in mid-shot would take the state out of a reduced space.
         likelihood = Likelihood(replace(likelihood.hypothesis, space=None))
-    sweeper, labels = likelihood.sweeper, likelihood.hypothesis.labels
-    if sweeper.filter.scheme != "exact":
+    filter_pass, labels = likelihood.filter_pass, likelihood.hypothesis.labels
+    if filter_pass.filter.scheme != "exact":
         raise QtmlError("Smoothing needs a linear filter. Use `scheme: exact`.")
     prepared = likelihood.hypothesis.prepared(batch)
-    (filter, records), (initial, effect) = filter_inputs(sweeper, prepared), sweeper.ends(prepared)
-    forward = sweeper.advance @ sweeper.substeps  # To the qubit's own time, and to each sample of a bin.
+    (filter, records), (initial, effect) = filter_inputs(filter_pass, prepared), filter_pass.ends(prepared)
+    forward = filter_pass.advance @ filter_pass.substeps  # To the qubit's own time, and to each sample of a bin.
     observables, parts = to_matrix(labels.expectation * labels.dimension), []
     for group in groups(filter, records, initial):
         states, effects = _forward_and_backward(filter, records[group], initial[group], effect[group])
-        states = within_bins(states @ sweeper.advance.T.to(states), sweeper.substeps, batch.longest)
+        states = within_bins(states @ filter_pass.advance.T.to(states), filter_pass.substeps, batch.longest)
         effects = torch.einsum("sti,nij->stnj", effects, forward.inverse().to(effects)).flatten(1, 2)
         effects = effects[:, : states.shape[1]]
         parts.append(torch.stack([_retrodict(observable, states, effects) for observable in observables], dim=-1))

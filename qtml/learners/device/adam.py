@@ -9,9 +9,11 @@ from torch import Tensor
 from qtml.errors import QtmlError
 from qtml.inference.likelihood.differentiable import Differentiable
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.terms.apparatus import RANDOM
+from qtml.inference.terms.base import AsVariance
 from qtml.learners.base import Learner
 from qtml.learners.device.ensemble import Ensemble
+from qtml.learners.interface import data_of
+from qtml.learners.ranks import summed
 from qtml.shots.batch import STATE_BINS, Batch, batches
 from qtml.shots.shots import Shots
 
@@ -53,15 +55,34 @@ class AdamEnsemble(Ensemble):
         differentiable, values = self.differentiable(batch.shots)
         return -differentiable.log_likelihood(values, batch, self.objective).mean() / len(batch)
 
+    def choose(self) -> None:
+        """Choose the member with the best objective on the validation set, or on the training set if there is none."""
+        data, trainer = data_of(self.learner), self.learner.trainer
+        shots = data.val if len(data.val) else data.train
+        totals = summed(trainer, -self.log_likelihoods(shots[trainer.global_rank :: trainer.world_size]))
+        self.chosen, self.losses = int(totals.argmin()), (totals / len(shots)).tolist()
+
     @torch.no_grad()
     def log_likelihoods(self, shots: Shots) -> Tensor:
-        """In a shared sweep where that is exact: it lacks the record's constants, and averages over nothing."""
-        if self.objective != "outcome" or self.members[0].apparatus.names(*RANDOM):
-            return super().log_likelihoods(shots)
+        """In a shared pass where that is exact: it lacks the record's constants, and averages over nothing."""
+        if self.objective != "outcome" or self.members[0].apparatus.names(AsVariance):
+            return self._one_by_one(shots)
         totals = torch.zeros(self.size, dtype=torch.float64, device="cpu")
         for batch in batches(shots, self.learner.device, STATE_BINS):
             differentiable, values = self.differentiable(batch.shots)
             totals += differentiable.log_likelihood(values, batch, "outcome").cpu()
+        return totals
+
+    def _one_by_one(self, shots: Shots) -> Tensor:
+        """Each member's objective, summed over the shots."""
+        totals = torch.zeros(self.size, dtype=torch.float64, device="cpu")
+        for batch in batches(shots, self.learner.device):
+            for i in range(self.size):
+                found = self.likelihood(shots, i).evaluate(batch)
+                if self.objective != "outcome":
+                    totals[i] += found.record.sum()
+                if self.objective != "record":
+                    totals[i] += found.probability.log().sum()
         return totals
 
     def configure_optimizers(self) -> Any:

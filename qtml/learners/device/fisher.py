@@ -1,99 +1,181 @@
-"""Fisher scoring under a Trainer: the batches add up the shots' scores, and the last of each pass takes one step."""
+"""A `DeviceFit` under a Trainer. Each of its passes is a step, and each pass of its last climb ends an epoch.
 
-from collections.abc import Callable
-from dataclasses import replace
+So the first epoch also holds all the passes before that climb, and the last one those for the errors and checks.
+"""
+
+import logging
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
 
-from qtml.inference.fit.fisher_scoring import FisherScoring, advance
+from qtml.inference.device_fit import DeviceFit, Ending
+from qtml.inference.fit.fisher_scoring import Climb, FisherScoring
+from qtml.inference.journal import Journal
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.likelihood.likelihood import Totals
-from qtml.inference.likelihood.scores import Tallier
+from qtml.inference.passes import Pass, Worker
 from qtml.learners.device.ensemble import Ensemble
 from qtml.learners.interface import data_of
-from qtml.learners.ranks import summed
-from qtml.shots.batch import Batch
+from qtml.learners.ranks import gathered
 
 
 class FisherStep(torch.optim.Optimizer):
-    """Runs the step that it is given. Through it Lightning counts steps, for `max_steps` and for checkpoints."""
+    """Runs the step that it is given. Through it Lightning counts steps."""
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         return closure() if closure else None
 
 
+class Steps:
+    """The training loader, whose items only count steps: what a pass is depends on the one before.
+
+    Lightning fetches one item ahead. So an epoch that does not end the fit has a last step that takes no pass.
+    """
+
+    def __init__(self, has_work: Callable[[], bool]) -> None:
+        self.has_work = has_work
+
+    def __iter__(self) -> Iterator[int]:
+        yield 0
+        while self.has_work():
+            yield 0
+
+
 class FisherEnsemble(Ensemble):
-    """Members that climb by Fisher scoring, in float64, and stop at their optimum."""
+    """Members that climb by Fisher scoring, in float64, and stop at their optimum.
+
+    Attributes:
+        fit: The one that is running, or that ran last.
+        course: What that fit is made from: the `seed` of its members, its saved `journal`, and its `origin`, which is
+            the state and the count of passes from which the last climb goes on, or None to begin from the records.
+        unfinished: The step that the fit had come to, if that lies before the last climb.
+    """
 
     by_gradients = False
     extends = "everything"
 
-    @property
-    def learns_detector(self) -> bool:
-        return self.objective != "outcome"  # The outcomes alone cannot fix it.
-
-    @property
-    def converged(self) -> bool:
-        return all(scoring.converged for scoring in self.scorings)
-
     def begin(self, members: list[Hypothesis], free: list[str]) -> None:
         super().begin(members, free)
-        self.scorings = [FisherScoring() for _ in range(self.size)]
-        self._loss: float | None = None  # For a training shot, in the last whole pass.
-        self._sums: list[Any] = []  # For each member, its packed totals over this pass so far.
-        self._tallier: Tallier | None = None  # In their place, in a pass that is expected to be the last.
+        self.scorings = [FisherScoring() for _ in members]
+        self.fit: DeviceFit | None = None
+        self.course: dict[str, Any] = {"seed": 0, "origin": None, "journal": None}
+        self.unfinished: str | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A running fit cannot be copied, and need not be."""
+        return {name: x for name, x in vars(self).items() if name != "_worker"} | {"fit": None}
 
     def state(self) -> dict[str, Any]:
-        return super().state() | {"scoring": [dict(vars(scoring)) for scoring in self.scorings]}
+        state = super().state() | {"scoring": list(map(asdict, self.scorings)), "seed": self.course["seed"]}
+        return state | ({"unfinished": self.unfinished} if self.unfinished else {})
 
     def load_state(self, state: dict[str, Any], blank: Hypothesis) -> None:
         super().load_state(state, blank)
-        self.scorings = [FisherScoring(**scoring) for scoring in state["scoring"]]
+        self.scorings, self.unfinished = list(map(_scoring, state["scoring"])), state.get("unfinished")
+        origin = None if self.unfinished else {"state": state, "passes": 0}
+        self.course, self._blank = {"seed": state.get("seed", 0), "origin": origin, "journal": None}, blank
+
+    def save_course(self, checkpoint: dict[str, Any]) -> None:
+        if self.fit:
+            checkpoint["qtml_course"] = self.course | {"journal": self.fit.journal.state()}
+            checkpoint["qtml"]["climbing_passes"] = self.fit.climbing_passes
+
+    def load_course(self, checkpoint: dict[str, Any]) -> None:
+        """After `load_state`. A checkpoint with no course, as those of formats 1 and 2, is itself the origin."""
+        if not (loop := checkpoint.get("loops", {}).get("fit_loop")):
+            return
+        passes = checkpoint["qtml"].get("climbing_passes", loop["epoch_progress"]["current"]["processed"])
+        if self.course["origin"]:
+            self.course["origin"]["passes"] = passes
+        self.course = checkpoint.get("qtml_course", self.course)
+        # Wherever it was stopped, Lightning is to begin anew the epoch of the climb's latest pass.
+        for counts in loop["epoch_progress"].values():
+            counts.update(dict.fromkeys(counts, max(passes - 1, 0)))
+
+    def start(self, make: Callable[..., DeviceFit], ending: Ending) -> None:
+        """On every rank: make the fit, and bring it to where its journal ends."""
+        trainer, course = self.learner.trainer, self.course
+        if not trainer.is_global_zero:
+            logging.getLogger("qtml.inference").setLevel(logging.ERROR)
+        saved = self.fit.journal.state() if self.fit else course["journal"]
+        climbs, passes = [], 0
+        if origin := course["origin"]:
+            state, passes, waveforms = origin["state"], origin["passes"], data_of(self.learner).train.waveforms
+            members = [replace(m, waveforms=waveforms) for m in self.members_of(state, self._blank)]
+            climbs = [Climb(m, state["free"], _scoring(s)) for m, s in zip(members, state["scoring"], strict=True)]
+        ending = replace(ending, seed=course["seed"], members=self.size)
+        self.fit = make(ending, Journal.from_state(saved) if saved else Journal(), climbs, passes)
+        device = trainer.strategy.root_device
+        self._worker = Worker(device, trainer.global_rank, trainer.world_size, lambda own: gathered(trainer, own))
+        self._follow(self.fit)
 
     def configure_optimizers(self) -> Any:
         return FisherStep(self.learner.parameters(), {})
 
-    def training_step(self, batch: Batch, batch_idx: int) -> None:
-        if batch_idx == 0:
-            self._begin_pass()
-        if not self._sums:  # Resumed within a pass, whose first batches are lost.
-            return
-        if self._tallier:
-            self._tallier.add(batch)
+    def has_work(self) -> bool:
+        """Whether this epoch has a pass left."""
+        fit = self.fit
+        if fit is None or fit.wanted is None:
+            return False
+        return not (fit.wants_to_climb and fit.climbing_passes > self.learner.current_epoch)
+
+    def next_pass(self) -> Pass:
+        """What a step gets as its batch."""
+        if self.fit and self.fit.wanted is not None and self.has_work():
+            return self.fit.wanted
+        return Pass("", self.members[self.chosen], data_of(self.learner).train[:0])
+
+    def describe(self) -> str | None:
+        """The pass that the next step takes, if it takes one."""
+        return self.fit.describe() if self.fit and self.has_work() else None
+
+    def training_step(self, batch: Any, batch_idx: int) -> None:
+        assert self.fit is not None
+        optimizer: Any = self.learner.optimizers()
+        if self.has_work():
+            optimizer.step(closure=self._take_pass)
+        elif self.learner.trainer.should_stop:  # It is kept going by `min_steps` or `min_epochs`.
+            optimizer.step()
+        self.learner.trainer.should_stop |= self.fit.wanted is None
+
+    def _take_pass(self) -> None:
+        fit = self.fit
+        assert fit is not None and fit.wanted is not None
+        wanted, is_searching = fit.wanted, not fit.climbs
+        sums = self._worker.sums_of(wanted)
+        fit.take(sums)
+        self._follow(fit)
+        model = (wanted.hypothesis if is_searching else self.members[self.chosen]).model
+        values = {f"parameters/{name}": model.values[name] for name in model.free}
+        if wanted.loss and isinstance(sums, tuple) and math.isfinite(loss := wanted.loss(sums)):
+            values["train/loss"] = loss
+        self._log(values)
+
+    def _follow(self, fit: DeviceFit) -> None:
+        """Make the learner what the fit has so far."""
+        if fit.climbs:
+            self.members, self.scorings = [c.hypothesis for c in fit.climbs], [c.scoring for c in fit.climbs]
+            self.free, self.unfinished = list(fit.climbs[0].free), None
+            if not math.isnan(fit.losses[0]):
+                self.chosen, self.losses = fit.chosen, fit.losses
         else:
-            for i in self._climbing():
-                self._sums[i] += self.likelihood(batch.shots, i, with_scores=True).packed_totals(batch, self.objective)
-        if batch_idx + 1 == self.learner.trainer.num_training_batches:
-            optimizer: Any = self.learner.optimizers()
-            optimizer.step(closure=self._step)
-            self.learner.trainer.should_stop |= self.converged
+            self.members, self.scorings = [fit.hypothesis or self.members[0]], [FisherScoring()]
+            self.chosen, self.unfinished = 0, fit.step
 
-    def _begin_pass(self) -> None:
-        """A large fit's first pass is mostly its last, so it also gathers what the checks need."""
-        trainer, shots = self.learner.trainer, data_of(self.learner).train
-        self._sums, self._tallier = [0] * self.size, None
-        is_near = self.begins_at_optimum and self.scorings[0].best is None
-        if is_near and self.size == trainer.world_size == 1 and not self.converged:
-            self._tallier = Tallier(self.hypothesis_for(shots, 0), self.free, shots, self.objective)
-
-    def _climbing(self) -> list[int]:
-        return [i for i, scoring in enumerate(self.scorings) if not scoring.converged]
-
-    def _step(self) -> None:
-        shots, tally = data_of(self.learner).train, self._tallier and self._tallier.tally
-        for i in self._climbing():
-            totals = tally.totals if tally else Totals.unpack(summed(self.learner.trainer, self._sums[i]))
-            if i == self.chosen:
-                self._loss = -totals.log_likelihood / totals.shots
-            member = replace(self.members[i], waveforms=shots.waveforms)
-            self.members[i] = advance(self.scorings[i], member, self.free, totals)
-        if tally and self.converged and tally.totals.shots == len(shots):
-            self.tally = tally
+    def _log(self, values: dict[str, float]) -> None:
+        """At every step, which `self.log` would do only if `log_every_n_steps` were 1."""
+        trainer = self.learner.trainer
+        trainer.callback_metrics.update({name: torch.tensor(x, device="cpu") for name, x in values.items()})
+        for logger in trainer.loggers:
+            logger.log_metrics(values, trainer.global_step + 1)
 
     def log_step(self) -> None:
-        """Lightning would count batches. At the end of a pass, its loss goes along."""
-        counts = {"step": float(self.learner.global_step), "epoch": float(self.learner.current_epoch)}
-        if self.learner.trainer.training and self._loss is not None:
-            counts["train/loss"] = self._loss
-        self.learner.log_dict(counts, sync_dist=True)
+        """Lightning would count batches, and so also the steps that take no pass."""
+        self.learner.log_dict({"step": float(self.learner.global_step)}, sync_dist=True)
+
+
+def _scoring(state: dict[str, Any]) -> FisherScoring:
+    """Formats 1 and 2 have a flag `converged`, which they also set for a climb that had stalled."""
+    return FisherScoring(**{name: x for name, x in state.items() if name != "converged"})

@@ -32,6 +32,8 @@ def require_whole_passes(trainer: Trainer) -> None:
             "Fisher scoring's result and errors are those of all the training shots, so it takes neither "
             "`limit_train_batches` nor `overfit_batches`. To fit fewer shots, give `data.train_shots`."
         )
+    if isinstance(trainer.val_check_interval, float):  # A share of an epoch, whose steps are not known beforehand.
+        trainer.val_check_interval = 1.0
     for callback in getattr(trainer, "callbacks", ()):
         if isinstance(callback, FOR_GRADIENTS):
             raise no_gradient_steps(type(callback).__name__)

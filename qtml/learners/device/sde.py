@@ -1,7 +1,9 @@
 """`SDELearner`: the device model itself as the trainable model."""
 
 import logging
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,18 +16,21 @@ from qtml.detector.calibration import Calibration
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.inference.assessment.assessment import assess
-from qtml.inference.findings import Findings
+from qtml.inference.assessment.checks.base import Check
+from qtml.inference.assessment.summary import summarize_values
+from qtml.inference.device_fit import DeviceFit, Ending
+from qtml.inference.findings import RUN, Findings
 from qtml.inference.fit.model_reduction import for_filtering
-from qtml.inference.fit.score_test import Survey
-from qtml.inference.fitting import prepare_with_survey
 from qtml.inference.likelihood.filter_pass import Target
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.likelihood import Likelihood, require_readout
 from qtml.inference.likelihood.live import LONGEST_SWEPT
 from qtml.inference.likelihood.priors import freed_by, parse_known
+from qtml.inference.passes import run_steps
 from qtml.inference.plan import Plan
 from qtml.inference.starts.start import random_starts
 from qtml.inference.starts.sweep_start import varied_parameters
+from qtml.inference.terms.base import OnTheStrength
 from qtml.inference.trajectories.assignment import assignment_errors, excited_probability
 from qtml.inference.trajectories.jumps import describe_jumps, is_undriven, jump_table
 from qtml.inference.trajectories.smoothing import smoothed
@@ -33,7 +38,8 @@ from qtml.labels import STEADY
 from qtml.learners.base import Learner, Schedule
 from qtml.learners.device.adam import AdamEnsemble
 from qtml.learners.device.ensemble import Ensemble
-from qtml.learners.device.fisher import FisherEnsemble
+from qtml.learners.device.fisher import FisherEnsemble, Steps
+from qtml.learners.device.limits import ClimbLimits, is_out_of_time
 from qtml.learners.device.requirements import require_whole_passes
 from qtml.learners.device.stream import DeviceStream
 from qtml.learners.interface import LearnerInterface, data_of, require_causal, require_sampling
@@ -117,7 +123,7 @@ class SDELearner(Learner):
         self.automatic_optimization = self.keeps_best_weights = self.fitter.by_gradients
         self.takes_whole_passes = not self.fitter.by_gradients
         self._drive_limits: NDArray[np.float32] | None = None  # The least and greatest drive of the fit, as waveforms.
-        self._survey: Survey | None = None  # Of all the training shots, from before the last climb.
+        self._limits: ClimbLimits | None = None
         self._chosen_at: int | None = None  # The step at which the ensemble's best member was last chosen.
 
     def trajectories(self, shots: Shots, *, smooth: bool = False) -> NDArray[np.float32]:
@@ -202,7 +208,7 @@ class SDELearner(Learner):
         calibration = fitted.calibration
         plain = calibration.values() == Calibration.identity(self.channels, calibration.widths).values()
         # Only a calibration and an onset are tied to their bin width.
-        require_sampling(self, shots, any_dt=(shots.calibrated or plain) and not fitted.apparatus.names("onset"))
+        require_sampling(self, shots, any_dt=(shots.calibrated or plain) and not fitted.apparatus.names(OnTheStrength))
 
     def probe_for_leak(self, shots: Shots) -> None:
         """A filter is causal, and knows no outcome, by construction."""
@@ -217,24 +223,44 @@ class SDELearner(Learner):
         self.given_device_model = self.given_device_model.with_values(**{name: fitted[name] for name in shared})
 
     def _plan(self, detector: Detector | None) -> Plan:
-        plan = Plan(detector, self.objective, self.scheme, self.search, rebin=self.rebins, tries_cavity=self.search)
+        # A calibration needs a device that fits, even where the climb is to begin from the values given.
+        search = self.search or detector is not None
+        plan = Plan(detector, self.objective, self.scheme, search, rebin=self.rebins, tries_cavity=self.search)
         return replace(plan, extend=self.fitter.extends if self.extend else "nothing", vary=self._vary)
 
     def prepare_fit(self, shots: Shots, detector: Detector | None) -> None:
         require_readout(self.objective, shots.has_readout)
-        model, plan = self.given_device_model, self._plan(detector)
-        # A calibration needs a device that fits, even where the climb is to begin from the values given.
-        plan = replace(plan, search=self.search or detector is not None)
-        start, self._survey = prepare_with_survey(model, shots, plan, self._known)
-        if not self.search:
-            start = start.with_vector(model.free, [model.values[name] for name in model.free])
-        if not self.search or self.fitter.by_gradients:  # The climb may end far from where a space was chosen.
-            start = for_filtering(replace(start, space=None))
         drives = shots.waveforms
         self._drive_limits = None if drives is None else np.array([[drives.min((0, 1))], [drives.max((0, 1))]])
-        own, size = plan.device_names(start.model), self.fitter.size
-        members = [start] if size == 1 else random_starts(start, own, size)
-        self.fitter.begin(members, plan.free(start) if self.fitter.learns_detector else own)
+        model, plan, size = self.given_device_model, self._plan(detector), self.fitter.size
+        if isinstance(self.fitter, AdamEnsemble):
+            ending = Ending(most_passes=0, from_given_values=not self.search, assesses=False)
+            start = DeviceFit(model, shots, plan, self._known, ending).run().climbs[0].hypothesis
+            start = for_filtering(replace(start, space=None))  # Adam may end far from where a space was chosen.
+            own = plan.device_names(start.model)
+            self.fitter.begin([start] if size == 1 else random_starts(start, own, size), own)
+            return
+        assert isinstance(self.fitter, FisherEnsemble)
+        seed = int(torch.randint(2**31, (), device="cpu")) if size > 1 else 0
+        if self._needs_its_start_now():
+            ending = Ending(0, not self.search, size, seed=seed, assesses=False)
+            climbs = DeviceFit(model, shots, plan, self._known, ending).run().climbs
+            self.fitter.begin([each.hypothesis for each in climbs], list(climbs[0].free))
+        else:
+            self.fitter.begin([self._blank()], [])
+            self.fitter.unfinished, self.fitter.course["seed"] = "look_at_records", seed
+
+    def _needs_its_start_now(self) -> bool:
+        """Whether the passes before the last climb cannot wait for the Trainer's steps.
+
+        A subclass may count on the base's `prepare_fit` to calibrate, and some runs take one step or none.
+        """
+        takes_few_steps = getattr(self.trainer, "fast_dev_run", False) or not ClimbLimits(self.trainer).passes
+        return bool(takes_few_steps) or type(self).prepare_fit is not SDELearner.prepare_fit
+
+    def _blank(self) -> Hypothesis:
+        model = with_free(self.given_device_model, freed_by(self._known))
+        return Hypothesis(model, Calibration.identity(self.channels), self.dt, self.scheme, known=self._known)
 
     def fitted_state(self) -> dict[str, Any]:
         limits = {} if self._drive_limits is None else {"drive_limits": self._drive_limits.tolist()}
@@ -243,32 +269,28 @@ class SDELearner(Learner):
     def load_fitted_state(self, state: dict[str, Any]) -> None:
         super().load_fitted_state(state)
         self._drive_limits = np.array(state["drive_limits"], np.float32) if "drive_limits" in state else None
-        model, calibration = (
-            with_free(self.given_device_model, freed_by(self._known)),
-            Calibration.identity(self.channels),
-        )
-        self.fitter.load_state(state, Hypothesis(model, calibration, self.dt, self.scheme, known=self._known))
-
-    def has_converged(self) -> bool:
-        return self.fitter.converged
+        self.fitter.load_state(state, self._blank())
 
     def extra_results(self, data: ShotsDataModule) -> DeviceResults:
         fitter = self.fitter
         hypothesis = replace(fitter.hypothesis(fitter.chosen), waveforms=data.train.waveforms)
-        models = [fitter.hypothesis(i).model for i in range(fitter.size)]
+        models = [fitter.hypothesis(i).model for i in range(len(fitter.members))]
         return DeviceResults(
             model=class_name(type(model.model if isinstance(model := hypothesis.model, SweptModel) else model)),
-            ensemble=Spread.of(models, fitter.chosen, fitter.losses) if fitter.size > 1 else None,
+            ensemble=Spread.of(models, fitter.chosen, fitter.losses) if len(models) > 1 else None,
             operators=operators_of(hypothesis.model, data.device),
             **vars(self.assess_fit(hypothesis, data)),
         )
 
     def assess_fit(self, hypothesis: Hypothesis, data: ShotsDataModule) -> Findings:
         """The parameters with their errors, and the checks."""
-        log.info("Estimating the errors and checking the fit")
-        plan, survey, self._survey = self._plan(data.detector), self._survey, None
-        tally, self.fitter.tally = self.fitter.tally, None
-        found = assess(hypothesis, data.train, plan, self.fitter.learns_detector, self.device, survey, tally)
+        fit, plan = self.fitter.fit if isinstance(self.fitter, FisherEnsemble) else None, self._plan(data.detector)
+        is_cut_short = fit and fit.wanted is not None and self.trainer.should_stop
+        if fit and is_cut_short and (is_out_of_time(self.trainer) or not fit.wants_to_climb):
+            return _unfinished(hypothesis, fit.step)
+        if (found := fit.findings if fit else None) is None:  # Adam has ended, or a callback has ended the last climb.
+            log.info("Estimating the errors and checking the fit")
+            found = run_steps(assess(hypothesis, data.train, plan, self.fitter.by_gradients or None), self.device)
         if self._vary or not is_undriven(hypothesis):
             return found
         held_out = data.val if len(data.val) else data.test
@@ -283,13 +305,35 @@ class SDELearner(Learner):
             if self.takes_whole_passes:
                 require_whole_passes(self.trainer)
 
+    def teardown(self, stage: str) -> None:
+        super().teardown(stage)
+        if self._limits:
+            self._limits.restore()
+            self._limits = None
+
     def configure_optimizers(self) -> Any:
         return self.fitter.configure_optimizers()
 
-    def on_train_start(self) -> None:
-        super().on_train_start()
-        self.trainer.should_stop |= self.has_converged()
-        self.fitter.begins_at_optimum = self.search and self._survey is not None
+    def on_fit_start(self) -> None:
+        super().on_fit_start()
+        if not isinstance(self.fitter, FisherEnsemble):
+            return
+        data, self._limits = data_of(self), ClimbLimits(self.trainer)
+        if not getattr(self.trainer, "fast_dev_run", False):
+            self._limits.lift()
+        make = partial(DeviceFit, self.given_device_model, data.train, self._plan(data.detector), self._known)
+        self.fitter.start(make, Ending(self._limits.passes, not self.search, held_out=data.val, assesses=self.has_run))
+
+    def training_loader(self) -> Iterable[Any] | None:
+        return Steps(self.fitter.has_work) if isinstance(self.fitter, FisherEnsemble) else None
+
+    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        if self.trainer.training and isinstance(self.fitter, FisherEnsemble):
+            return self.fitter.next_pass()
+        return super().on_after_batch_transfer(batch, dataloader_idx)
+
+    def describe_step(self) -> str | None:
+        return self.fitter.describe() if isinstance(self.fitter, FisherEnsemble) else None
 
     @torch.compiler.disable
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
@@ -306,14 +350,46 @@ class SDELearner(Learner):
             self.fitter.log_step()
 
     def on_train_epoch_end(self) -> None:
-        model = self.fitter.hypothesis(self.fitter.chosen).model
-        self.log_dict({f"parameters/{name}": model.values[name] for name in model.free}, sync_dist=True)
-        self.fitter.log_step()
+        if self.fitter.by_gradients:
+            model = self.fitter.hypothesis(self.fitter.chosen).model
+            self.log_dict({f"parameters/{name}": model.values[name] for name in model.free}, sync_dist=True)
 
     def on_train_end(self) -> None:
         self._choose_member()
 
     def _choose_member(self) -> None:
-        if self.fitter.size > 1 and self._chosen_at != self.global_step:
+        if isinstance(self.fitter, AdamEnsemble) and self.fitter.size > 1 and self._chosen_at != self.global_step:
             self.fitter.choose()
             self._chosen_at = self.global_step
+
+    def why_stopped(self) -> str | None:
+        fit = self.fitter.fit if isinstance(self.fitter, FisherEnsemble) else None
+        if fit is None or fit.wanted is not None or self._limits is None:
+            return None
+        if any(each.is_climbing for each in fit.climbs):
+            return f"it reached `{self._limits.name}`"
+        scoring = fit.climbs[fit.chosen].scoring
+        is_stalled = scoring.status == "stalled"
+        return f"it stalled {scoring.distance:.2g} σ from the optimum" if is_stalled else "it reached the optimum"
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        if isinstance(self.fitter, FisherEnsemble):
+            self.fitter.save_course(checkpoint)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        if isinstance(self.fitter, FisherEnsemble):
+            self.fitter.load_course(checkpoint)
+            if self.fitter.unfinished and self._trainer is None:
+                log.warning("This fit was stopped before its end, so do not trust its trajectories. Resume it first.")
+
+
+def _unfinished(hypothesis: Hypothesis, step: str) -> Findings:
+    """The values so far, with no errors, and a failed check."""
+    advice = (
+        "The fit was stopped before its end, so these values are not its result, and have no errors. "
+        f"Go on, with no `max_time` or a longer one: lightning fit --ckpt_path {RUN} --trainer.max_time null"
+    )
+    check = Check("converged", False, f"stopped in the step {step}", advice)
+    return replace(summarize_values(hypothesis.model, {}), checks={check.name: check.entry()})

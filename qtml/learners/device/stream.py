@@ -9,7 +9,7 @@ from torch import Tensor
 
 from qtml.errors import QtmlError
 from qtml.inference.likelihood.conditions import condition_index
-from qtml.inference.likelihood.filter_pass import Sweeper
+from qtml.inference.likelihood.filter_pass import FilterPass
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.live import LiveFilter
 from qtml.labels import STEADY
@@ -29,9 +29,11 @@ class DeviceStream(Stream):
             hypothesis = hypothesis.at(condition_index(hypothesis.model, text(condition)))
         if hypothesis.space and not isinstance(preparation, str):  # Any state is not among those that it reaches.
             hypothesis = replace(hypothesis, space=None)
-        sweeper = Sweeper(hypothesis)
-        initial = _labelled(sweeper, preparation) if isinstance(preparation, str) else _given(sweeper, preparation)
-        self._live = LiveFilter(sweeper, initial)
+        filter_pass = FilterPass(hypothesis)
+        initial = (
+            _labelled(filter_pass, preparation) if isinstance(preparation, str) else _given(filter_pass, preparation)
+        )
+        self._live = LiveFilter(filter_pass, initial)
         controls = 0 if hypothesis.waveforms is None else hypothesis.waveforms.shape[-1]
         super().__init__(
             self._live.observables(initial.float().numpy()[None])[0], hypothesis.calibration.channels, controls
@@ -41,17 +43,17 @@ class DeviceStream(Stream):
         return self._live.observables(self._live.advance(samples, drive))
 
 
-def _labelled(sweeper: Sweeper, label: str) -> Tensor:
-    known = [*sweeper.hypothesis.labels.preparations, STEADY]
+def _labelled(filter_pass: FilterPass, label: str) -> Tensor:
+    known = [*filter_pass.hypothesis.labels.preparations, STEADY]
     spelled = label if label in known else standard_preparation(label)
     if spelled not in known:
         raise QtmlError(f"The model has no preparation `{label}`. Give one of: {', '.join(known[-13:])}.")
-    return sweeper.initial[known.index(spelled)]
+    return filter_pass.initial[known.index(spelled)]
 
 
-def _given(sweeper: Sweeper, state: Any) -> Tensor:
+def _given(filter_pass: FilterPass, state: Any) -> Tensor:
     """The state when the first sample is recorded, as it is: with no error of preparation."""
-    labels = sweeper.hypothesis.labels
+    labels = filter_pass.hypothesis.labels
     side, rho = labels.dimension, None
     try:
         given = np.asarray(state.full() if hasattr(state, "full") else state, complex)
@@ -67,4 +69,4 @@ def _given(sweeper: Sweeper, state: Any) -> Tensor:
         raise QtmlError(
             f"Give `preparation` as a label, {forms}or a normalized ket or density matrix of dimension {side}."
         )
-    return torch.linalg.solve(sweeper.advance, labels.space.vector(rho))
+    return torch.linalg.solve(filter_pass.advance, labels.space.vector(rho))

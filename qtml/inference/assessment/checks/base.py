@@ -1,6 +1,5 @@
 """What every check is given, what it returns, and the rule by which it fails."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,15 +7,14 @@ import numpy as np
 
 from qtml.inference.assessment.budget import Effect
 from qtml.inference.assessment.uncertainty import Estimate
-from qtml.inference.findings import RUN
-from qtml.inference.fit.score_test import Survey
+from qtml.inference.findings import RUN, Reduction
+from qtml.inference.fit.score_test import ScoreTest
+from qtml.inference.fit.scores import Scores
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.likelihood.scores import Tally
 from qtml.inference.plan import Plan
-from qtml.shots.batch import Batch
+from qtml.inference.thresholds import THRESHOLDS
+from qtml.shots.shots import Shots
 
-ALARM = 0.004  # The level of each statistical test.
-MATTERS = 0.5  # A flaw that moves no parameter by this share of its error is a note.
 REPORT = f"qtml report {RUN}"
 
 
@@ -47,22 +45,35 @@ class Harm(NamedTuple):
     errors: float
 
 
+GRAVE, HARMLESS = Harm("the fit", np.inf), Harm("", 0.0)
+
+
+def is_significant(p_value: float) -> bool:
+    return not p_value > THRESHOLDS.alarm
+
+
 @dataclass(frozen=True)
 class Case:
     """A finished fit, as the checks see it.
 
     Attributes:
-        estimate: Of the numbers in `survey.free`.
-        batches: All the training shots. Their `index` is the order of acquisition.
+        estimate: Of the parameters in `test.free`, from the information alone.
+        reported: The one whose errors the results give.
+        scores: Of all the shots at the optimum, by block and by objective.
+        shots: All the training shots, in the order of acquisition.
         sample: Some of them.
+        signal: As `signal_strength`.
     """
 
     plan: Plan
     estimate: Estimate
-    survey: Survey
-    tally: Tally
-    batches: Sequence[Batch]
-    sample: list[Batch]
+    reported: Estimate
+    test: ScoreTest
+    scores: Scores
+    shots: Shots
+    sample: Shots
+    signal: float | None
+    reduction: Reduction | None
 
     @property
     def hypothesis(self) -> Hypothesis:
@@ -75,20 +86,22 @@ class Case:
         """
         watched, errors = self.estimate.watched, self.estimate.stderr
         if not watched:
-            return Harm("the fit", np.inf)
+            return GRAVE
         certain = np.abs(effect.shift[watched]) - 2 * np.sqrt(effect.noise.diagonal()[watched].clip(0))
         worst = int((certain / errors[watched]).argmax())
         return Harm(self.estimate.names[watched[worst]], max(float(certain[worst] / errors[watched[worst]]), 0.0))
 
-    def judged(
-        self, name: str, p_value: float, finding: str, advice: str, harm: Callable[[], Harm], **details: Any
-    ) -> Check:
-        """With millions of shots every test is significant. It fails only if the flaw can also matter."""
+    def judged(self, name: str, p_value: float, finding: str, advice: str, harm: Harm | None, **details: Any) -> Check:
+        """With millions of shots every test is significant. It fails only if the flaw can also matter.
+
+        Args:
+            harm: Needed only if the test `is_significant`.
+        """
         details = {"p_value": min(float(p_value), 1.0)} | details
-        if p_value > ALARM:
+        if not is_significant(p_value):
             return Check(name, True, finding, advice, details)
-        parameter, errors = harm()
-        if errors < MATTERS:
+        parameter, errors = harm or GRAVE
+        if errors < THRESHOLDS.matters:
             return Check(name, True, f"{finding}; too small to move a parameter", advice, details | {"note": True})
         moves = f"; it moves {parameter} by {errors:.2g} errors or more" if np.isfinite(errors) else ""
         return Check(name, False, finding + moves, advice, details)

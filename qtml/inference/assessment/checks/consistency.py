@@ -7,39 +7,40 @@ import numpy as np
 from scipy.stats import chi2, norm
 
 from qtml.inference.assessment.budget import Effect
-from qtml.inference.assessment.checks.base import ALARM, REPORT, Case, Check, Harm, refit
-from qtml.inference.assessment.uncertainty import Array, invert
-from qtml.inference.terms.apparatus import number
+from qtml.inference.assessment.checks.base import GRAVE, HARMLESS, REPORT, Case, Check, Harm, refit
+from qtml.inference.fit.quadratic import invert
+from qtml.inference.terms.scatter import scatter_of
+from qtml.inference.thresholds import THRESHOLDS
 from qtml.physics.models.swept import SweptModel
 
-UNSTEADY = 0.03  # A parameter that wanders by more than this share of its size has no one value.
-HARMLESS = Harm("", 0.0)
 
-
-def check_consistency(case: Case) -> tuple[list[Check], Harm]:
-    """The checks, and how far the outcomes alone would move the parameters."""
-    estimate, tally, checks, disagreement = case.estimate, case.tally, _known(case), HARMLESS
+def _compared(case: Case) -> tuple[Any, list[int]]:
+    """The places of the parameters that are off their bounds, and which of those are the model's and regular."""
+    estimate, parameters = case.estimate, case.hypothesis.model.parameters
     inside = np.flatnonzero(estimate.pull == 0)
-    names = [estimate.names[i] for i in inside]
-    own = [k for k, i in enumerate(inside) if estimate.regular[i] and names[k] in case.hypothesis.model.parameters]
-    if not own:
-        return checks, disagreement
-    if {"joint", "outcome"} <= tally.names.keys():
-        check, disagreement = _agreement(case, inside, own)
-        checks.append(check)
-    shared = [k for k in own if "[" not in names[k]]  # The others are each of one condition.
-    if len(tally.grams) > 1 and shared:
-        columns = tally.columns(case.plan.target, [names[k] for k in shared])
-        checks.append(_drift(case, inside[shared], tally.grams, columns))
-    return checks, disagreement
+    return inside, [k for k, i in enumerate(inside) if estimate.regular[i] and estimate.names[i] in parameters]
 
 
-def _agreement(case: Case, inside: Any, own: list[int]) -> tuple[Check, Harm]:
+def check_objectives_agree(case: Case) -> list[Check]:
+    found = _agreement(case)
+    return [found[0]] if found else []
+
+
+def harm_of_outcomes(case: Case) -> Harm:
+    """How far the outcomes alone would move the parameters."""
+    found = _agreement(case)
+    return found[1] if found else HARMLESS
+
+
+def _agreement(case: Case) -> tuple[Check, Harm] | None:
     """Hausman's test in its score form. One Newton step gives the fit to the other objective."""
+    inside, own = _compared(case)
+    if not own or not {"joint", "outcome"} <= case.scores.scored.keys():
+        return None
     estimate, size = case.estimate, case.hypothesis.limits(case.estimate.names)[2][inside]
-    names, gram = [estimate.names[i] for i in inside[own]], case.tally.grams.sum(0)
-    tested = case.tally.columns("outcome", names)
-    fitted = case.tally.columns("joint", [estimate.names[i] for i in inside])
+    names, gram = [estimate.names[i] for i in inside[own]], case.scores.grams.sum(0)
+    tested = case.scores.columns("outcome", names)
+    fitted = case.scores.columns("joint", [estimate.names[i] for i in inside])
     slope = gram[np.ix_(tested, fitted)] @ invert(gram[np.ix_(fitted, fitted)], size)
     score = gram[0, tested] - slope @ gram[0, fitted]
     variance = gram[np.ix_(tested, tested)] - slope @ gram[np.ix_(fitted, tested)]
@@ -49,7 +50,7 @@ def _agreement(case: Case, inside: Any, own: list[int]) -> tuple[Check, Harm]:
     embed = np.eye(len(estimate.names))[:, inside[own]] @ of_outcomes
     harm = case.harm(Effect(embed @ score, embed @ variance @ embed.T, 0.0, 0))
     advice = f"The readouts want other parameters than the records do, so the model lacks something. {case.remedy()}"
-    check = case.judged("outcome and joint fits agree", p_value, f"p = {p_value:.2g}", advice, lambda: harm)
+    check = case.judged("outcome and joint fits agree", p_value, f"p = {p_value:.2g}", advice, harm)
     if not check.passed:
         point, fits = case.hypothesis.vector(names), {}
         for kind, columns in (("joint", fitted[own]), ("outcome", tested)):
@@ -60,9 +61,14 @@ def _agreement(case: Case, inside: Any, own: list[int]) -> tuple[Check, Harm]:
     return check, harm
 
 
-def _drift(case: Case, numbers: Any, grams: Array, columns: Any) -> Check:
+def check_drift(case: Case) -> list[Check]:
     """One scoring step within each tenth of the shots gives its own estimate; these should agree."""
+    (inside, own), grams = _compared(case), case.scores.grams
+    numbers = [i for i in inside[own] if "[" not in case.estimate.names[i]]  # The others are each of one condition.
+    if len(grams) < 2 or not numbers:
+        return []
     hypothesis, names = case.hypothesis, [case.estimate.names[i] for i in numbers]
+    columns = case.scores.columns(case.plan.target, names)
     point, size = hypothesis.vector(names), hypothesis.limits(names)[2]
     covariances = np.array([invert(gram[np.ix_(columns, columns)], size) for gram in grams])
     shifts, weights = np.einsum("kij,kj->ki", covariances, grams[:, 0, columns]), 1 / covariances.diagonal(0, 1, 2)
@@ -70,28 +76,29 @@ def _drift(case: Case, numbers: Any, grams: Array, columns: Any) -> Check:
     p_values = chi2.sf(scatter, len(grams) - 1) * len(names)
     wander = np.sqrt((scatter - len(grams) + 1).clip(0) / weights.sum(0))
     # The fit gives the mean, and a small wander biases only in second order. A fitted scatter takes up a larger one.
-    modelled = [hypothesis.apparatus.numbers.get(number("scatter", name), 0.0) > 0 for name in names]
-    matters = (p_values < ALARM) & (wander > UNSTEADY * size) & ~np.array(modelled)
+    modelled = [hypothesis.apparatus.numbers.get(scatter_of(name), 0.0) > 0 for name in names]
+    matters = (p_values < THRESHOLDS.alarm) & (wander > THRESHOLDS.unsteady * size) & ~np.array(modelled)
     worst = int(np.lexsort((scatter, matters))[-1])
     errors = wander[worst] / case.estimate.stderr[numbers[worst]] * matters[worst]
-    return case.judged(
-        "conditions agree" if case.tally.by_condition else "no drift",
+    check = case.judged(
+        "conditions agree" if case.scores.by_condition else "no drift",
         p_values[worst],
         f"least steady: {names[worst]}, χ² = {scatter[worst]:.1f} over {len(grams)} blocks",
         _drift_advice(case, names[worst]),
-        lambda: Harm(names[worst], errors),
+        Harm(names[worst], errors),
         blocks={
             name: {"value": (point[i] + shifts[:, i]).tolist(), "stderr": (weights[:, i] ** -0.5).tolist()}
             for i, name in enumerate(names)
         },
     )
+    return [check]
 
 
 def _drift_advice(case: Case, name: str) -> str:
-    model, shots = case.hypothesis.model, case.sample[0].shots
+    model, shots = case.hypothesis.model, case.shots
     names = [*(model.vary if isinstance(model, SweptModel) else ()), name]
     vary = "--model.vary " + shlex.quote(f"[{','.join(names)}]")
-    if case.tally.by_condition:
+    if case.scores.by_condition:
         return f"`{name}` differs between the conditions. Fit one for each: {refit(vary)}"
     remedy = f"Follow it over blocks of the shots: {refit('--data.blocks 10', vary)}"
     if shots.conditions or "simulated" in shots.provenance:
@@ -102,7 +109,7 @@ def _drift_advice(case: Case, name: str) -> str:
     )
 
 
-def _known(case: Case) -> list[Check]:
+def check_known_values(case: Case) -> list[Check]:
     """Each value against what the shots alone say of it."""
     estimate, z = case.estimate, {}
     for known in case.hypothesis.known:
@@ -120,4 +127,4 @@ def _known(case: Case) -> list[Check]:
         f"tone on. See what the shots alone say: {refit('--model.known null')}"
     )
     finding = f"least agreeing: {worst}, at {z[worst]:.1f} σ"
-    return [case.judged("known values agree", p_value, finding, advice, lambda: Harm("the fit", np.inf))]
+    return [case.judged("known values agree", p_value, finding, advice, GRAVE)]

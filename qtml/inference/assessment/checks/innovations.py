@@ -1,6 +1,7 @@
 """Is what the filter did not predict white noise of unit variance, with no mean in any setting?"""
 
-from functools import cache
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -8,105 +9,158 @@ from scipy.stats import chi2
 from torch.nn.functional import pad
 
 from qtml.inference.assessment.budget import effect_of, effect_of_names
-from qtml.inference.assessment.checks.base import Case, Check, Harm, refit
+from qtml.inference.assessment.checks.base import GRAVE, Case, Check, Harm, is_significant, refit
 from qtml.inference.assessment.uncertainty import Estimate
-from qtml.inference.fit.candidates import Term, whitening_term
-from qtml.inference.fit.score_test import Survey
+from qtml.inference.fit.candidates import whitening_term
+from qtml.inference.fit.score_test import score_test
+from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.innovations import innovations
 from qtml.inference.likelihood.likelihood import Likelihood, Totals
-from qtml.inference.plan import count
-from qtml.inference.terms.apparatus import number
+from qtml.inference.passes import Pass, Steps
+from qtml.inference.terms.base import Array, Term
+from qtml.inference.terms.drift import constant_offset
+from qtml.inference.thresholds import THRESHOLDS
 from qtml.shots.batch import Batch, by_length
+from qtml.shots.shots import Shots
 
-LAGS = 12
+LEAST_PAIRS = 100  # Of bins, for a correlation.
+
+
+class _Moments(NamedTuple):
+    """Sums of the innovations.
+
+    Attributes:
+        products: At each lag, (lags + 1, channels, channels), of so many `pairs`, (lags + 1,).
+        fourth: Their fourth powers, (channels,).
+        sums: In each setting, (settings, channels), of so many `bins`, (settings,).
+    """
+
+    products: Array
+    pairs: Array
+    fourth: Array
+    sums: Array
+    bins: Array
+
+    @property
+    def variance(self) -> Array:
+        return self.products[0].diagonal() / self.pairs[0]
+
+
+class _Test(NamedTuple):
+    """The arguments of `Case.judged`, but for the harm."""
+
+    name: str
+    p_value: float
+    finding: str
+    advice: str
+    details: dict[str, Any]
+
+
+def check_innovations(case: Case) -> Steps[list[Check]]:
+    moments = yield from _moments(case.hypothesis, case.sample)
+    if moments.pairs[1] < LEAST_PAIRS:
+        return []
+    white, unit, centred = _white(case, moments), _unit_variance(case, moments), _zero_mean(case, moments)
+    of_noise = of_offsets = None
+    if is_significant(white.p_value) or is_significant(unit.p_value):
+        of_noise = yield from _harm_of_noise(case)
+    if is_significant(centred.p_value):
+        of_offsets = yield from _harm_of_offsets(case, np.flatnonzero(moments.bins))
+    harms = (white, of_noise), (unit, of_noise), (centred, of_offsets)
+    return [case.judged(*test[:4], harm, **test.details) for test, harm in harms]
 
 
 def _setting(batch: Batch) -> np.ndarray:
     return (batch.preparation * (len(batch.shots.axes) + 1) + batch.axis + 1).cpu().numpy()
 
 
-def check_innovations(case: Case) -> list[Check]:
-    likelihood, shots = Likelihood(case.hypothesis), case.sample[0].shots
-    channels, settings = shots.channels, len(shots.preparations) * (len(shots.axes) + 1)
-    products, pairs, fourth = np.zeros((LAGS + 1, channels, channels)), np.zeros(LAGS + 1), np.zeros(channels)
-    sums, squares = np.zeros((2, settings, channels))
-    for batch in by_length(case.sample):
-        left, observed = innovations(likelihood, batch)
-        flat, bins = pad(left, (0, 0, 0, LAGS)).flatten(0, 1).T.contiguous(), observed.sum(1).cpu().numpy()
-        for lag in range(LAGS + 1):
-            products[lag] += [[float(a[lag:] @ b[: len(b) - lag]) for b in flat] for a in flat]
-            pairs[lag] += (bins - lag).clip(0).sum()
-        products[0] += np.diag([float(a.square().sum() - a @ a) for a in flat])  # `sum` keeps more digits.
-        fourth += flat.square().square().sum(1).cpu().numpy()
-        np.add.at(sums, _setting(batch), left.sum(1).cpu().numpy())
-        np.add.at(squares, _setting(batch), bins[:, None])
-    if pairs[1] < 100:
-        return []
+def _moments(hypothesis: Hypothesis, shots: Shots) -> Steps[_Moments]:
+    lags, settings = THRESHOLDS.innovation_lags, len(shots.preparations) * (len(shots.axes) + 1)
 
-    of_noise = cache(lambda: _harm_of_noise(case))
-    variance = products[0].diagonal() / pairs[0]
-    lags = np.flatnonzero(pairs >= 100)[1:]
-    correlation = products[lags] / pairs[lags, None, None] / np.sqrt(np.outer(variance, variance))
+    def summands(batches: Iterator[Batch]) -> Iterator[tuple[Any, ...]]:
+        likelihood = Likelihood(hypothesis)
+        for batch in by_length(batches):
+            left, observed = innovations(likelihood, batch)
+            flat, bins = pad(left, (0, 0, 0, lags)).flatten(0, 1).T.contiguous(), observed.sum(1).numpy()
+            products = np.array(
+                [[[float(a[n:] @ b[: len(b) - n]) for b in flat] for a in flat] for n in range(lags + 1)]
+            )
+            np.fill_diagonal(products[0], flat.square().sum(1))  # `sum` keeps more digits.
+            pairs = (bins - np.arange(lags + 1)[:, None]).clip(0).sum(1)
+            sums = np.transpose([np.bincount(_setting(batch), channel, settings) for channel in left.sum(1).T.numpy()])
+            yield products, pairs, flat.square().square().sum(1), sums, np.bincount(_setting(batch), bins, settings)
+
+    return _Moments(*(yield Pass("innovations", hypothesis, shots, summands)))
+
+
+def _white(case: Case, moments: _Moments) -> _Test:
+    lags = np.flatnonzero(moments.pairs >= LEAST_PAIRS)[1:]
+    pairs = moments.pairs[lags, None, None]
+    correlation = moments.products[lags] / pairs / np.sqrt(np.outer(moments.variance, moments.variance))
     worst = np.unravel_index(np.abs(correlation).argmax(), correlation.shape)
-    white = case.judged(
+    return _Test(
         "white innovations",
-        chi2.sf((correlation**2 * pairs[lags, None, None]).sum(), correlation.size),
+        chi2.sf((correlation**2 * pairs).sum(), correlation.size),
         f"largest correlation {correlation[worst]:+.4f}, at lag {lags[worst[0]]}",
         f"The noise is coloured, or the model lacks some dynamics. {case.remedy('whitening', 'skip')}",
-        of_noise,
-        autocorrelation=correlation.diagonal(axis1=1, axis2=2).tolist(),
+        {"autocorrelation": correlation.diagonal(axis1=1, axis2=2).tolist()},
     )
-    cross = products[0][np.triu_indices(channels, 1)] ** 2 / pairs[0]
-    excess = (variance - 1) ** 2 * pairs[0] / (fourth / pairs[0] - variance**2)
+
+
+def _unit_variance(case: Case, moments: _Moments) -> _Test:
+    variance, bins = moments.variance, moments.pairs[0]
+    cross = moments.products[0][np.triu_indices(len(variance), 1)] ** 2 / bins
+    excess = (variance - 1) ** 2 * bins / (moments.fourth / bins - variance**2)
     advice = f"The records are not scaled as increments. {case.remedy('gain', 'skew')}"
     if case.plan.scheme == "milstein":
         advice = f"Milstein's steps are too coarse. Use the exact filter: {refit('--model.scheme exact')}"
-    unit = case.judged(
+    return _Test(
         "unit variance",
-        chi2.sf(excess.sum() + cross.sum(), channels + cross.size),
+        chi2.sf(excess.sum() + cross.sum(), excess.size + cross.size),
         "variance " + ", ".join(f"{v:.4f}" for v in variance),
         advice,
-        of_noise,
-        variance=variance.tolist(),
+        {"variance": variance.tolist()},
     )
-    seen = np.flatnonzero(squares[:, 0])
-    z = sums[seen] / np.sqrt(squares[seen] * variance)
-    setting = int(seen[np.abs(z).max(1).argmax()])
-    preparation, axis = divmod(setting, len(shots.axes) + 1)
-    centred = case.judged(
+
+
+def _zero_mean(case: Case, moments: _Moments) -> _Test:
+    shots, seen = case.shots, np.flatnonzero(moments.bins)
+    z = moments.sums[seen] / np.sqrt(np.outer(moments.bins[seen], moments.variance))
+    preparation, axis = divmod(int(seen[np.abs(z).max(1).argmax()]), len(shots.axes) + 1)
+    return _Test(
         "zero mean",
         chi2.sf((z**2).sum(), z.size),
         f"largest mean {np.abs(z).max():.1f} σ, in setting ({shots.preparations[preparation]}, "
         f"{('no readout', *shots.axes)[axis]})",
         f"A setting's records are off: a group may be mislabelled, or have the other sign. {case.remedy('offset')}",
-        lambda: _harm_of_offsets(case, seen),
+        {},
     )
-    return [white, unit, centred]
 
 
-def _harm_of_noise(case: Case) -> Harm:
+def _harm_of_noise(case: Case) -> Steps[Harm]:
     """What learning the gain, the skew and further lags of the whitening filter would do."""
-    hypothesis, free = case.hypothesis, case.estimate.names
-    lags = whitening_term(hypothesis, count(case.sample), LAGS)
+    hypothesis, free, sample = case.hypothesis, case.estimate.names, case.sample
+    lags = whitening_term(hypothesis, len(sample), THRESHOLDS.innovation_lags)
     scale = [name for name in hypothesis.calibration.values() if name.split(".")[1] in ("gain", "skew")]
-    terms = [lags, Term("scale", "apparatus", [scale], "")]
-    survey = Survey.of(hypothesis, free, terms, case.sample, case.plan.calibrating)
-    estimate = Estimate.of(survey.hypothesis, free, survey.totals.of(range(len(free))))
-    held = survey.names[len(free) :]
-    return case.harm(effect_of_names(estimate, survey, held)) if held else Harm("the fit", np.inf)
+    test = yield from score_test(hypothesis, free, [lags, Term("scale", [scale], "")], sample, case.plan.calibrating)
+    estimate = Estimate.of(test.hypothesis, free, test.totals.of(range(len(free))))
+    held = test.names[len(free) :]
+    return case.harm(effect_of_names(estimate, test, held)) if held else GRAVE
 
 
-def _harm_of_offsets(case: Case, settings: np.ndarray) -> Harm:
+def _harm_of_offsets(case: Case, settings: np.ndarray) -> Steps[Harm]:
     """What an offset for each setting would do."""
     hypothesis, free, channels = case.hypothesis, case.estimate.names, case.hypothesis.calibration.channels
-    likelihood = Likelihood(hypothesis, free + [number("drift_offset", 0, c) for c in range(channels)])
-    packed = []
-    for batch in case.sample:
-        rows, belongs = likelihood.scores(batch, case.plan.calibrating), _setting(batch)[:, None] == settings
-        offsets = (rows[:, None, -channels:] * torch.from_numpy(belongs).unsqueeze(-1)).flatten(1)
-        rows = torch.cat([rows[:, :-channels], offsets], dim=1)
-        packed.append(rows.T @ rows)
-    totals = Totals.unpack(torch.stack(packed).sum(0))
+
+    def summands(batches: Iterator[Batch]) -> Iterator[tuple[torch.Tensor]]:
+        likelihood = Likelihood(hypothesis, free + [constant_offset(c) for c in range(channels)])
+        for batch in batches:
+            rows, belongs = likelihood.scores(batch, case.plan.calibrating), _setting(batch)[:, None] == settings
+            offsets = (rows[:, None, -channels:] * torch.from_numpy(belongs).unsqueeze(-1)).flatten(1)
+            rows = torch.cat([rows[:, :-channels], offsets], dim=1)
+            yield (rows.T @ rows,)
+
+    totals = Totals.unpack(*(yield Pass("offsets by setting", hypothesis, case.sample, summands)))
     held = list(range(len(free), len(totals.score)))
     totals = totals.with_known(hypothesis, free + [""] * len(held))
     room = np.repeat([[-np.inf], [np.inf], [1.0]], len(held), axis=1)

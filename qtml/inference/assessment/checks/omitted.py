@@ -3,23 +3,25 @@
 import numpy as np
 
 from qtml.inference.assessment.budget import Effect, effect_of_names
-from qtml.inference.assessment.checks.base import MATTERS, Case, Check, Harm, refit
-from qtml.inference.fit.candidates import WHITENING, Choice, Term, with_levels
+from qtml.inference.assessment.checks.base import Case, Check, Harm, refit
+from qtml.inference.fit.candidates import WHITENING, Choice, with_levels
 from qtml.inference.fit.fisher_scoring import climb
 from qtml.inference.fit.score_test import Selection
+from qtml.inference.passes import Steps
+from qtml.inference.terms.base import Term
+from qtml.inference.thresholds import THRESHOLDS
 from qtml.physics.model import is_optional
 
 NAME = "no term left out"
-CAUTION = 4.0  # In χ², beyond a term's price: one that the fit only just left out is covered by the budget.
 
 
-def check_omitted_terms(case: Case) -> list[Check]:
-    """Rao's score test of all the held terms together, at the prices that `extend` uses."""
-    survey, present = case.survey, case.survey.present
-    terms = [term for term in survey.terms if term.name != WHITENING and not present[term.name]]
+def check_omitted_terms(case: Case) -> Steps[list[Check]]:
+    """Rao's score test of all the held terms together, at the penalties that `extend` uses."""
+    test, present = case.test, case.test.present
+    terms = [term for term in test.terms if term.name != WHITENING and not present[term.name]]
     if not terms:
         return []
-    selection = Selection(survey, CAUTION)
+    selection = Selection(test, THRESHOLDS.caution)
     choice = selection.best()
     alone = {term.name: selection.significance({**present, term.name: 1}, term) for term in terms}
     wanted = [term for term in terms if choice[term.name]]
@@ -28,20 +30,23 @@ def check_omitted_terms(case: Case) -> list[Check]:
         return [Check(NAME, True, f"strongest hint: {strongest}, at {alone[strongest]:.1f} σ", "", {"z": alone})]
     wanted.sort(key=lambda term: -selection.significance(choice, term))
     finding = "the data ask for " + ", ".join(f"{t.name} ({selection.significance(choice, t):.1f} σ)" for t in wanted)
-    check = case.judged(NAME, 0.0, finding, _advice(case, wanted), lambda: _harm(case, wanted, choice), z=alone)
+    harm = yield from _harm(case, wanted, choice)
+    check = case.judged(NAME, 0.0, finding, _advice(case, wanted), harm, z=alone)
     del check.details["p_value"]
     return [check]
 
 
-def _harm(case: Case, wanted: list[Term], choice: Choice) -> Harm:
+def _harm(case: Case, wanted: list[Term], choice: Choice) -> Steps[Harm]:
     estimate, names = case.estimate, [name for term in wanted for name in term.numbers(choice[term.name])]
-    effect = effect_of_names(estimate, case.survey, names)
+    effect = effect_of_names(estimate, case.test, names)
     harm = case.harm(effect._replace(noise=0 * effect.noise))
-    if harm.errors > MATTERS or not any(term.family == "model" for term in wanted):
+    if harm.errors > THRESHOLDS.matters or not any(term.family == "model" for term in wanted):
         return harm
     # A term of the model may act only in second order, as a detuning does on Ω_R. That takes a refit to see.
     start = with_levels(case.hypothesis, wanted, choice)
-    refitted, _ = climb(start, [*estimate.names, *names], case.batches, case.plan.target, passes=6, tolerance=0.3)
+    refitted, _ = yield from climb(
+        start, [*estimate.names, *names], case.shots, case.plan.target, passes=6, tolerance=0.3
+    )
     shift = refitted.vector(estimate.names) - case.hypothesis.vector(estimate.names)
     return case.harm(Effect(shift, np.zeros_like(effect.noise), 0.0, 0))
 

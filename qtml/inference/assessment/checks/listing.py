@@ -1,0 +1,30 @@
+"""`CHECKS`: every check of a device model's fit, in the order in which results list them."""
+
+from collections.abc import Callable
+
+from qtml.inference.assessment.checks import basics, consistency, innovations, omitted, predictions
+from qtml.inference.assessment.checks.base import Case, Check
+from qtml.inference.passes import Steps
+
+# Each gives the checks that apply, which may be none. One that needs passes is a generator.
+CHECKS: list[Callable[[Case], list[Check] | Steps[list[Check]]]] = [
+    basics.check_convergence,
+    basics.check_signal,
+    innovations.check_innovations,
+    predictions.check_predictions,
+    predictions.check_the_model,
+    omitted.check_omitted_terms,
+    consistency.check_known_values,
+    consistency.check_objectives_agree,
+    consistency.check_drift,
+    basics.check_count,
+    basics.check_reduction,
+]
+
+
+def run_checks(case: Case) -> Steps[list[Check]]:
+    checks: list[Check] = []
+    for check in CHECKS:
+        found = check(case)
+        checks += found if isinstance(found, list) else (yield from found)
+    return checks

@@ -1,0 +1,150 @@
+"""`Thresholds`: the numbers that decide the result of a device model's fit.
+
+The table in docs/how-a-fit-works.md is made from this class. Tolerances of rounding stay beside their code.
+"""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+# Units. Gains and penalties are in χ², which is twice the log-likelihood.
+SIGMA, CHI2, LOG, SHOTS, BINS, SHARE, COUNT = "σ", "χ²", "ln L", "shots", "bins", "share", ""
+SIZES = "typical sizes"  # Those of `Hypothesis.limits`.
+
+# The scripts in benchmarks/ by which a change of each is judged.
+SPEED, LABS, TRUST, RECOVERY = "command", "laboratories", "trust", "recovery"
+CAVITIES, OTHER = "cavities", "other_experiments"
+
+
+def _is(value: Any, unit: str, benchmark: str, reason: str) -> Any:
+    return field(default=value, metadata={"unit": unit, "benchmark": benchmark, "reason": reason})
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """A sample size is a pair: what a qubit gets, and the least that a larger system does."""
+
+    # Samples.
+    search_shots: tuple[int, int] = _is((4000, 1000), SHOTS, RECOVERY, "Enough to tell starts apart.")
+    selection_shots: tuple[int, int] = _is((30_000, 3000), SHOTS, LABS, "Enough to calibrate, and to see most terms.")
+    refine_shots: tuple[int, int] = _is((200_000, 6000), SHOTS, SPEED, "A stage between those and all the shots.")
+    check_shots: tuple[int, int] = _is((40_000, 8000), SHOTS, TRUST, "For the Hessian, curves and innovations.")
+    mean_shots: tuple[int, int] = _is((5000, 1000), SHOTS, LABS, "For the first size of a mean record.")
+    least_sample: int = _is(200, SHOTS, OTHER, "No sample is smaller, however long its shots.")
+    sample_bins: int = _is(600, BINS, OTHER, "A sample of longer shots has fewer of them.")
+    small_state: int = _is(12, COUNT, CAVITIES, "Past a state of so many numbers, samples shrink with the work.")
+    growth: float = _is(3, "factor", SPEED, "The stage between pays only if all the shots are so many times more.")
+    shots_per_parameter: int = _is(5, SHOTS, OTHER, "With fewer, the scores' scatter says little of the information.")
+    scan_bins: int = _is(6_000_000, BINS, RECOVERY, "For the mean records that the scan compares.")
+    correlation_bins: int = _is(3_000_000, BINS, OTHER, "For the scan of steady records.")
+    level_bins: int = _is(400_000, BINS, OTHER, "For the two levels of a record of jumps.")
+    comparison_bins: int = _is(50_000, BINS, CAVITIES, "For comparing a reduced filter with the whole one.")
+
+    # The climb.
+    converged: float = _is(0.05, SIGMA, TRUST, "The last climb ends so near its optimum.")
+    rough: float = _is(0.7, SIGMA, SPEED, "The same for the climbs before it.")
+    near: float = _is(2.0, SIGMA, SPEED, "Near enough for a score test.")
+    slack: float = _is(0.05, LOG, RECOVERY, "A step that loses more is taken back.")
+    unresolved: float = _is(2.0, LOG, SPEED, "A smaller change may be rounding, so the scores judge it.")
+    shrink: float = _is(0.3, SHARE, RECOVERY, "Of a step that was taken back, for the next try.")
+    blind: float = _is(1e-3, CHI2, OTHER, "No step goes where a typical change gains less.")
+    quadratic_range: float = _is(10.0, SIGMA, SPEED, "A longer past step says nothing of the curvature here.")
+
+    # The start.
+    usual_dt: float = _is(0.04, "µs", RECOVERY, "The bins that the shipped models' default values suit.")
+    usual_range: float = _is(3.0, "factor", RECOVERY, "Bins further from those also get a start scaled to them.")
+    longest_delay: int = _is(16, BINS, LABS, "That the scan tries.")
+    longest_gap: int = _is(6, BINS, LABS, "Of unrecorded evolution that the scan tries.")
+    delay_penalty: float = _is(8.0, LOG, LABS, "A delay of whole bins must be plain to see.")
+    optional_penalty: float = _is(10.0, LOG, LABS, "The same for a parameter that the model holds at zero.")
+    gap_share: float = _is(0.1, SHARE, LABS, "What the readouts must gain by a gap. The climb finds a smaller one.")
+    mirror_share: float = _is(0.01, SHARE, LABS, "What the records must gain by the other sign of Q.")
+    weakest_peak: float = _is(0.6, SHARE, RECOVERY, "Of the best peak's evidence. A weaker one is not tried.")
+    better_start: float = _is(3.0, LOG, RECOVERY, "Some data cannot tell a sign, so a later start must win by this.")
+    first_mean_shapes: int = _is(6, COUNT, LABS, "Enough for a ring-up.")
+    two_levels_seen: float = _is(15.0, LOG, OTHER, "What two levels must gain over one.")
+    levels_resolved: float = _is(6.0, SIGMA, OTHER, "A distance of the levels that no longer window need improve.")
+    clear_level: float = _is(1.0, "bin's noise", OTHER, "The means of a stronger signal add nothing to its levels.")
+    separating_range: float = _is(1.5, "factor", OTHER, "A sweep of Γ_d over so much tells it from γ_φ.")
+
+    # The calibration.
+    sign_margin: float = _is(0.5, LOG, LABS, "What the other sign of Q must gain.")
+    sign_doubt: float = _is(3.0, LOG, LABS, "If the two signs are closer, the fit warns.")
+    delay_significance: float = _is(2.0, SIGMA, LABS, "A weaker delay is dropped, since it shifts every trajectory.")
+    warm_up_significance: float = _is(3.5, SIGMA, LABS, "Of the excess variance of a first bin that is not yet white.")
+    gross_variance: float = _is(0.1, SHARE, LABS, "An excess that makes such a bin unfit for the state.")
+
+    # The selection of terms.
+    apparatus_false_alarm: float = _is(1e-3, "chance", LABS, "That noise alone adds a given term of the apparatus.")
+    model_false_alarm: float = _is(3e-4, "chance", LABS, "The same for the model, whose flaws are the less likely.")
+    lag_penalty: float = _is(3.7, CHI2, LABS, "Of each whitening coefficient. White I and Q pay it in 0.5% of fits.")
+    further_coefficients: int = _is(16, COUNT, SPEED, "Of the whitening filter, that are tried at a time.")
+    tone_false_alarm: float = _is(1e-3, "chance", LABS, "That noise shows a line at any frequency.")
+    slowest_tone: int = _is(2, "cycles", LABS, "In a record. A slower one is part of the mean record.")
+    most_mean_shapes: int = _is(32, COUNT, LABS, "Of the mean record.")
+    most_drift_shapes: int = _is(16, COUNT, LABS, "A faster drift acts like an offset of each shot's own.")
+    most_differences: int = _is(200, COUNT, OTHER, "Parameters of one term that tells a sweep's conditions apart.")
+    most_rounds: int = _is(12, COUNT, LABS, "Of testing and refitting.")
+    minor_share: float = _is(0.05, SHARE, LABS, "Of all new terms' gain. One with less may be their echo, and waits.")
+    straight_step: float = _is(0.1, "σ of one shot", SPEED, "So short a step needs no pass to confirm it.")
+    nearby: float = _is(3.0, SIGMA, SPEED, "How far the scores of a pass are moved with no new one,")
+    nearby_per_shot: float = _is(0.01, "σ of one shot", SPEED, "or so far, if that is more.")
+
+    # The cavity.
+    cavity_penalty: float = _is(16.0, CHI2, CAVITIES, "Beside those of the terms that it makes needless.")
+    likely_cavity_penalty: float = _is(12.0, CHI2, CAVITIES, "The same if it alone explains a ring-up or a tilt.")
+    decisive_cavity: float = _is(120.0, CHI2, CAVITIES, "No further terms of a plain qubit make up for this.")
+    cavity_behind: float = _is(25.0, LOG, CAVITIES, "A cavity that is further behind the plain qubit is given up.")
+    hopeless_start: float = _is(300.0, LOG, CAVITIES, "The same for a start against the first, before any climb.")
+    close_starts: float = _is(10.0, LOG, CAVITIES, "Closer ones are told apart on more shots.")
+    fastest_cavity: float = _is(8.0, "κΔt", CAVITIES, "That a bin can still resolve.")
+    rounds_before_cavity: int = _is(4, COUNT, CAVITIES, "In a real cavity, a plain qubit would go on adding terms.")
+    most_fock_states: int = _is(10, COUNT, CAVITIES, "Of a cavity that nobody asked for.")
+    ring_up_seen: float = _is(30.0, CHI2, CAVITIES, "A ring-up that noise does not give.")
+    signal_seen: float = _is(6.0, SIGMA, CAVITIES, "With a weaker signal, the plain qubit's η is no start.")
+
+    # The reduction of a large system.
+    rough_reduction: float = _is(0.02, LOG, CAVITIES, "A shot's error in the steps before the last.")
+    filter_reduction: float = _is(3e-4, LOG, CAVITIES, "The same where nothing is fitted.")
+    reduction_shift: float = _is(0.05, SIGMA, CAVITIES, "What the last reduction may move a parameter by.")
+
+    # The errors.
+    vague_prior: float = _is(100.0, SIZES, TRUST, "It makes the information invertible, and is too wide to matter.")
+    undetermined: float = _is(2.0, SIZES, TRUST, "A larger error says nothing.")
+    entangled: float = _is(
+        0.95, "correlation", TRUST, "With an undetermined parameter. It leaves little of a vague one."
+    )
+    hessian_step: float = _is(0.5, SIGMA, TRUST, "For the differences that give the Hessian.")
+    bent_ridge: float = _is(1.5, SIGMA, CAVITIES, "If a step of 1σ pulls further sideways, the Hessian is not used.")
+    odds_against_term: float = _is(5.0, "to 1", LABS, "The prior of the budget, for a term that is held.")
+    plausible_size: float = _is(0.5, SIZES, LABS, "Of a term of which the data say nothing.")
+    lopsided: float = _is(0.3, SHARE, TRUST, "Past this asymmetry of its interval, a quantity gets no ±.")
+
+    # The checks.
+    alarm: float = _is(0.004, "chance", TRUST, "The level of each test.")
+    matters: float = _is(0.5, SIGMA, TRUST, "A flaw that moves no parameter by so much is a note.")
+    far_from_optimum: float = _is(1.0, SIGMA, TRUST, "Further away, a fit has not converged.")
+    caution: float = _is(4.0, CHI2, LABS, "Beyond its penalty. A term that only just stayed out is in the budget.")
+    least_signal: float = _is(4.5, SIGMA, TRUST, "The search over frequencies finds some signal in pure noise,")
+    least_raw_signal: float = _is(5.5, SIGMA, TRUST, "and that over angles and delays more.")
+    innovation_lags: int = _is(12, BINS, TRUST, "At which the innovations must be uncorrelated.")
+    blocks: int = _is(10, COUNT, TRUST, "Of the acquisition, which must agree.")
+    least_block: int = _is(500, SHOTS, TRUST, "With fewer there are fewer blocks.")
+    unsteady: float = _is(0.03, SIZES, LABS, "A parameter that wanders further has no one value.")
+    wild_share: float = _is(1e-4, SHARE, TRUST, "Of the bins, that the filter may reject.")
+    forbidden: float = _is(1e-5, "chance", TRUST, "An outcome that is less likely counts as forbidden.")
+    miscalibrated: float = _is(0.02, "chance", TRUST, "Predictions that are further off fail, whatever they move.")
+    least_shots: int = _is(30, SHOTS, OTHER, "For the errors and checks,")
+    least_shots_per_parameter: int = _is(4, SHOTS, OTHER, "and so many more for each parameter.")
+
+    def table(self) -> str:
+        """As Markdown, for the manual."""
+        lines = ["| Threshold | Value | Why | Judged by |", "|---|---|---|---|"]
+        for each in fields(self):
+            value, about = getattr(self, each.name), each.metadata
+            shown = " to ".join(f"{x:,}" for x in (value[::-1] if isinstance(value, tuple) else [value]))
+            cells = f"`{each.name}`", f"{shown} {about['unit']}".strip(), about["reason"], f"`{about['benchmark']}`"
+            lines.append(f"| {' | '.join(cells)} |")
+        return "\n".join(lines)
+
+
+THRESHOLDS = Thresholds()
