@@ -9,6 +9,7 @@ from lightning.pytorch.plugins import CheckpointIO
 
 from qtml.callbacks.best_weights import BestWeights
 from qtml.callbacks.run_folder import RunFolder
+from qtml.errors import QtmlError
 from qtml.learners.ranks import on_first_rank
 from qtml.runs.checkpoint import read_checkpoint, write_checkpoint
 from qtml.runs.folder import BEST, LAST
@@ -35,10 +36,12 @@ class Checkpoints(Checkpoint):
     def __init__(self, folder: RunFolder, chosen: BestWeights) -> None:
         self.folder, self.chosen = folder, chosen
         self._written_step: int | None = None
+        self._is_disposable = False  # Whether `last.ckpt` holds only passes of this fit, and is not being written.
 
     def on_train_start(self, trainer: Trainer, learner: Any) -> None:
         self.last_model_path = str(self.folder.path / LAST)
         self._written_step = self.chosen.best.get("step")
+        self._is_disposable = learner.takes_whole_passes and not trainer.global_step
         if not trainer.current_epoch:
             self._write(trainer, _contents(trainer), LAST)
 
@@ -53,6 +56,12 @@ class Checkpoints(Checkpoint):
             self._written_step = self.chosen.best.get("step")
         self._write(trainer, contents, LAST)
 
+    def on_exception(self, trainer: Trainer, learner: Any, exception: BaseException) -> None:
+        """A fit that has refused its shots would refuse them again, so its folder is not left to look like a run."""
+        is_refusal = isinstance(exception, QtmlError) and not trainer.current_epoch
+        if self._is_disposable and is_refusal and trainer.is_global_zero:
+            (self.folder.path / LAST).unlink(missing_ok=True)
+
     def write_result(self, trainer: Trainer) -> None:
         """On rank 0 alone, when the fit has ended."""
         contents = self._with_best(_contents(trainer))
@@ -65,7 +74,9 @@ class Checkpoints(Checkpoint):
         return contents | {"state_dict": best["weights"], "qtml": contents["qtml"] | {"state": best["learner"]}}
 
     def _write(self, trainer: Trainer, contents: dict[str, Any], name: str) -> None:
+        is_disposable, self._is_disposable = self._is_disposable, False
         on_first_rank(trainer, lambda: write_checkpoint(contents, self.folder.path / name))
+        self._is_disposable = is_disposable
 
 
 def _contents(trainer: Trainer) -> dict[str, Any]:

@@ -31,6 +31,7 @@ from qtml.physics.models.cavity import CavityModel
 from qtml.progress import working_on
 from qtml.shots.shots import Shots
 
+FIRST_STEP = look_at_records.__name__
 MOST_CLIMBING_PASSES = 30  # Where no Trainer says how many.
 
 
@@ -81,7 +82,7 @@ class DeviceFit:
 
     def __post_init__(self) -> None:
         self.plan = self.plan.for_shots(self.shots)
-        self.step = look_at_records.__name__
+        self.step = FIRST_STEP
         self.hypothesis: Hypothesis | None = None
         self.chosen, self.losses = 0, [math.nan] * self.ending.members
         self.decisions: list[Decision] = []

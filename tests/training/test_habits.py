@@ -156,8 +156,9 @@ def test_tensorboard_has_one_chart_for_the_learner_and_its_baselines(runs):
         EventAccumulator(str(run.folder)).Reload().PluginTagToContent("hparams").values()
     )
     steps, values = read_curves(runs["detuned"].folder)["parameters/omega_r"]
-    assert steps == list(range(1, runs["detuned"].results["epochs"] + 1))
-    assert np.ptp(values) < 0.1  # The guess of 1 is not among them.
+    assert steps == list(range(1, runs["detuned"].results["training"]["steps"] + 1))
+    assert values[0] == qtml.RabiModel().values["omega_r"]
+    assert values[-1] == pytest.approx(runs["detuned"].results["parameters"]["omega_r"]["value"])
 
 
 def test_a_networks_run_has_errors_its_best_epoch_and_a_verdict(runs, tmp_path):

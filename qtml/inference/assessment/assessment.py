@@ -6,13 +6,13 @@ from dataclasses import replace
 import torch
 
 from qtml.inference.assessment.budget import axis_of_the_drive, budget
-from qtml.inference.assessment.checks.base import Case
+from qtml.inference.assessment.checks.base import Case, Check
 from qtml.inference.assessment.checks.listing import run_checks
 from qtml.inference.assessment.curves import curves_of
 from qtml.inference.assessment.remarks import added_terms, remarks
-from qtml.inference.assessment.summary import summarize
+from qtml.inference.assessment.summary import summarize, summarize_values
 from qtml.inference.assessment.uncertainty import Estimate, sandwiched, with_held
-from qtml.inference.findings import Findings, Fit, Sweep
+from qtml.inference.findings import RUN, Findings, Fit, Sweep
 from qtml.inference.fit.candidates import candidates, optional_parameters
 from qtml.inference.fit.model_reduction import Comparison
 from qtml.inference.fit.quadratic import invert
@@ -85,6 +85,16 @@ def assess(
         checks={check.name: check.entry() for check in checks},
         curves=curves_of(hypothesis, list(batches(sample))),
     )
+
+
+def unfinished_findings(hypothesis: Hypothesis, step: str) -> Findings:
+    """Of a fit that was stopped in this step: the values so far, with no errors, and a failed check."""
+    advice = (
+        "The fit was stopped before its end, so these values are not its result, and have no errors. "
+        f"Go on: lightning fit --ckpt_path {RUN} --trainer.max_time null"
+    )
+    check = Check("converged", False, f"stopped in the step {step}", advice)
+    return replace(summarize_values(hypothesis.model, {}), checks={check.name: check.entry()})
 
 
 def _test_of_held_terms(

@@ -133,7 +133,7 @@ class _Selector(NamedTuple):
         return _best(done)
 
     def _refit(self, chosen: Hypothesis, test: ScoreTest) -> Steps[Hypothesis]:
-        """To about the optimum with the terms chosen: by the test's scores alone, unless it is far or a variance is new."""
+        """To about the optimum with the terms chosen: by the scores alone, unless it is far or a variance is new."""
         moved = stepped(test.scores, chosen, self.plan.free(chosen))
         has_new_variance = not set(chosen.apparatus.names(AsVariance)) <= set(test.free)
         if has_new_variance or test.scores.distance_to(moved) > THRESHOLDS.straight_step * len(self.sample) ** 0.5:

@@ -151,7 +151,7 @@ class OnTheStrength(TermKind):
 
 
 class OnTheSamples(TermKind):
-    """What the next two ways share. Only raw records have such terms, and a name's last index is its channel or pair."""
+    """What the next two ways share. Only raw records have them, and a name's last index is its channel or pair."""
 
     of_detector = True
 

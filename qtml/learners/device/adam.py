@@ -1,5 +1,6 @@
 """The members of an SDELearner as weights, which Adam or any other of torch's optimizers moves."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,15 @@ import torch
 from torch import Tensor
 
 from qtml.errors import QtmlError
+from qtml.inference.device_fit import Ending
+from qtml.inference.findings import Findings
+from qtml.inference.fit.model_reduction import for_filtering
 from qtml.inference.likelihood.differentiable import Differentiable
 from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.starts.start import random_starts
 from qtml.inference.terms.base import AsVariance
 from qtml.learners.base import Learner
-from qtml.learners.device.ensemble import Ensemble
+from qtml.learners.device.ensemble import Ensemble, Task
 from qtml.learners.interface import data_of
 from qtml.learners.ranks import summed
 from qtml.shots.batch import STATE_BINS, Batch, batches
@@ -30,8 +35,18 @@ class AdamEnsemble(Ensemble):
     def begin(self, members: list[Hypothesis], free: list[str]) -> None:
         super().begin(members, free)
         self._differentiable: Differentiable | None = None
+        self._chosen_at: int | None = None  # The step at which the best member was last chosen.
         if members:
             self._values().data.copy_(torch.from_numpy(np.array([m.vector(free) for m in members])).float())
+
+    def prepare(self, task: Task) -> None:
+        start = task.fit(Ending(most_passes=0, assesses=False)).run().climbs[0].hypothesis
+        start = for_filtering(replace(start, space=None))  # Adam may end far from where a space was chosen.
+        own = task.plan.device_names(start.model)
+        self.begin([start] if self.size == 1 else random_starts(start, own, self.size), own)
+
+    def findings(self, task: Task, hypothesis: Hypothesis) -> Findings:
+        return self.assessed(task, hypothesis, holds_detector=True)
 
     def hypothesis(self, member: int) -> Hypothesis:
         low, high, _ = self.members[member].limits(self.free)
@@ -55,9 +70,21 @@ class AdamEnsemble(Ensemble):
         differentiable, values = self.differentiable(batch.shots)
         return -differentiable.log_likelihood(values, batch, self.objective).mean() / len(batch)
 
-    def choose(self) -> None:
+    def on_validation_epoch_start(self) -> None:
+        self._choose()
+
+    def on_train_end(self) -> None:
+        self._choose()
+
+    def on_train_epoch_end(self) -> None:
+        model = self.hypothesis(self.chosen).model
+        self.learner.log_dict({f"parameters/{name}": model.values[name] for name in model.free}, sync_dist=True)
+
+    def _choose(self) -> None:
         """Choose the member with the best objective on the validation set, or on the training set if there is none."""
-        data, trainer = data_of(self.learner), self.learner.trainer
+        if self.size == 1 or self._chosen_at == self.learner.global_step:
+            return
+        data, trainer, self._chosen_at = data_of(self.learner), self.learner.trainer, self.learner.global_step
         shots = data.val if len(data.val) else data.train
         totals = summed(trainer, -self.log_likelihoods(shots[trainer.global_rank :: trainer.world_size]))
         self.chosen, self.losses = int(totals.argmin()), (totals / len(shots)).tolist()

@@ -1,18 +1,49 @@
 """`Ensemble`: the one or more hypotheses that an SDELearner fits. A subclass says how they are moved."""
 
+import logging
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 from torch import Tensor
 
+from qtml.inference.assessment.assessment import assess
+from qtml.inference.device_fit import DeviceFit, Ending
+from qtml.inference.findings import Findings
 from qtml.inference.likelihood.filter_pass import Target
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.likelihood import Likelihood
+from qtml.inference.passes import Pass, run_steps
+from qtml.inference.plan import Plan
 from qtml.learners.base import Learner
+from qtml.physics.model import DeviceModel
 from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
+
+log = logging.getLogger(__name__)
+
+
+class Task(NamedTuple):
+    """What is to be fitted.
+
+    Attributes:
+        blank: The hypothesis before any fit, into which a saved state is read.
+        from_given_values: As in `Ending`.
+        is_urgent: Whether `prepare` must end with a calibrated start, and may leave none of it to the steps.
+    """
+
+    model: DeviceModel
+    shots: Shots
+    plan: Plan
+    blank: Hypothesis
+    from_given_values: bool
+    is_urgent: bool
+
+    def fit(self, ending: Ending, *saved: Any) -> DeviceFit:
+        ending = replace(ending, from_given_values=self.from_given_values)
+        return DeviceFit(self.model, self.shots, self.plan, self.blank.known, ending, *saved)
 
 
 class Ensemble(ABC):
@@ -66,6 +97,14 @@ class Ensemble(ABC):
         self.chosen, self.losses = state["chosen"], state["member_scores"]
 
     @abstractmethod
+    def prepare(self, task: Task) -> None:
+        """What must be done before the first step. Rank 0 calls it."""
+
+    @abstractmethod
+    def findings(self, task: Task, hypothesis: Hypothesis) -> Findings:
+        """The errors and checks of the result. Rank 0 calls it."""
+
+    @abstractmethod
     def configure_optimizers(self) -> Any:
         """What Lightning's hook of this name returns."""
 
@@ -73,5 +112,33 @@ class Ensemble(ABC):
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
         """What Lightning's hook of this name returns."""
 
-    def log_step(self) -> None:  # noqa: B027
-        """Tell the loggers which step the values that are being logged belong to, if Lightning cannot know."""
+    def assessed(self, task: Task, hypothesis: Hypothesis, holds_detector: bool | None = None) -> Findings:
+        """The same as `findings`, from passes that this rank takes alone."""
+        log.info("Estimating the errors and checking the fit")
+        return run_steps(assess(hypothesis, task.shots, task.plan, holds_detector), self.learner.device)
+
+    # The learner passes on its hooks and members of these names. Here they do nothing.
+
+    def on_fit_start(self, task: Task) -> None: ...
+
+    def on_validation_epoch_start(self) -> None: ...
+
+    def on_validation_epoch_end(self) -> None: ...
+
+    def on_train_epoch_end(self) -> None: ...
+
+    def on_train_end(self) -> None: ...
+
+    def teardown(self) -> None: ...
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None: ...
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None: ...
+
+    def training_loader(self) -> Iterable[Any] | None: ...
+
+    def next_pass(self) -> Pass | None: ...
+
+    def describe_step(self) -> str | None: ...
+
+    def why_stopped(self) -> str | None: ...

@@ -11,12 +11,15 @@ from typing import Any
 
 import torch
 
-from qtml.inference.device_fit import DeviceFit, Ending
+from qtml.inference.assessment.assessment import unfinished_findings
+from qtml.inference.device_fit import FIRST_STEP, DeviceFit, Ending
+from qtml.inference.findings import Findings
 from qtml.inference.fit.fisher_scoring import Climb, FisherScoring
 from qtml.inference.journal import Journal
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.passes import Pass, Worker
-from qtml.learners.device.ensemble import Ensemble
+from qtml.learners.device.ensemble import Ensemble, Task
+from qtml.learners.device.limits import ClimbLimits, is_out_of_time
 from qtml.learners.interface import data_of
 from qtml.learners.ranks import gathered
 
@@ -28,7 +31,7 @@ class FisherStep(torch.optim.Optimizer):
         return closure() if closure else None
 
 
-class Steps:
+class StepCounter:
     """The training loader, whose items only count steps: what a pass is depends on the one before.
 
     Lightning fetches one item ahead. So an epoch that does not end the fit has a last step that takes no pass.
@@ -62,10 +65,11 @@ class FisherEnsemble(Ensemble):
         self.fit: DeviceFit | None = None
         self.course: dict[str, Any] = {"seed": 0, "origin": None, "journal": None}
         self.unfinished: str | None = None
+        self._limits: ClimbLimits | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A running fit cannot be copied, and need not be."""
-        return {name: x for name, x in vars(self).items() if name != "_worker"} | {"fit": None}
+        return vars(self) | dict.fromkeys(("fit", "_worker", "_limits"))
 
     def state(self) -> dict[str, Any]:
         state = super().state() | {"scoring": list(map(asdict, self.scorings)), "seed": self.course["seed"]}
@@ -75,14 +79,14 @@ class FisherEnsemble(Ensemble):
         super().load_state(state, blank)
         self.scorings, self.unfinished = list(map(_scoring, state["scoring"])), state.get("unfinished")
         origin = None if self.unfinished else {"state": state, "passes": 0}
-        self.course, self._blank = {"seed": state.get("seed", 0), "origin": origin, "journal": None}, blank
+        self.course = {"seed": state.get("seed", 0), "origin": origin, "journal": None}
 
-    def save_course(self, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.fit:
             checkpoint["qtml_course"] = self.course | {"journal": self.fit.journal.state()}
             checkpoint["qtml"]["climbing_passes"] = self.fit.climbing_passes
 
-    def load_course(self, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """After `load_state`. A checkpoint with no course, as those of formats 1 and 2, is itself the origin."""
         if not (loop := checkpoint.get("loops", {}).get("fit_loop")):
             return
@@ -94,7 +98,17 @@ class FisherEnsemble(Ensemble):
         for counts in loop["epoch_progress"].values():
             counts.update(dict.fromkeys(counts, max(passes - 1, 0)))
 
-    def start(self, make: Callable[..., DeviceFit], ending: Ending) -> None:
+    def prepare(self, task: Task) -> None:
+        seed = int(torch.randint(2**31, (), device="cpu")) if self.size > 1 else 0
+        trainer = self.learner.trainer
+        if task.is_urgent or getattr(trainer, "fast_dev_run", False) or not ClimbLimits(trainer).passes:
+            climbs = task.fit(Ending(most_passes=0, members=self.size, seed=seed, assesses=False)).run().climbs
+            self.begin([each.hypothesis for each in climbs], list(climbs[0].free))
+        else:
+            self.begin([task.blank], [])
+            self.unfinished, self.course["seed"] = FIRST_STEP, seed
+
+    def on_fit_start(self, task: Task) -> None:
         """On every rank: make the fit, and bring it to where its journal ends."""
         trainer, course = self.learner.trainer, self.course
         if not trainer.is_global_zero:
@@ -102,14 +116,54 @@ class FisherEnsemble(Ensemble):
         saved = self.fit.journal.state() if self.fit else course["journal"]
         climbs, passes = [], 0
         if origin := course["origin"]:
-            state, passes, waveforms = origin["state"], origin["passes"], data_of(self.learner).train.waveforms
-            members = [replace(m, waveforms=waveforms) for m in self.members_of(state, self._blank)]
+            state, passes, waveforms = origin["state"], origin["passes"], task.shots.waveforms
+            members = [replace(m, waveforms=waveforms) for m in self.members_of(state, task.blank)]
             climbs = [Climb(m, state["free"], _scoring(s)) for m, s in zip(members, state["scoring"], strict=True)]
-        ending = replace(ending, seed=course["seed"], members=self.size)
-        self.fit = make(ending, Journal.from_state(saved) if saved else Journal(), climbs, passes)
+        self._limits = ClimbLimits(trainer)
+        if not getattr(trainer, "fast_dev_run", False):
+            self._limits.lift()
+        ending = Ending(
+            self._limits.passes,
+            members=self.size,
+            held_out=data_of(self.learner).val,
+            seed=course["seed"],
+            assesses=self.learner.has_run,
+        )
+        self.fit = task.fit(ending, Journal.from_state(saved) if saved else Journal(), climbs, passes)
         device = trainer.strategy.root_device
         self._worker = Worker(device, trainer.global_rank, trainer.world_size, lambda own: gathered(trainer, own))
         self._follow(self.fit)
+
+    def teardown(self) -> None:
+        if self._limits:
+            self._limits.restore()
+            self._limits = None
+
+    def training_loader(self) -> StepCounter:
+        return StepCounter(self.has_work)
+
+    def why_stopped(self) -> str | None:
+        if self.fit is None or self.fit.wanted is not None or self._limits is None:
+            return None
+        if any(each.is_climbing for each in self.fit.climbs):
+            return f"it reached `{self._limits.name}`"
+        scoring = self.scorings[self.chosen]
+        is_stalled = scoring.status == "stalled"
+        return f"it stalled {scoring.distance:.2g} σ from the optimum" if is_stalled else "it reached the optimum"
+
+    def findings(self, task: Task, hypothesis: Hypothesis) -> Findings:
+        """A callback that stops a fit between two epochs ends only its last climb. Any other stop leaves no errors."""
+        fit, trainer = self.fit, self.learner.trainer
+        if fit and fit.findings:
+            return fit.findings
+        if (
+            fit
+            and fit.wanted is not None
+            and trainer.should_stop
+            and (is_out_of_time(trainer) or not fit.wants_to_climb)
+        ):
+            return unfinished_findings(hypothesis, fit.step)
+        return self.assessed(task, hypothesis)
 
     def configure_optimizers(self) -> Any:
         return FisherStep(self.learner.parameters(), {})
@@ -127,7 +181,7 @@ class FisherEnsemble(Ensemble):
             return self.fit.wanted
         return Pass("", self.members[self.chosen], data_of(self.learner).train[:0])
 
-    def describe(self) -> str | None:
+    def describe_step(self) -> str | None:
         """The pass that the next step takes, if it takes one."""
         return self.fit.describe() if self.fit and self.has_work() else None
 
@@ -171,7 +225,7 @@ class FisherEnsemble(Ensemble):
         for logger in trainer.loggers:
             logger.log_metrics(values, trainer.global_step + 1)
 
-    def log_step(self) -> None:
+    def on_validation_epoch_end(self) -> None:
         """Lightning would count batches, and so also the steps that take no pass."""
         self.learner.log_dict({"step": float(self.learner.global_step)}, sync_dist=True)
 

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -15,20 +14,13 @@ from qtml.datamodules.base import ShotsDataModule
 from qtml.detector.calibration import Calibration
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
-from qtml.inference.assessment.assessment import assess
-from qtml.inference.assessment.checks.base import Check
-from qtml.inference.assessment.summary import summarize_values
-from qtml.inference.device_fit import DeviceFit, Ending
-from qtml.inference.findings import RUN, Findings
-from qtml.inference.fit.model_reduction import for_filtering
+from qtml.inference.findings import Findings
 from qtml.inference.likelihood.filter_pass import Target
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.likelihood import Likelihood, require_readout
 from qtml.inference.likelihood.live import LONGEST_SWEPT
 from qtml.inference.likelihood.priors import freed_by, parse_known
-from qtml.inference.passes import run_steps
 from qtml.inference.plan import Plan
-from qtml.inference.starts.start import random_starts
 from qtml.inference.starts.sweep_start import varied_parameters
 from qtml.inference.terms.base import OnTheStrength
 from qtml.inference.trajectories.assignment import assignment_errors, excited_probability
@@ -37,9 +29,8 @@ from qtml.inference.trajectories.smoothing import smoothed
 from qtml.labels import STEADY
 from qtml.learners.base import Learner, Schedule
 from qtml.learners.device.adam import AdamEnsemble
-from qtml.learners.device.ensemble import Ensemble
-from qtml.learners.device.fisher import FisherEnsemble, Steps
-from qtml.learners.device.limits import ClimbLimits, is_out_of_time
+from qtml.learners.device.ensemble import Ensemble, Task
+from qtml.learners.device.fisher import FisherEnsemble
 from qtml.learners.device.requirements import require_whole_passes
 from qtml.learners.device.stream import DeviceStream
 from qtml.learners.interface import LearnerInterface, data_of, require_causal, require_sampling
@@ -123,8 +114,6 @@ class SDELearner(Learner):
         self.automatic_optimization = self.keeps_best_weights = self.fitter.by_gradients
         self.takes_whole_passes = not self.fitter.by_gradients
         self._drive_limits: NDArray[np.float32] | None = None  # The least and greatest drive of the fit, as waveforms.
-        self._limits: ClimbLimits | None = None
-        self._chosen_at: int | None = None  # The step at which the ensemble's best member was last chosen.
 
     def trajectories(self, shots: Shots, *, smooth: bool = False) -> NDArray[np.float32]:
         """The model's observables (Bloch vectors) of shots as recorded, with NaN past each shot's end.
@@ -222,41 +211,19 @@ class SDELearner(Learner):
             )
         self.given_device_model = self.given_device_model.with_values(**{name: fitted[name] for name in shared})
 
-    def _plan(self, detector: Detector | None) -> Plan:
+    def _task(self, shots: Shots, detector: Detector | None) -> Task:
         # A calibration needs a device that fits, even where the climb is to begin from the values given.
         search = self.search or detector is not None
         plan = Plan(detector, self.objective, self.scheme, search, rebin=self.rebins, tries_cavity=self.search)
-        return replace(plan, extend=self.fitter.extends if self.extend else "nothing", vary=self._vary)
+        plan = replace(plan, extend=self.fitter.extends if self.extend else "nothing", vary=self._vary)
+        is_urgent = type(self).prepare_fit is not SDELearner.prepare_fit  # A subclass counts on the base's calibration.
+        return Task(self.given_device_model, shots, plan, self._blank(), not self.search, is_urgent)
 
     def prepare_fit(self, shots: Shots, detector: Detector | None) -> None:
         require_readout(self.objective, shots.has_readout)
         drives = shots.waveforms
         self._drive_limits = None if drives is None else np.array([[drives.min((0, 1))], [drives.max((0, 1))]])
-        model, plan, size = self.given_device_model, self._plan(detector), self.fitter.size
-        if isinstance(self.fitter, AdamEnsemble):
-            ending = Ending(most_passes=0, from_given_values=not self.search, assesses=False)
-            start = DeviceFit(model, shots, plan, self._known, ending).run().climbs[0].hypothesis
-            start = for_filtering(replace(start, space=None))  # Adam may end far from where a space was chosen.
-            own = plan.device_names(start.model)
-            self.fitter.begin([start] if size == 1 else random_starts(start, own, size), own)
-            return
-        assert isinstance(self.fitter, FisherEnsemble)
-        seed = int(torch.randint(2**31, (), device="cpu")) if size > 1 else 0
-        if self._needs_its_start_now():
-            ending = Ending(0, not self.search, size, seed=seed, assesses=False)
-            climbs = DeviceFit(model, shots, plan, self._known, ending).run().climbs
-            self.fitter.begin([each.hypothesis for each in climbs], list(climbs[0].free))
-        else:
-            self.fitter.begin([self._blank()], [])
-            self.fitter.unfinished, self.fitter.course["seed"] = "look_at_records", seed
-
-    def _needs_its_start_now(self) -> bool:
-        """Whether the passes before the last climb cannot wait for the Trainer's steps.
-
-        A subclass may count on the base's `prepare_fit` to calibrate, and some runs take one step or none.
-        """
-        takes_few_steps = getattr(self.trainer, "fast_dev_run", False) or not ClimbLimits(self.trainer).passes
-        return bool(takes_few_steps) or type(self).prepare_fit is not SDELearner.prepare_fit
+        self.fitter.prepare(self._task(shots, detector))
 
     def _blank(self) -> Hypothesis:
         model = with_free(self.given_device_model, freed_by(self._known))
@@ -284,14 +251,8 @@ class SDELearner(Learner):
 
     def assess_fit(self, hypothesis: Hypothesis, data: ShotsDataModule) -> Findings:
         """The parameters with their errors, and the checks."""
-        fit, plan = self.fitter.fit if isinstance(self.fitter, FisherEnsemble) else None, self._plan(data.detector)
-        is_cut_short = fit and fit.wanted is not None and self.trainer.should_stop
-        if fit and is_cut_short and (is_out_of_time(self.trainer) or not fit.wants_to_climb):
-            return _unfinished(hypothesis, fit.step)
-        if (found := fit.findings if fit else None) is None:  # Adam has ended, or a callback has ended the last climb.
-            log.info("Estimating the errors and checking the fit")
-            found = run_steps(assess(hypothesis, data.train, plan, self.fitter.by_gradients or None), self.device)
-        if self._vary or not is_undriven(hypothesis):
+        found = self.fitter.findings(self._task(data.train, data.detector), hypothesis)
+        if not found.fit or self._vary or not is_undriven(hypothesis):
             return found
         held_out = data.val if len(data.val) else data.test
         assignment = assignment_errors(hypothesis, data.train, held_out) if len(held_out) else None
@@ -301,39 +262,38 @@ class SDELearner(Learner):
         super().setup(stage)
         if stage == "fit":  # No layer depends on the shots, so each fit may bring others.
             shots = data_of(self).all
-            self.dt, self.channels, self._chosen_at = float(shots.dt), shots.channels, None
+            self.dt, self.channels = float(shots.dt), shots.channels
             if self.takes_whole_passes:
                 require_whole_passes(self.trainer)
 
-    def teardown(self, stage: str) -> None:
-        super().teardown(stage)
-        if self._limits:
-            self._limits.restore()
-            self._limits = None
+    def on_fit_start(self) -> None:
+        super().on_fit_start()
+        data = data_of(self)
+        self.fitter.on_fit_start(self._task(data.train, data.detector))
+
+    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        wanted = self.fitter.next_pass() if self.trainer.training else None
+        return super().on_after_batch_transfer(batch, dataloader_idx) if wanted is None else wanted
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self.fitter.on_load_checkpoint(checkpoint)
+        if "unfinished" in checkpoint["qtml"]["state"] and self._trainer is None:
+            log.warning("This fit was stopped before its end, so do not trust its trajectories. Resume it first.")
+
+    # The rest is the fitter's.
 
     def configure_optimizers(self) -> Any:
         return self.fitter.configure_optimizers()
 
-    def on_fit_start(self) -> None:
-        super().on_fit_start()
-        if not isinstance(self.fitter, FisherEnsemble):
-            return
-        data, self._limits = data_of(self), ClimbLimits(self.trainer)
-        if not getattr(self.trainer, "fast_dev_run", False):
-            self._limits.lift()
-        make = partial(DeviceFit, self.given_device_model, data.train, self._plan(data.detector), self._known)
-        self.fitter.start(make, Ending(self._limits.passes, not self.search, held_out=data.val, assesses=self.has_run))
-
     def training_loader(self) -> Iterable[Any] | None:
-        return Steps(self.fitter.has_work) if isinstance(self.fitter, FisherEnsemble) else None
-
-    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        if self.trainer.training and isinstance(self.fitter, FisherEnsemble):
-            return self.fitter.next_pass()
-        return super().on_after_batch_transfer(batch, dataloader_idx)
+        return self.fitter.training_loader()
 
     def describe_step(self) -> str | None:
-        return self.fitter.describe() if isinstance(self.fitter, FisherEnsemble) else None
+        return self.fitter.describe_step()
+
+    def why_stopped(self) -> str | None:
+        return self.fitter.why_stopped()
 
     @torch.compiler.disable
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
@@ -342,54 +302,23 @@ class SDELearner(Learner):
     def on_validation_epoch_start(self) -> None:
         super().on_validation_epoch_start()
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
-            self._choose_member()
+            self.fitter.on_validation_epoch_start()
 
     def on_validation_epoch_end(self) -> None:
         super().on_validation_epoch_end()
         if self.trainer.state.fn == "fit":
-            self.fitter.log_step()
+            self.fitter.on_validation_epoch_end()
 
     def on_train_epoch_end(self) -> None:
-        if self.fitter.by_gradients:
-            model = self.fitter.hypothesis(self.fitter.chosen).model
-            self.log_dict({f"parameters/{name}": model.values[name] for name in model.free}, sync_dist=True)
+        self.fitter.on_train_epoch_end()
 
     def on_train_end(self) -> None:
-        self._choose_member()
-
-    def _choose_member(self) -> None:
-        if isinstance(self.fitter, AdamEnsemble) and self.fitter.size > 1 and self._chosen_at != self.global_step:
-            self.fitter.choose()
-            self._chosen_at = self.global_step
-
-    def why_stopped(self) -> str | None:
-        fit = self.fitter.fit if isinstance(self.fitter, FisherEnsemble) else None
-        if fit is None or fit.wanted is not None or self._limits is None:
-            return None
-        if any(each.is_climbing for each in fit.climbs):
-            return f"it reached `{self._limits.name}`"
-        scoring = fit.climbs[fit.chosen].scoring
-        is_stalled = scoring.status == "stalled"
-        return f"it stalled {scoring.distance:.2g} σ from the optimum" if is_stalled else "it reached the optimum"
+        self.fitter.on_train_end()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        if isinstance(self.fitter, FisherEnsemble):
-            self.fitter.save_course(checkpoint)
+        self.fitter.on_save_checkpoint(checkpoint)
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        super().on_load_checkpoint(checkpoint)
-        if isinstance(self.fitter, FisherEnsemble):
-            self.fitter.load_course(checkpoint)
-            if self.fitter.unfinished and self._trainer is None:
-                log.warning("This fit was stopped before its end, so do not trust its trajectories. Resume it first.")
-
-
-def _unfinished(hypothesis: Hypothesis, step: str) -> Findings:
-    """The values so far, with no errors, and a failed check."""
-    advice = (
-        "The fit was stopped before its end, so these values are not its result, and have no errors. "
-        f"Go on, with no `max_time` or a longer one: lightning fit --ckpt_path {RUN} --trainer.max_time null"
-    )
-    check = Check("converged", False, f"stopped in the step {step}", advice)
-    return replace(summarize_values(hypothesis.model, {}), checks={check.name: check.entry()})
+    def teardown(self, stage: str) -> None:
+        super().teardown(stage)
+        self.fitter.teardown()
