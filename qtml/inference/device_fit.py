@@ -13,14 +13,14 @@ from qtml.inference.fit.fisher_scoring import Climb
 from qtml.inference.fit.model_reduction import for_filtering, reduce_model, renewed
 from qtml.inference.fit.score_test import ScoreTest
 from qtml.inference.fit.scores import Scores, log_likelihood, score_pass
-from qtml.inference.fit.term_selection import select_terms_on_all
+from qtml.inference.fit.term_selection import conclusion, select_terms_on_all
 from qtml.inference.journal import Journal
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.priors import Known
 from qtml.inference.passes import Decision, Pass, Result, Steps, Sums, Worker, send
 from qtml.inference.plan import Plan, subset
 from qtml.inference.starts.cavity import find_cavity
-from qtml.inference.starts.cavity_trial import select_terms_and_cavity
+from qtml.inference.starts.cavity_trial import Rival, select_terms_and_cavity, try_cavity_on_all
 from qtml.inference.starts.first_look import look_at_records
 from qtml.inference.starts.start import find_start, random_starts
 from qtml.inference.starts.sweep_start import central_condition, shots_by_condition, start_sweep
@@ -128,14 +128,14 @@ class DeviceFit:
                 return
 
     def _all_steps(self) -> Steps[None]:
-        test = None
+        test = rival = None
         if not self.climbs:
-            start, test = yield from self.prepare()
+            start, test, rival = yield from self.prepare()
             self.climbs = [Climb(member, self.plan.moved(start)) for member in self._members(start)]
         scores = yield from self._begin(self.last_climb, test is not None and not self.ending.from_given_values)
         if self.ending.assesses:
             hypothesis = self.climbs[self.chosen].hypothesis
-            found = yield from self._begin(assess, hypothesis, self.shots, self.plan, None, test, scores)
+            found = yield from self._begin(assess, hypothesis, self.shots, self.plan, None, test, scores, rival)
             self.findings = _with_decisions(found, self.decisions)
 
     def _begin(self, step: Callable[..., Steps[Result]], *arguments: Any) -> Steps[Result]:
@@ -145,9 +145,9 @@ class DeviceFit:
             self.hypothesis = result
         return result
 
-    def prepare(self) -> Steps[tuple[Hypothesis, ScoreTest | None]]:
-        """All the steps before the last climb. Their last score test may spare `assess` a pass."""
-        plan, test = self.plan, None
+    def prepare(self) -> Steps[tuple[Hypothesis, ScoreTest | None, Rival | None]]:
+        """All the steps before the last climb. `assess` can use their last score test, and the cavity that lost."""
+        plan, test, rival = self.plan, None, None
         parts = shots_by_condition(self.shots) if plan.vary else {}
         first = central_condition(parts) if parts else self.shots
         hypothesis = yield from self._begin(look_at_records, with_free(self.model, plan.vary), first, plan, self.known)
@@ -160,12 +160,15 @@ class DeviceFit:
         if parts:
             hypothesis = yield from self._begin(start_sweep, hypothesis, self.shots, parts, plan)
         if plan.detector is not None or plan.extend != "nothing":
-            selected = yield from self._begin(select_terms_and_cavity, hypothesis, self.shots, plan)
-            self.hypothesis = selected.hypothesis
-            hypothesis, test = yield from self._begin(select_terms_on_all, selected, self.shots, plan)
+            start = hypothesis
+            trial = yield from self._begin(select_terms_and_cavity, start, self.shots, plan)
+            self.hypothesis = trial.kept.hypothesis
+            selected = yield from self._begin(select_terms_on_all, trial.kept, self.shots, plan)
+            trial = yield from self._begin(try_cavity_on_all, start, trial, selected, self.shots, plan)
+            (hypothesis, test), rival = conclusion(trial.kept, self.shots, plan), trial.rival
         if not parts:
             hypothesis = yield from self._begin(reduce_model, hypothesis, self.shots, plan)
-        return replace(hypothesis, scheme=plan.scheme, least_order=LEAST_ORDER), test
+        return replace(hypothesis, scheme=plan.scheme, least_order=LEAST_ORDER), test, rival
 
     def _members(self, start: Hypothesis) -> list[Hypothesis]:
         if self.ending.from_given_values:  # The climb may end far from where a space was chosen.

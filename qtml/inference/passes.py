@@ -23,6 +23,9 @@ from qtml.shots.shots import Shots
 
 log = logging.getLogger(__name__)
 
+NUMERICAL = (np.linalg.LinAlgError, torch.linalg.LinAlgError, ArithmeticError)
+BREAKDOWNS = (QtmlError, *NUMERICAL)  # All the ways in which a trial of absurd values can end.
+
 Result = TypeVar("Result")
 Sums = tuple[NDArray[np.float64], ...]
 
@@ -142,7 +145,9 @@ def run_steps(steps: Steps[Result], device: torch.device | str = "cpu") -> Resul
             sums = worker.sums_of(wanted)
 
 
-NUMERICAL = (np.linalg.LinAlgError, torch.linalg.LinAlgError, ArithmeticError)
+def reason_of(error: BaseException) -> str:
+    """Its first sentence, without the advice, for a step that goes on after it."""
+    return str(error).partition(". ")[0].removesuffix(".")
 
 
 @contextmanager

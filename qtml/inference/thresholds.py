@@ -28,7 +28,6 @@ class Thresholds:
     selection_shots: tuple[int, int] = _is((30_000, 3000), SHOTS, LABS, "Enough to calibrate, and to see most terms.")
     refine_shots: tuple[int, int] = _is((200_000, 6000), SHOTS, SPEED, "A stage between those and all the shots.")
     check_shots: tuple[int, int] = _is((40_000, 8000), SHOTS, TRUST, "For the Hessian, curves and innovations.")
-    mean_shots: tuple[int, int] = _is((5000, 1000), SHOTS, LABS, "For the first size of a mean record.")
     least_sample: int = _is(200, SHOTS, OTHER, "No sample is smaller, however long its shots.")
     sample_bins: int = _is(600, BINS, OTHER, "A sample of longer shots has fewer of them.")
     small_state: int = _is(12, COUNT, CAVITIES, "Past a state of so many numbers, samples shrink with the work.")
@@ -92,6 +91,7 @@ class Thresholds:
     # The cavity.
     cavity_penalty: float = _is(16.0, CHI2, CAVITIES, "Beside those of the terms that it makes needless.")
     likely_cavity_penalty: float = _is(12.0, CHI2, CAVITIES, "The same if it alone explains a ring-up or a tilt.")
+    cavity_hint: float = _is(2.0, CHI2, CAVITIES, "One that gains so much on the sample is judged on all the shots.")
     decisive_cavity: float = _is(120.0, CHI2, CAVITIES, "No further terms of a plain qubit make up for this.")
     cavity_behind: float = _is(25.0, LOG, CAVITIES, "A cavity that is further behind the plain qubit is given up.")
     hopeless_start: float = _is(300.0, LOG, CAVITIES, "The same for a start against the first, before any climb.")

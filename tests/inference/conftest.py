@@ -7,6 +7,7 @@ from qtml.inference.device_fit import maximize
 from qtml.inference.likelihood.priors import parse_known
 from qtml.inference.passes import run_steps
 from qtml.inference.plan import Plan
+from qtml.inference.thresholds import THRESHOLDS
 from qtml.runs.results import as_json
 
 
@@ -42,3 +43,15 @@ class Fit:
 @pytest.fixture(scope="session")
 def fit():
     return Fit
+
+
+@pytest.fixture
+def thresholds(monkeypatch):
+    """Changes some of `THRESHOLDS` for one test, such as the sizes of the samples."""
+
+    def change(**values):
+        for name, value in values.items():
+            assert name in vars(THRESHOLDS)
+            monkeypatch.setitem(vars(THRESHOLDS), name, value)
+
+    return change

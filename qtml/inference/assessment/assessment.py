@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 
-from qtml.inference.assessment.budget import axis_of_the_drive, budget
+from qtml.inference.assessment.budget import axis_of_the_drive, budget, cavity_share
 from qtml.inference.assessment.checks.base import Case, Check
 from qtml.inference.assessment.checks.listing import run_checks
 from qtml.inference.assessment.curves import curves_of
@@ -13,18 +13,21 @@ from qtml.inference.assessment.remarks import added_terms, remarks
 from qtml.inference.assessment.summary import summarize, summarize_values
 from qtml.inference.assessment.uncertainty import Estimate, sandwiched, with_held
 from qtml.inference.findings import RUN, Findings, Fit, Sweep
-from qtml.inference.fit.candidates import candidates, optional_parameters
+from qtml.inference.fit.candidates import candidates, optional_parameters, seeks_tones
 from qtml.inference.fit.model_reduction import Comparison
 from qtml.inference.fit.quadratic import invert
 from qtml.inference.fit.score_test import ScoreTest, score_test
 from qtml.inference.fit.scores import Scores, score_pass
+from qtml.inference.fit.shared_mean import mean_innovation
 from qtml.inference.fit.signal import is_visible, signal_strength
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.likelihood import Totals
 from qtml.inference.passes import Pass, Steps
 from qtml.inference.plan import Plan, subset
-from qtml.inference.terms.apparatus import Apparatus
+from qtml.inference.starts.cavity_trial import Rival
+from qtml.inference.terms.apparatus import Apparatus, acting
 from qtml.inference.terms.base import PREFIX, Context
+from qtml.inference.terms.tone import Tone, frequency_of
 from qtml.inference.thresholds import THRESHOLDS
 from qtml.physics.model import structure_of, vector_of
 from qtml.physics.models.cavity import CavityModel
@@ -40,6 +43,7 @@ def assess(
     holds_detector: bool | None = None,
     earlier: ScoreTest | None = None,
     scores: Scores | None = None,
+    rival: Rival | None = None,
 ) -> Steps[Findings]:
     """All that is said of a hypothesis that was fitted to `shots`.
 
@@ -48,6 +52,7 @@ def assess(
             objective is the outcome, which cannot fix it.
         earlier: A score test on the same shots. If it was made near this hypothesis, it need not be made again.
         scores: Those of the pass in which the climb converged, if it was made `for_checks`.
+        rival: The cavity that was tried and not kept.
     """
     if not hypothesis.apparatus.source:  # It was resumed from a checkpoint of format 1.
         hypothesis = replace(hypothesis, apparatus=Apparatus.ideal(shots))
@@ -69,10 +74,10 @@ def assess(
 
     given = set(hypothesis.model.parameters) - set(optional_parameters(hypothesis, plan))
     shares = {term: effect.covariance for term, effect in budget(joint, test, given).items()}
-    shares |= axis_of_the_drive(joint)
+    shares |= axis_of_the_drive(joint) | cavity_share(joint, plan, rival)
     findings = summarize(estimate, shares, shots.truth.parameters if shots.truth else {})
     reduction = Comparison.of(hypothesis, shots, plan).error_of(hypothesis) if hypothesis.space else None
-    checks = yield from run_checks(Case(plan, joint, estimate, test, scores, shots, sample, signal, reduction))
+    checks = yield from run_checks(Case(plan, joint, estimate, test, scores, shots, sample, signal, reduction, rival))
     yield Pass("curves for the report", hypothesis, shots[:0])
     return replace(
         findings,
@@ -100,9 +105,16 @@ def unfinished_findings(hypothesis: Hypothesis, step: str) -> Findings:
 def _test_of_held_terms(
     hypothesis: Hypothesis, shots: Shots, plan: Plan, totals: Totals, earlier: ScoreTest | None
 ) -> Steps[ScoreTest]:
-    free, terms = plan.moved(hypothesis), candidates(Context(hypothesis, plan, len(shots)), to_assess=True)
-    is_alike = earlier is not None and (earlier.scores.target, earlier.totals.shots) == (plan.target, len(shots))
-    moved = earlier.moved_to(hypothesis, free, terms, totals) if earlier and is_alike else None
+    if earlier and (earlier.scores.target, earlier.totals.shots) != (plan.target, len(shots)):
+        earlier = None
+    lines = []
+    if seeks_tones(plan) and plan.target != "outcome":
+        if earlier and plan.extend != "nothing":
+            lines = [frequency_of(name) for name in acting(Tone, earlier.names[len(earlier.free) :])]
+        else:
+            lines = (yield from mean_innovation(hypothesis, shots)).new_lines(even_if_weak=True)
+    free, terms = plan.moved(hypothesis), candidates(Context(hypothesis, plan, len(shots), lines), to_assess=True)
+    moved = earlier.moved_to(hypothesis, free, terms, totals) if earlier else None
     return moved or (yield from score_test(hypothesis, free, terms, shots, plan.target, on_device=True))
 
 

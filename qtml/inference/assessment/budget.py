@@ -8,15 +8,19 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from qtml.inference.assessment.uncertainty import Estimate
 from qtml.inference.fit.candidates import WHITENING
 from qtml.inference.fit.quadratic import bounded_step
 from qtml.inference.fit.score_test import ScoreTest
 from qtml.inference.likelihood.likelihood import Totals
+from qtml.inference.plan import Plan
+from qtml.inference.starts.cavity_trial import Rival
 from qtml.inference.terms.base import RELAXATION, Array, number
 from qtml.inference.thresholds import THRESHOLDS
 from qtml.physics.model import is_optional
+from qtml.physics.models.cavity import takes_a_cavity
 
 
 class Effect(NamedTuple):
@@ -27,17 +31,19 @@ class Effect(NamedTuple):
         noise: The covariance that the shift would have if there were nothing to find, (fitted, fitted).
         statistic: The χ² of the freed numbers.
         numbers: How many they are.
+        looks: As in `Term`.
     """
 
     shift: Array
     noise: Array
     statistic: float
     numbers: int
+    looks: int = 1
 
     @property
     def covariance(self) -> Array:
         """Its share of the systematic error: the mean square of the shift, times the chance that the term is there."""
-        evidence = (self.statistic - self.numbers + 1) / 2
+        evidence = (self.statistic - self.numbers + 1) / 2 - math.log(self.looks)
         return (self.noise + np.outer(self.shift, self.shift)) / (
             1 + THRESHOLDS.odds_against_term * math.exp(-max(evidence, 0))
         )
@@ -81,7 +87,28 @@ def budget(estimate: Estimate, test: ScoreTest, exact: Collection[str]) -> dict[
             # The data fix the difference of the two rates far better than their sum, so they are freed together.
             name = "relaxation" if term.name in RELAXATION else f"finer {term.name}" if level else term.name
             groups.setdefault(name, []).extend(held)
-    return {name: effect_of_names(estimate, test, names) for name, names in groups.items()}
+    looks = {term.name: term.looks for term in test.terms}
+    effects = {name: effect_of_names(estimate, test, names) for name, names in groups.items()}
+    return {name: effect._replace(looks=looks.get(name, 1)) for name, effect in effects.items()}
+
+
+def cavity_share(estimate: Estimate, plan: Plan, rival: Rival | None) -> dict[str, Array]:
+    """What a readout cavity would do to a plain qubit's parameters, times the chance that it is there.
+
+    If one was tried, its fit says so. Otherwise the delay δ could be the lag 2/κ of a cavity, of whose Γ_d a qubit that
+    is driven at Ω sees only the share 1/(1 + Ω²δ²).
+    """
+    hypothesis, values = estimate.hypothesis, estimate.hypothesis.model.values
+    if not takes_a_cavity(hypothesis.with_added([]).model) or plan.is_steady:
+        return {}
+    evidence, others = 0.0, {}
+    if rival:
+        evidence, others = (rival.gain - 1) / 2, rival.hypothesis.model.values
+    elif plan.fits_delay(hypothesis):
+        turn = math.hypot(values["omega_r"], values["omega_y"]) * max(hypothesis.timing.delay, 0.0)
+        others = {"gamma_d": values["gamma_d"] * (1 + turn**2)}
+    shift = np.array([others[n] - values[n] if n in others and n in values else 0.0 for n in estimate.names])
+    return {"cavity": np.outer(shift, shift) * expit(evidence - math.log(THRESHOLDS.odds_against_term))}
 
 
 def axis_of_the_drive(estimate: Estimate) -> dict[str, Array]:

@@ -52,6 +52,11 @@ def candidates(context: Context, to_assess: bool = False) -> list[Term]:
     return [*terms, whitening_term(hypothesis, context.shots, further=1)]
 
 
+def seeks_tones(plan: Plan) -> bool:
+    """Only raw records that follow a trigger can have one."""
+    return plan.detector is not None and not plan.is_steady
+
+
 def spare_names(context: Context) -> list[str]:
     """As `TermKind.spare_names`, of all the kinds."""
     kinds = [kind for kind in KINDS if not (kind.follows_trigger and context.plan.is_steady)]

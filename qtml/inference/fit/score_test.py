@@ -169,6 +169,11 @@ class Selection:
 
     def significance(self, choice: Choice, term: Term) -> float:
         """How strongly the data ask for a term of `choice`, given the others, in standard deviations of a Gaussian."""
-        statistic = max(self.gain(choice) - self.gain({**choice, term.name: 0}), 0.0)
-        p_value = chi2.sf(statistic, len(term.numbers(choice[term.name])))
-        return float(norm.isf(p_value / 2)) if p_value > 1e-300 else statistic**0.5
+        statistic = self.gain(choice) - self.gain({**choice, term.name: 0})
+        return as_sigma(statistic, len(term.numbers(choice[term.name])), term.looks)
+
+
+def as_sigma(statistic: float, freedom: int, looks: int = 1) -> float:
+    """The standard deviations of a Gaussian that are as rare as this χ², if it is the largest of so many."""
+    p_value = min(looks * chi2.sf(max(statistic, 0.0), freedom), 1.0)
+    return float(norm.isf(p_value / 2)) if p_value > 1e-300 else statistic**0.5

@@ -5,14 +5,15 @@ squares on the mean finds it in one step.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
+from qtml.inference.likelihood.conditions import by_condition
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.likelihood.innovations import innovations
 from qtml.inference.likelihood.likelihood import Likelihood
+from qtml.inference.likelihood.states import predicted_signal, run_states
 from qtml.inference.passes import Pass, Steps
 from qtml.inference.plan import Plan
 from qtml.inference.terms.apparatus import HORIZON
@@ -48,8 +49,8 @@ class MeanInnovation:
     def channels(self) -> int:
         return self.sums.shape[1]
 
-    def new_lines(self) -> list[float]:
-        """The frequency of the strongest line, in radians a bin, if it stands out and has no term yet."""
+    def new_lines(self, even_if_weak: bool = False) -> list[float]:
+        """The frequency of the strongest line that has no term yet, in radians a bin, if it stands out."""
         power = (np.abs(np.fft.rfft(self.sums, PADDING * self.bins, axis=0)) ** 2).mean(1) / max(self.counts.sum(), 1)
         frequency, resolution = np.linspace(0, np.pi, len(power)), 2 * np.pi / self.bins
         is_peak = np.r_[False, power[1:-1] >= np.maximum(power[:-2], power[2:]), True]
@@ -57,8 +58,8 @@ class MeanInnovation:
         for name in self.hypothesis.apparatus.names(Tone):
             is_new &= np.abs(frequency - frequency_of(name)) > resolution
         peak = int((power * is_new).argmax())
-        stands_out = is_new[peak] and power[peak] > np.log(self.bins / THRESHOLDS.tone_false_alarm)
-        return [float(frequency[peak])] if stands_out else []
+        stands_out = power[peak] > np.log(self.bins / THRESHOLDS.tone_false_alarm)
+        return [float(frequency[peak])] if is_new[peak] and (stands_out or even_if_weak) else []
 
     def fitted(self, widened: Hypothesis, plan: Plan) -> Hypothesis:
         """`widened` has further shapes, at zero. Fit all its shapes, and the offset, to what was left."""
@@ -79,12 +80,37 @@ def mean_innovation(hypothesis: Hypothesis, shots: Shots) -> Steps[MeanInnovatio
     bins = min(hypothesis.apparatus.bins, HORIZON)
 
     def summands(batches: Iterator[Batch]) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
-        likelihood = Likelihood(hypothesis)
-        for batch in by_length(batches):
-            left, observed = innovations(likelihood, batch)
-            yield resized(left.sum(0).T, bins).T, resized(observed.sum(0), bins)
+        for own, parts in by_condition(hypothesis, batches):
+            likelihood = Likelihood(own)
+            for batch in by_length(parts):
+                sums, counts = _summed_innovations(likelihood, own.prepared(batch))
+                yield resized(sums.T, bins).T, resized(counts, bins)
 
     return MeanInnovation(hypothesis, *(yield Pass("mean innovation", hypothesis, shots, summands)))
+
+
+def _summed_innovations(likelihood: Likelihood, batch: Batch) -> tuple[torch.Tensor, torch.Tensor]:
+    """Of a prepared batch, (bins, channels), and how many shots each bin has.
+
+    The whitening and the prediction are both linear, so the shots of each length are added up first. That is several
+    times faster than `innovations`. A drift is left in, since it averages to nothing over the shots.
+    """
+    filter, time = likelihood.filter_pass.filter, torch.arange(batch.longest)
+    first = likelihood.unscored(batch).clamp(min=filter.whitening.skip)
+    shape = int(first.max()) + 1, batch.longest + 1
+    keys = np.ravel_multi_index((first.numpy(), batch.length.numpy()), shape)
+    spans, group, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+    first, length = (torch.from_numpy(ends)[:, None] for ends in np.unravel_index(spans, shape))
+    counts = torch.from_numpy(sizes)[:, None] * ((first <= time) & (time < length))
+
+    def means(each: torch.Tensor) -> torch.Tensor:
+        sums = each.new_zeros(len(spans), *each.shape[1:]).index_add_(0, torch.from_numpy(group), each)
+        return sums / torch.from_numpy(sizes)[:, None, None]
+
+    states = means(run_states(filter, batch.records, likelihood.filter_pass.ends(batch, "record")[0]))
+    centred = replace(batch, mixing=None, shift=None).centred(means(batch.padded(batch.longest)[0]), filter.whitening)
+    u = whiten(centred, filter.whitening.taps.to(centred))
+    return ((u - predicted_signal(filter, states)) * counts.unsqueeze(-1)).sum(0), counts.sum(0)
 
 
 def with_first_mean(hypothesis: Hypothesis, shapes: int, sample: Shots, plan: Plan) -> Steps[Hypothesis]:

@@ -5,15 +5,16 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from qtml.inference.fit.calibrating import with_first_bins_skipped, without_idle_delay
-from qtml.inference.fit.candidates import WHITENING, Choice, candidates, spare_names, with_levels
+from qtml.inference.fit.candidates import WHITENING, Choice, candidates, seeks_tones, spare_names, with_levels
 from qtml.inference.fit.fisher_scoring import climb, stepped
 from qtml.inference.fit.score_test import ScoreTest, Selection, score_test
-from qtml.inference.fit.shared_mean import mean_innovation
+from qtml.inference.fit.shared_mean import MeanInnovation, mean_innovation
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.passes import Decision, Steps
 from qtml.inference.plan import Plan, subset
 from qtml.inference.terms.apparatus import acting
 from qtml.inference.terms.base import AsVariance, Context, OnTheMean, Term
+from qtml.inference.terms.tone import Tone
 from qtml.inference.thresholds import THRESHOLDS
 from qtml.shots.shots import Shots
 
@@ -42,14 +43,10 @@ def select_terms(hypothesis: Hypothesis, shots: Shots, plan: Plan, rounds: int |
     return (yield from _Selector(shots, sample, sample, plan).settle(hypothesis, is_near=False, rounds=rounds))
 
 
-def select_terms_on_all(first: Round, shots: Shots, plan: Plan) -> Steps[tuple[Hypothesis, ScoreTest | None]]:
-    """The same again on all the shots, or on a large sample if the plan does not ask for that.
-
-    Returns:
-        The hypothesis, and the test near it if that took a pass of its own over all the shots.
-    """
+def select_terms_on_all(first: Round, shots: Shots, plan: Plan) -> Steps[Round]:
+    """The same again on all the shots, or on a large sample if the plan does not ask for that."""
     if first.test.totals.shots == len(shots):
-        return _without_idle_delay(first), None
+        return first
     hypothesis = first.hypothesis
     small, large = (subset(hypothesis, shots, n) for n in (THRESHOLDS.selection_shots, THRESHOLDS.refine_shots))
     selector = _Selector(shots, large, small, plan)
@@ -59,10 +56,16 @@ def select_terms_on_all(first: Round, shots: Shots, plan: Plan) -> Steps[tuple[H
             if _has_flaws(hypothesis):
                 hypothesis = (yield from selector.settle(hypothesis, is_near=True)).hypothesis
         selector = _Selector(shots, shots, small, plan, is_last=True)
-    last = yield from selector.settle((yield from selector.approach(hypothesis)), is_near=True)
+    return (yield from selector.settle((yield from selector.approach(hypothesis)), is_near=True))
+
+
+def conclusion(last: Round, shots: Shots, plan: Plan) -> tuple[Hypothesis, ScoreTest | None]:
+    """The hypothesis that the last round leads to, and its test if that is large enough to be worth keeping."""
     if last.test.totals.shots < len(shots):
         return last.hypothesis, None  # The rest of the shots may yet show a delay.
     hypothesis = _without_idle_delay(last)
+    if len(subset(hypothesis, shots, THRESHOLDS.selection_shots)) == len(shots):
+        return hypothesis, None
     return stepped(last.test.scores, hypothesis, plan.free(hypothesis)), last.test
 
 
@@ -103,14 +106,19 @@ class _Selector(NamedTuple):
                 one that asks for a small change is moved along with it.
         """
         plan, test = self.plan, None
+        left: MeanInnovation | None = None
         done: list[Round] = []
         for _ in range(rounds or THRESHOLDS.most_rounds):
             if not is_near:
                 hypothesis = yield from self._climb(hypothesis)
-            left = None
-            if plan.extend != "nothing" and plan.detector is not None and not plan.is_steady:
-                left = yield from mean_innovation(hypothesis, subset(hypothesis, self.shots, THRESHOLDS.mean_shots))
-            context = Context(hypothesis, plan, len(self.sample), left.new_lines() if left else ())
+            # Near the optimum, only a tone that is added or dropped changes the lines that are left.
+            is_stale = not (
+                is_near and left and left.hypothesis.apparatus.names(Tone) == hypothesis.apparatus.names(Tone)
+            )
+            if plan.extend != "nothing" and seeks_tones(plan) and is_stale:
+                left = yield from mean_innovation(hypothesis, self.sample)
+            # The last test also serves the budget, which holds the strongest line however weak it is.
+            context = Context(hypothesis, plan, len(self.sample), left.new_lines(self.is_last) if left else ())
             free, terms = plan.free(hypothesis), candidates(context)
             test = test.moved_to(hypothesis, free, terms) if test and is_near else None
             if test is None:

@@ -1,6 +1,5 @@
 """The start of a qubit in a readout cavity, from the fit of a plain qubit."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +11,7 @@ from qtml.inference.fit.model_reduction import renewed
 from qtml.inference.fit.scores import log_likelihood, score_pass
 from qtml.inference.fit.shared_mean import mean_innovation
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.passes import Steps
+from qtml.inference.passes import BREAKDOWNS, Decision, Steps, reason_of
 from qtml.inference.plan import Plan, subset
 from qtml.inference.starts.ring_up import cavity_guesses
 from qtml.inference.starts.scan import Scan
@@ -47,8 +46,6 @@ def find_cavity(given: Hypothesis, shots: Shots, plan: Plan) -> Steps[Hypothesis
     fits = yield from climbed([replace(start, known=given.known) for start in starts], sample, plan)
     large = subset(plain, shots, THRESHOLDS.selection_shots)
     fits = yield from climbed([renewed(fit, len(large)) for fit in fits], large, plan)
-    if not fits:
-        raise QtmlError("No start of the cavity could be fitted. Check the units of `chi` and `kappa`: 1/µs, angular.")
     is_unseen = fits[0].model.values["kappa"] * plain.dt > THRESHOLDS.fastest_cavity
     is_unseen = is_unseen or (yield from lead(bare, fits[0], sample, plan)) > THRESHOLDS.cavity_behind
     if is_unseen and {"chi", "kappa", "gamma_d", "eta"} <= set(given.model.free):
@@ -78,13 +75,19 @@ def lead(one: Hypothesis, other: Hypothesis, sample: Shots, plan: Plan) -> Steps
 def climbed(starts: list[Hypothesis], sample: Shots, plan: Plan) -> Steps[list[Hypothesis]]:
     """The best optimum, and one with another sign of χ or Q if that is close to it."""
     fits: dict[tuple[bool, ...], tuple[Hypothesis, float]] = {}
+    failure = None
     for start in starts:
         names = [name for name in plan.free(start) if not Apparatus.of_detector(name)]
-        with suppress(QtmlError):
+        try:
             fit, evidence = yield from climb(start, names, sample, plan.calibrating, 15, 2 * THRESHOLDS.rough)
-            signs = (fit.model.values["chi"] > 0, *fit.calibration.mirrored)
-            if signs not in fits or evidence > fits[signs][1]:
-                fits[signs] = fit, evidence
+        except BREAKDOWNS as error:
+            yield _given_up(failure := error)
+            continue
+        signs = (fit.model.values["chi"] > 0, *fit.calibration.mirrored)
+        if signs not in fits or evidence > fits[signs][1]:
+            fits[signs] = fit, evidence
+    if not fits:
+        raise _no_start(failure)
     ranked = sorted(fits.values(), key=lambda pair: -pair[1])
     return [fit for fit, evidence in ranked[:2] if evidence > ranked[0][1] - THRESHOLDS.close_starts]
 
@@ -106,18 +109,34 @@ def cavity_starts(
     # A cavity that has rung up has no more free parameters than an empty one, so it pays no further penalty.
     open_ = [*model.free, *["rung_up"] * (extends and is_optional(model, "rung_up"))]
     ranked: list[tuple[float, Hypothesis]] = []
+    failure = None
     for guess in (guess for guess in guesses if "rung_up" in open_ or "rung_up" not in guess):
         cavity = model.with_values(**{name: x for name, x in (shared | guess).items() if name in open_})
         fits: list[tuple[float, Hypothesis]] = []
         for sign in (1, -1) if "chi" in model.free else (1,):
             signed = cavity.with_values(chi=sign * cavity.values["chi"])
             if is_asked_for or needed_fock_states(signed, 1.0) <= THRESHOLDS.most_fock_states:
-                with suppress(QtmlError):
+                try:
                     fits += yield from _oriented(
                         renewed(replace(plain, model=signed, added=added)), shots, sample, plan
                     )
+                except BREAKDOWNS as error:
+                    yield _given_up(failure := error)
         ranked += sorted(fits, key=lambda fit: -fit[0])[:2]
+    if failure and not ranked:
+        raise _no_start(failure)
     return [start for i, (fit, start) in enumerate(ranked) if i < 2 or fit > ranked[0][0] - THRESHOLDS.hopeless_start]
+
+
+def _given_up(error: BaseException) -> Decision:
+    return Decision(f"A start of the cavity is given up: {reason_of(error)}")
+
+
+def _no_start(last: BaseException | None) -> QtmlError:
+    why = f" ({reason_of(last)})" if last else ""
+    return QtmlError(
+        f"No start of the cavity could be fitted{why}. Check the units of `chi` and `kappa`: 1/µs, angular."
+    )
 
 
 def _oriented(start: Hypothesis, shots: Shots, sample: Shots, plan: Plan) -> Steps[list[tuple[float, Hypothesis]]]:

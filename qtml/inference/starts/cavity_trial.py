@@ -1,15 +1,15 @@
 """A plain qubit with the signs of a readout cavity is put into one, if that is worth its penalty."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from qtml.errors import QtmlError
 from qtml.inference.fit.fisher_scoring import climb
 from qtml.inference.fit.model_reduction import renewed
-from qtml.inference.fit.term_selection import Round, select_terms
+from qtml.inference.fit.term_selection import Round, select_terms, select_terms_on_all
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.passes import Decision, Steps
+from qtml.inference.passes import BREAKDOWNS, Decision, Steps, reason_of
 from qtml.inference.plan import Plan, subset
 from qtml.inference.starts.cavity import OF_THE_START, cavity_starts, climbed, lead, without
 from qtml.inference.terms.base import RELAXATION, AsVariance
@@ -20,25 +20,89 @@ from qtml.physics.models.cavity import takes_a_cavity, with_cavity
 from qtml.shots.shots import Shots
 
 
-def select_terms_and_cavity(start: Hypothesis, shots: Shots, plan: Plan) -> Steps[Round]:
+class Rival(NamedTuple):
+    """A cavity that was fitted beside the plain qubit.
+
+    Attributes:
+        gain: In χ², with the penalties of each one's terms.
+        selected: The selection of its terms, if it came so far.
+    """
+
+    hypothesis: Hypothesis
+    gain: float
+    selected: Round | None = None
+
+
+class Trial(NamedTuple):
+    """The round that a fit goes on from, whether a cavity was tried, and that cavity if it was fitted and not kept."""
+
+    kept: Round
+    was_tried: bool = False
+    rival: Rival | None = None
+
+
+def select_terms_and_cavity(start: Hypothesis, shots: Shots, plan: Plan) -> Steps[Trial]:
     """As `select_terms`, with a cavity as one more candidate."""
-    if not (plan.extend == "everything" and plan.tries_cavity and takes_a_cavity(start.with_added([]).model)):
-        return (yield from select_terms(start, shots, plan))
-    plain, cavity = (yield from select_terms(start, shots, plan, THRESHOLDS.rounds_before_cavity)), None
-    if _has_signs(plain.hypothesis):
-        yield Decision("Trying: a readout cavity")
-        try:
-            cavity = yield from _in_a_cavity(start, plain, shots, plan)
-        except (QtmlError, np.linalg.LinAlgError):  # A cavity that is not there can run to absurd values.
-            cavity = None
-    gain = -np.inf if cavity is None else (yield from _gain(cavity, plain, shots, plan))
-    if not plain.is_settled and gain < THRESHOLDS.decisive_cavity:
+    if not _may_have_cavity(start, plan):
+        return Trial((yield from select_terms(start, shots, plan)))
+    plain = yield from select_terms(start, shots, plan, THRESHOLDS.rounds_before_cavity)
+    was_tried = _has_signs(plain.hypothesis)
+    rival = (yield from _try_cavity(start, plain, shots, plan)) if was_tried else None
+    if not plain.is_settled and not (rival and rival.gain >= THRESHOLDS.decisive_cavity):
         plain = yield from select_terms(plain.hypothesis, shots, plan)
-        gain = -np.inf if cavity is None else (yield from _gain(cavity, plain, shots, plan))
-    if cavity is None or gain < _penalty(cavity.hypothesis, plain.hypothesis):
-        return plain
+        if rival and rival.selected:
+            rival = yield from _against(rival.selected, plain, _sample(plain, shots), plan)
+    return (yield from _decide(plain, rival, was_tried))
+
+
+def try_cavity_on_all(start: Hypothesis, earlier: Trial, plain: Round, shots: Shots, plan: Plan) -> Steps[Trial]:
+    """`plain` is the selection on all the shots. They may show signs that the sample did not, or bear out its hint."""
+    if earlier.kept.hypothesis.cavity_gain is not None or not _may_have_cavity(start, plan):
+        return Trial(plain)
+    rival, was_tried = earlier.rival, earlier.was_tried or _has_signs(plain.hypothesis)
+    if was_tried and not earlier.was_tried:
+        rival = yield from _try_cavity(start, plain, shots, plan)
+    has_more_shots = len(_sample(plain, shots)) < len(shots)
+    if rival and rival.selected and rival.gain > THRESHOLDS.cavity_hint and has_more_shots:
+        yield Decision("A readout cavity is tried on all the shots")
+        try:
+            cavity = rival.selected._replace(hypothesis=renewed(rival.hypothesis, len(shots)))
+            rival = yield from _against((yield from select_terms_on_all(cavity, shots, plan)), plain, shots, plan)
+        except BREAKDOWNS as error:
+            yield _broken_down(error)
+    return (yield from _decide(plain, rival, was_tried))
+
+
+def _may_have_cavity(start: Hypothesis, plan: Plan) -> bool:
+    return plan.extend == "everything" and plan.tries_cavity and takes_a_cavity(start.with_added([]).model)
+
+
+def _sample(plain: Round, shots: Shots) -> Shots:
+    return subset(plain.hypothesis, shots, THRESHOLDS.selection_shots)
+
+
+def _decide(plain: Round, rival: Rival | None, was_tried: bool) -> Steps[Trial]:
+    if not (rival and rival.selected) or rival.gain < _penalty(rival.hypothesis, plain.hypothesis):
+        return Trial(plain, was_tried, rival)
     yield Decision("The qubit is read through a cavity")
-    return cavity._replace(hypothesis=replace(cavity.hypothesis, cavity_gain=gain))
+    return Trial(rival.selected._replace(hypothesis=replace(rival.hypothesis, cavity_gain=rival.gain)), was_tried)
+
+
+def _try_cavity(start: Hypothesis, plain: Round, shots: Shots, plan: Plan) -> Steps[Rival | None]:
+    yield Decision("Trying: a readout cavity")
+    try:
+        return (yield from _in_a_cavity(start, plain, shots, plan))
+    except BREAKDOWNS as error:  # A cavity that is not there can run to absurd values.
+        yield _broken_down(error)
+        return None
+
+
+def _broken_down(error: BaseException) -> Decision:
+    return Decision(
+        f"The records have signs of a readout cavity, but its trial broke down: {reason_of(error)}. If there is one, "
+        "gamma_d is too low: fit configs/cavity.yaml, with its chi and kappa as `known`.",
+        is_warning=True,
+    )
 
 
 def _has_signs(plain: Hypothesis) -> bool:
@@ -53,13 +117,12 @@ def _penalty(cavity: Hypothesis, plain: Hypothesis) -> float:
     return THRESHOLDS.likely_cavity_penalty if is_likely and not has_help else THRESHOLDS.cavity_penalty
 
 
-def _gain(cavity: Round, plain: Round, shots: Shots, plan: Plan) -> Steps[float]:
-    """In χ², with the penalties of each one's terms."""
-    sample = subset(plain.hypothesis, shots, THRESHOLDS.selection_shots)
-    return 2 * (yield from lead(cavity.hypothesis, plain.hypothesis, sample, plan)) + plain.penalty - cavity.penalty
+def _against(cavity: Round, plain: Round, sample: Shots, plan: Plan) -> Steps[Rival]:
+    gain = 2 * (yield from lead(cavity.hypothesis, plain.hypothesis, sample, plan)) + plain.penalty - cavity.penalty
+    return Rival(cavity.hypothesis, gain, cavity)
 
 
-def _in_a_cavity(start: Hypothesis, selected: Round, shots: Shots, plan: Plan) -> Steps[Round | None]:
+def _in_a_cavity(start: Hypothesis, selected: Round, shots: Shots, plan: Plan) -> Steps[Rival | None]:
     """The plain qubit's `start` has the sounder values, and `selected` the terms that a cavity will need as well."""
     plain = without(selected.hypothesis, AsVariance)
     small, large = (subset(plain, shots, n) for n in (THRESHOLDS.search_shots, THRESHOLDS.selection_shots))
@@ -69,15 +132,19 @@ def _in_a_cavity(start: Hypothesis, selected: Round, shots: Shots, plan: Plan) -
     fits = yield from cavity_starts(bare, with_cavity(start.with_added([]).model), shots, plan, is_asked_for=False)
     first_allowed = last_allowed = np.inf if plain.apparatus.names(Onset) else THRESHOLDS.cavity_behind
     if not plain.apparatus.names(MeanRecord, Onset):  # It has few penalties to save.
-        last_allowed = (selected.penalty - THRESHOLDS.likely_cavity_penalty) / 2
+        least_gain = THRESHOLDS.likely_cavity_penalty if len(large) == len(shots) else THRESHOLDS.cavity_hint
+        last_allowed = (selected.penalty - least_gain) / 2
 
-    fits = yield from climbed(fits, small, plan)
-    if not fits or (yield from lead(plain, fits[0], small, plan)) > first_allowed:
+    if not fits:
+        yield Decision("No cavity of a few photons gives these records")
         return None
-    fits = yield from climbed([renewed(fit, len(large)) for fit in fits], large, plan)
-    if not fits or (yield from lead(plain, fits[0], large, plan)) > last_allowed:
-        return None
+    for sample, allowed, is_last in ((small, first_allowed, False), (large, last_allowed, True)):
+        starts = [renewed(fit, len(large)) for fit in fits] if is_last else fits
+        fits = yield from climbed(starts, sample, plan)
+        if (behind := (yield from lead(plain, fits[0], sample, plan))) > allowed:
+            yield Decision("A cavity fits no better than the plain qubit")
+            return Rival(fits[0], -2 * behind)
     found = yield from select_terms(fits[0], shots, plan)
     cavity = renewed(found.hypothesis, len(large))
     cavity, _ = yield from climb(cavity, plan.free(cavity), large, plan.calibrating, 3, THRESHOLDS.rough)
-    return found._replace(hypothesis=cavity)
+    return (yield from _against(found._replace(hypothesis=cavity), selected, large, plan))

@@ -51,6 +51,7 @@ class Term:
         meaning: For the user.
         needs: Terms that it multiplies. A score test cannot see that, and would trade them for it.
         every_level: Whether each number of levels is tried, and not only ever larger steps.
+        looks: Of how many like it, such as frequencies, the data have made this one the best.
     """
 
     name: str
@@ -59,6 +60,7 @@ class Term:
     family: Family = "apparatus"
     needs: Sequence[str] = ()
     every_level: bool = False
+    looks: int = 1
 
     def numbers(self, levels: int | None = None) -> list[str]:
         return [name for level in self.levels[:levels] for name in level]
@@ -73,7 +75,7 @@ class Term:
         if self.family == "calibration" or not count:
             return THRESHOLDS.lag_penalty * count
         chance = THRESHOLDS.model_false_alarm if self.family == "model" else THRESHOLDS.apparatus_false_alarm
-        looks = 2 if len(self.levels) > 1 else 1  # Trying all levels is worth about two separate tests.
+        looks = self.looks * (2 if len(self.levels) > 1 else 1)  # Trying all levels is worth about two tests.
         return float(chi2.isf(chance * (2 if one_sided else 1) / looks, count))
 
 

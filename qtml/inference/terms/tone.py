@@ -27,7 +27,8 @@ class Tone(OnTheMean):
         for frequency in dict.fromkeys([*map(frequency_of, self.names_in(hypothesis)), *context.lines]):
             names = tone_numbers(frequency, hypothesis.calibration.channels)
             megahertz = frequency_of(names[0]) / (math.tau * hypothesis.dt)
-            terms.append(Term(f"tone at {megahertz:.4g} MHz", [names], "a spur that is locked to the trigger"))
+            meaning, looks = "a spur that is locked to the trigger", hypothesis.apparatus.bins
+            terms.append(Term(f"tone at {megahertz:.4g} MHz", [names], meaning, looks=looks))
         return terms
 
     def shape(self, name: str, bins: int) -> Array:

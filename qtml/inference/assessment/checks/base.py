@@ -12,6 +12,7 @@ from qtml.inference.fit.score_test import ScoreTest
 from qtml.inference.fit.scores import Scores
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.plan import Plan
+from qtml.inference.starts.cavity_trial import Rival
 from qtml.inference.thresholds import THRESHOLDS
 from qtml.shots.shots import Shots
 
@@ -63,6 +64,7 @@ class Case:
         shots: All the training shots, in the order of acquisition.
         sample: Some of them.
         signal: As `signal_strength`.
+        rival: The cavity that was tried and not kept.
     """
 
     plan: Plan
@@ -74,6 +76,7 @@ class Case:
     sample: Shots
     signal: float | None
     reduction: Reduction | None
+    rival: Rival | None
 
     @property
     def hypothesis(self) -> Hypothesis:

@@ -6,7 +6,7 @@ from qtml.inference.assessment.budget import Effect, effect_of_names
 from qtml.inference.assessment.checks.base import Case, Check, Harm, refit
 from qtml.inference.fit.candidates import WHITENING, Choice, with_levels
 from qtml.inference.fit.fisher_scoring import climb
-from qtml.inference.fit.score_test import Selection
+from qtml.inference.fit.score_test import Selection, as_sigma
 from qtml.inference.passes import Steps
 from qtml.inference.terms.base import Term
 from qtml.inference.thresholds import THRESHOLDS
@@ -24,6 +24,8 @@ def check_omitted_terms(case: Case) -> Steps[list[Check]]:
     selection = Selection(test, THRESHOLDS.caution)
     choice = selection.best()
     alone = {term.name: selection.significance({**present, term.name: 1}, term) for term in terms}
+    if case.rival:  # It has two parameters more, and is the best of some four starts.
+        alone["cavity"] = as_sigma(case.rival.gain, 2, looks=4)
     wanted = [term for term in terms if choice[term.name]]
     if not wanted:
         strongest = max(alone, key=alone.__getitem__)
