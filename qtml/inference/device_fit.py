@@ -7,6 +7,7 @@ from typing import Any
 
 from qtml.errors import QtmlError
 from qtml.inference.assessment.assessment import assess
+from qtml.inference.assessment.checks.basics import advise_on_stall
 from qtml.inference.findings import Findings
 from qtml.inference.fit.calibrating import calibrate
 from qtml.inference.fit.fisher_scoring import Climb
@@ -137,6 +138,8 @@ class DeviceFit:
             hypothesis = self.climbs[self.chosen].hypothesis
             found = yield from self._begin(assess, hypothesis, self.shots, self.plan, None, test, scores, rival)
             self.findings = _with_decisions(found, self.decisions)
+            if self.climbs[self.chosen].scoring.status == "stalled":
+                advise_on_stall(self.findings.checks or {})
 
     def _begin(self, step: Callable[..., Steps[Result]], *arguments: Any) -> Steps[Result]:
         self.step = step.__name__

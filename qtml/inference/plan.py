@@ -1,5 +1,6 @@
 """`Plan`: what a fit is asked to do, and so which numbers it learns and on how many shots."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -85,3 +86,10 @@ def subset(hypothesis: Hypothesis, shots: Shots, sizes: tuple[int, int]) -> Shot
     size = max(least, min(most, most * THRESHOLDS.small_state**2 // len(hypothesis.labels.space) ** 2))
     bins = shots.length.mean() / hypothesis.calibration.rebin
     return shots.spread(max(THRESHOLDS.least_sample, min(size, int(size * THRESHOLDS.sample_bins / (bins + 1)))))
+
+
+def growing(sample: Shots, shots: Shots) -> Iterator[Shots]:
+    """The sample, and then ever larger ones, for a question that it leaves open. The last is all the shots."""
+    yield sample
+    while len(sample) < len(shots):
+        yield (sample := shots.spread(THRESHOLDS.next_sample * len(sample)))

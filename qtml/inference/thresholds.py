@@ -24,13 +24,16 @@ class Thresholds:
     """A sample size is a pair: what a qubit gets, and the least that a larger system does."""
 
     # Samples.
-    search_shots: tuple[int, int] = _is((4000, 1000), SHOTS, RECOVERY, "Enough to tell starts apart.")
+    search_shots: tuple[int, int] = _is(
+        (4000, 1000), SHOTS, RECOVERY, "Enough to tell starts apart, and to see most signals."
+    )
     selection_shots: tuple[int, int] = _is((30_000, 3000), SHOTS, LABS, "Enough to calibrate, and to see most terms.")
     refine_shots: tuple[int, int] = _is((200_000, 6000), SHOTS, SPEED, "A stage between those and all the shots.")
     check_shots: tuple[int, int] = _is((40_000, 8000), SHOTS, TRUST, "For the Hessian, curves and innovations.")
     least_sample: int = _is(200, SHOTS, OTHER, "No sample is smaller, however long its shots.")
     sample_bins: int = _is(600, BINS, OTHER, "A sample of longer shots has fewer of them.")
     small_state: int = _is(12, COUNT, CAVITIES, "Past a state of so many numbers, samples shrink with the work.")
+    next_sample: int = _is(4, "factor", SPEED, "By which a sample grows if it leaves a check undecided.")
     growth: float = _is(3, "factor", SPEED, "The stage between pays only if all the shots are so many times more.")
     shots_per_parameter: int = _is(5, SHOTS, OTHER, "With fewer, the scores' scatter says little of the information.")
     scan_bins: int = _is(6_000_000, BINS, RECOVERY, "For the mean records that the scan compares.")
@@ -121,6 +124,7 @@ class Thresholds:
 
     # The checks.
     alarm: float = _is(0.004, "chance", TRUST, "The level of each test.")
+    hint: float = _is(0.02, "chance", TRUST, "A check that passes with a lower p-value on a sample takes more shots.")
     matters: float = _is(0.5, SIGMA, TRUST, "A flaw that moves no parameter by so much is a note.")
     far_from_optimum: float = _is(1.0, SIGMA, TRUST, "Further away, a fit has not converged.")
     caution: float = _is(4.0, CHI2, LABS, "Beyond its penalty. A term that only just stayed out is in the budget.")

@@ -182,4 +182,8 @@ def _device_verdict(results: Stored) -> str:
     if failed := [name for name, check in checks.items() if not check["passed"]]:
         return f"These numbers cannot be trusted yet. Failed: {', '.join(failed)}."
     extended = f" The fit added: {', '.join(added)}." if added else ""
+    shots = results["fit"]["shots"]
+    seen = {name: c["shots"] for name, c in checks.items() if {"p_value", "shots"} <= set(c)}
+    if sampled := [name for name in seen if seen[name] < shots]:
+        extended = f" {len(sampled)} of them saw only a sample, {seen[sampled[0]]:,} of {shots:,} shots.{extended}"
     return f"All {len(checks)} checks pass: no flaw was found that would move these numbers.{extended}"

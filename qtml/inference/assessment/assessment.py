@@ -19,7 +19,7 @@ from qtml.inference.fit.quadratic import invert
 from qtml.inference.fit.score_test import ScoreTest, score_test
 from qtml.inference.fit.scores import Scores, score_pass
 from qtml.inference.fit.shared_mean import mean_innovation
-from qtml.inference.fit.signal import is_visible, signal_strength
+from qtml.inference.fit.signal import find_signal, is_visible
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.likelihood import Totals
 from qtml.inference.passes import Pass, Steps
@@ -62,10 +62,8 @@ def assess(
         scores = yield from score_pass("errors", hypothesis, free, shots, plan.target, for_checks=True, on_device=True)
     totals = scores.of_the_shots.with_known(hypothesis, free)
     test = yield from _test_of_held_terms(hypothesis, shots, plan, totals, earlier)
-    signal = yield from signal_strength(hypothesis, sample)
-    if signal is not None and signal > 3:
-        signal *= (len(shots) / len(sample)) ** 0.5
-    blind = () if is_visible(signal, plan) else _efficiencies(hypothesis, free)
+    signal = yield from find_signal(hypothesis, shots, plan)
+    blind = () if is_visible(signal.strength, plan) else _efficiencies(hypothesis, free)
     joint = replace(Estimate.of(hypothesis, free, test.totals.of(range(len(free)))), blind=blind)
     holds_detector = plan.target == "outcome" if holds_detector is None else holds_detector
     estimate = replace(

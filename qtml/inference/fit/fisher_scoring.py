@@ -36,10 +36,10 @@ class FisherScoring:
 
     @property
     def status(self) -> Status:
-        """It has stalled if even a step of under its tolerance would lose, though the scores point further."""
+        """It has stalled if its steps have lost until they are too short to matter, though the scores point further."""
         if self.distance < self.tolerance:
             return "converged"
-        return "stalled" if self.distance * self.shrink < self.tolerance else "climbing"
+        return "stalled" if self.distance * self.shrink < THRESHOLDS.converged else "climbing"
 
     def step(self, point: Array, totals: Totals, limits: Array) -> Array:
         """The next point, given the totals at `point` and the rows of `Hypothesis.limits`."""

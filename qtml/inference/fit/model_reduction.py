@@ -103,9 +103,13 @@ class Comparison(NamedTuple):
     rows: Array
     trajectories: torch.Tensor
 
+    @staticmethod
+    def sample_of(shots: Shots) -> Shots:
+        return shots.spread(max(100, int(THRESHOLDS.comparison_bins / (shots.length.mean() + 1))))
+
     @classmethod
     def of(cls, hypothesis: Hypothesis, shots: Shots, plan: Plan) -> "Comparison":
-        batch = Batch.of(shots.spread(max(100, int(THRESHOLDS.comparison_bins / (shots.length.mean() + 1)))))
+        batch = Batch.of(cls.sample_of(shots))
         free = [name for name in plan.free(hypothesis) if not name.startswith(("apparatus.", "detector.whitening."))]
         order, scored = hypothesis.expansion.order, plan.device_names(hypothesis.model) * _has_whole_scores(hypothesis)
         whole = Likelihood(_comparable(replace(hypothesis, space=None), order), scored)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.likelihood import Likelihood
 from qtml.inference.likelihood.states import predicted_signal, run_states
 from qtml.inference.passes import Pass, Steps
-from qtml.inference.plan import Plan
+from qtml.inference.plan import Plan, growing, subset
 from qtml.inference.thresholds import THRESHOLDS
 from qtml.physics.sweep import whitened
 from qtml.shots.batch import Batch, by_length
@@ -46,3 +47,19 @@ def signal_strength(hypothesis: Hypothesis, shots: Shots) -> Steps[float | None]
 def is_visible(strength: float | None, plan: Plan) -> bool:
     least = THRESHOLDS.least_signal if plan.detector is None else THRESHOLDS.least_raw_signal
     return strength is None or strength > least
+
+
+class Signal(NamedTuple):
+    """A `signal_strength`, and the number of shots that it is of."""
+
+    strength: float | None
+    shots: int
+
+
+def find_signal(hypothesis: Hypothesis, shots: Shots, plan: Plan) -> Steps[Signal]:
+    """On ever larger samples, until it is visible."""
+    for sample in growing(subset(hypothesis, shots, THRESHOLDS.search_shots), shots):
+        strength = yield from signal_strength(hypothesis, sample)
+        if strength is not None and is_visible(strength, plan):
+            break
+    return Signal(strength, len(sample))

@@ -1,41 +1,30 @@
 """Every kind of term of the apparatus, in the order in which results list them."""
 
 from functools import cache
+from pkgutil import resolve_name
 
 from qtml.errors import QtmlError
-from qtml.inference.terms import (
-    by_condition,
-    drift,
-    idle_wait,
-    kicks,
-    mean_record,
-    onset,
-    scatter,
-    sharpness,
-    shot_offset,
-    tone,
-    unrecorded_time,
-)
 from qtml.inference.terms.base import PREFIX, TermKind
 
-KINDS: list[TermKind] = [
-    unrecorded_time.UnrecordedTime(),
-    kicks.StartTurn(),
-    kicks.StartLoss(),
-    kicks.EndTurn(),
-    kicks.EndLoss(),
-    idle_wait.IdleWait(),
-    scatter.Scatter(),
-    onset.Onset(),
-    mean_record.MeanRecord(),
-    tone.Tone(),
-    shot_offset.ShotOffset(),
-    drift.OffsetDrift(),
-    drift.GainDrift(),
-    drift.AngleDrift(),
-    by_condition.ByCondition(),
-    sharpness.Sharpness(),
+_LISTED = [  # As file:class.
+    "unrecorded_time:UnrecordedTime",
+    "kicks:StartTurn",
+    "kicks:StartLoss",
+    "kicks:EndTurn",
+    "kicks:EndLoss",
+    "idle_wait:IdleWait",
+    "scatter:Scatter",
+    "onset:Onset",
+    "mean_record:MeanRecord",
+    "tone:Tone",
+    "shot_offset:ShotOffset",
+    "drift:OffsetDrift",
+    "drift:GainDrift",
+    "drift:AngleDrift",
+    "by_condition:ByCondition",
+    "sharpness:Sharpness",
 ]
+KINDS: list[TermKind] = [resolve_name(f"qtml.inference.terms.{entry}")() for entry in _LISTED]
 
 
 @cache

@@ -10,6 +10,7 @@ from qtml.inference.assessment.uncertainty import Estimate
 from qtml.inference.findings import RUN, Reduction
 from qtml.inference.fit.score_test import ScoreTest
 from qtml.inference.fit.scores import Scores
+from qtml.inference.fit.signal import Signal
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.plan import Plan
 from qtml.inference.starts.cavity_trial import Rival
@@ -26,17 +27,22 @@ def refit(*flags: str) -> str:
 
 @dataclass
 class Check:
-    """One check's verdict. `finding` says what was seen, and `advice` what to do if that is a failure."""
+    """One check's verdict. `finding` says what was seen, and `advice` what to do if that is a failure.
+
+    `shots` is how many it saw. A check leaves that out if it saw all.
+    """
 
     name: str
     passed: bool
     finding: str
     advice: str
     details: dict[str, Any] = field(default_factory=dict)
+    shots: int | None = None
 
     def entry(self) -> dict[str, Any]:
         advice = {} if self.passed else {"advice": self.advice}
-        return {"passed": bool(self.passed), "finding": self.finding} | advice | self.details
+        shots = {} if self.shots is None else {"shots": self.shots}
+        return {"passed": bool(self.passed), "finding": self.finding} | advice | shots | self.details
 
 
 class Harm(NamedTuple):
@@ -63,7 +69,6 @@ class Case:
         scores: Of all the shots at the optimum, by block and by objective.
         shots: All the training shots, in the order of acquisition.
         sample: Some of them.
-        signal: As `signal_strength`.
         rival: The cavity that was tried and not kept.
     """
 
@@ -74,7 +79,7 @@ class Case:
     scores: Scores
     shots: Shots
     sample: Shots
-    signal: float | None
+    signal: Signal
     reduction: Reduction | None
     rival: Rival | None
 

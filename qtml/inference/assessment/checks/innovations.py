@@ -1,6 +1,7 @@
 """Is what the filter did not predict white noise of unit variance, with no mean in any setting?"""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.innovations import innovations
 from qtml.inference.likelihood.likelihood import Likelihood, Totals
 from qtml.inference.passes import Pass, Steps
+from qtml.inference.plan import growing
 from qtml.inference.terms.base import Array, Term
 from qtml.inference.terms.drift import constant_offset
 from qtml.inference.thresholds import THRESHOLDS
@@ -57,6 +59,15 @@ class _Test(NamedTuple):
 
 
 def check_innovations(case: Case) -> Steps[list[Check]]:
+    """On a sample, which grows while it hints at a flaw and none has failed."""
+    for sample in growing(case.sample, case.shots):
+        checks = yield from _checks_of(replace(case, sample=sample))
+        if any(not check.passed for check in checks) or all(c.details["p_value"] > THRESHOLDS.hint for c in checks):
+            break
+    return [replace(check, shots=len(sample)) for check in checks]
+
+
+def _checks_of(case: Case) -> Steps[list[Check]]:
     moments = yield from _moments(case.hypothesis, case.sample)
     if moments.pairs[1] < LEAST_PAIRS:
         return []

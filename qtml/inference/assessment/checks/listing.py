@@ -27,4 +27,8 @@ def run_checks(case: Case) -> Steps[list[Check]]:
     for check in CHECKS:
         found = check(case)
         checks += found if isinstance(found, list) else (yield from found)
+    for each in checks:
+        each.shots = each.shots or len(case.shots)
+        if each.shots < len(case.shots):
+            each.finding += f" (in {each.shots:,} of the shots)"
     return checks
