@@ -1,16 +1,16 @@
-"""Whole commands beside the first release's, each the best of a few, in turns.
+"""Whole commands beside the last release's, each the best of a few, in turns.
 
-python benchmarks/command.py [lab] [ensemble]
+python benchmarks/command.py [lab] [ranks]
 """
 
-import re
+import os
 import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 
 from common import digitiser
-from release import CHECKOUT, python_in, timed_fit, unpack_release
+from release import CHECKOUT, LAST, timed_fit, unpack_release
 
 import qtml
 from qtml.physics.models.rabi import paper_device
@@ -50,17 +50,25 @@ def lab(folder, release):
         side_by_side(f"{make.__name__}, {count:,} shots", folder, release, "lab.yaml", "--data.path", path)
 
 
-def ensemble(folder, release):
-    """An epoch of the paper's 100 models, with its validation, on a sixth of its shots. The recipe has up to 20."""
-    options, times = ("--data.shots", 300_000, "--trainer.max_epochs", 3, "--trainer.default_root_dir", folder), []
-    for tree in (release, CHECKOUT):
-        printed = python_in(tree, "-m", "qtml", "fit", "--config", "configs/paper/sde.yaml", *options)
-        times.append(min(map(float, re.findall(r"shots in ([\d.]+) s", printed))))
-    print(f"paper's ensemble: {times[0] / times[1]:.2f} times faster, {times[1]} against {times[0]} s an epoch")
+def ranks(folder, _):
+    """Two ranks against one, with one thread each, on a million flawed shots."""
+    os.environ["OMP_NUM_THREADS"], path = "1", folder / "ranks.h5"
+    qtml.save_shots(replace(typical_day(1_000_000), truth=None), path)
+    times, results = [], []
+    for count in (1, 2):
+        root = folder / f"{count} ranks"
+        times.append(timed_fit(CHECKOUT, "lab.yaml", root, "--data.path", path, "--trainer.devices", count))
+        results.append(qtml.Run(root).results)
+    print(f"two ranks: {times[0] / times[1]:.2f} times as fast, {times[1]:.0f} against {times[0]:.0f} s")
+    one, two = ({name: x for name, x in each["parameters"].items() if "stderr" in x} for each in results)
+    for key in ("value", "stderr", "systematic"):
+        print(f"{key}: at most {max(abs(two[n][key] - one[n][key]) / one[n]['stderr'] for n in one):.1g} σ apart")
+    verdicts = [([*each.get("added", ())], [check["passed"] for check in each["checks"].values()]) for each in results]
+    print(f"terms and checks are {'the same' if verdicts[0] == verdicts[1] else 'DIFFERENT'}: {verdicts[1][0]}")
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        first_release, parts = unpack_release(scratch), {part.__name__: part for part in (lab, ensemble)}
+        release, parts = unpack_release(scratch, LAST), {part.__name__: part for part in (lab, ranks)}
         for chosen in sys.argv[1:] or parts:
-            parts[chosen](Path(scratch), first_release)
+            parts[chosen](Path(scratch), release)

@@ -1,4 +1,4 @@
-"""The first release, to time commands beside it. It needs a checkout with its history, and a quiet machine."""
+"""A release, to time commands beside it. It needs a checkout with its history, and a quiet machine."""
 
 import io
 import os
@@ -8,13 +8,13 @@ import tarfile
 import time
 from pathlib import Path
 
-RELEASE = "182fc7e"
+FIRST, LAST = "182fc7e", "90b28da"
 CHECKOUT = Path(__file__).resolve().parents[1]
 
 
-def unpack_release(folder):
+def unpack_release(folder, commit=FIRST):
     """The release's package and configs, in a new folder under this one."""
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=CHECKOUT, check=True, capture_output=True).stdout
+    archive = subprocess.run(["git", "archive", commit], cwd=CHECKOUT, check=True, capture_output=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(Path(folder, "release"), filter="data")
     return Path(folder, "release")
