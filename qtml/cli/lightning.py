@@ -11,6 +11,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 import qtml
 from qtml.callbacks.early_stopping import EarlyStopping
+from qtml.cli.forking import fork_ranks
 from qtml.cli.parsing import YAML_WITH_CALLBACKS, Parser
 from qtml.cli.stored_config import stored_config
 from qtml.datamodules.base import ShotsDataModule
@@ -101,6 +102,8 @@ class _CLI(LightningCLI):
             parser.add_argument("--overwrite", action="store_true", help="Replace that file if it exists.")
 
     def instantiate_classes(self) -> None:
+        if self.command == "fit":
+            fork_ranks(self.config["trainer"])
         with weights_within_memory():
             super().instantiate_classes()
 

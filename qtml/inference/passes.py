@@ -18,7 +18,7 @@ from qtml.errors import QtmlError
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.thresholds import THRESHOLDS
 from qtml.progress import working_on
-from qtml.shots.batch import Batch, IndexBatches
+from qtml.shots.batch import PASS_BINS, Batch, IndexBatches
 from qtml.shots.shots import Shots
 
 log = logging.getLogger(__name__)
@@ -69,7 +69,7 @@ Steps = Generator[Pass | Decision, Any, Result]
 
 
 class Worker:
-    """Adds up passes. This is the one place where ranks share work: each takes every n-th shot.
+    """Adds up passes. This is the one place where ranks share work: each takes one stretch of every batch.
 
     Args:
         gather: Gives every rank the list of what each has passed to it.
@@ -104,7 +104,8 @@ class Worker:
 
     def _batches(self, wanted: Pass) -> Iterator[Batch]:
         shots = wanted.shots
-        indices = IndexBatches(shots, rank=self.rank, ranks=self.ranks)
+        wholes = IndexBatches(shots, bins=PASS_BINS * self.ranks)
+        indices = (np.array_split(whole, self.ranks)[self.rank] for whole in wholes)
         batches: Iterable[Batch] = (Batch.of(shots, index) for index in indices if len(index))
         if len(shots) <= THRESHOLDS.refine_shots[0]:
             if self._sample is None or self._sample[0] is not shots:

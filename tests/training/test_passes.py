@@ -172,3 +172,23 @@ def test_long_work_is_not_silent(monkeypatch, caplog):
                 return
             time.sleep(0.01)
     pytest.fail("There was no line of progress.")
+
+
+def test_two_ranks_that_are_stopped_and_resumed_give_what_one_does(cli, launch, whole):
+    np.savez("shots.npz", **LAB.shots(2000))
+    process = launch(
+        "-m", "qtml", *["fit", "--config", "configs/lab.yaml", "--data.path", "shots.npz", "--trainer.devices", "2"]
+    )
+    next(text for text in process.stdout if "select_terms" in text)
+    process.send_signal(signal.SIGTERM)
+    assert "Traceback" not in process.communicate(timeout=60)[0]
+    resumed = launch("-m", "qtml", "fit", "--ckpt_path", "runs/lab")
+    output = resumed.communicate(timeout=120)[0]
+    assert resumed.returncode == 0 and "Pass 1," not in output, output
+    two, one = qtml.Run("runs/lab").results, whole[0].results
+    assert (two["devices"]["ranks"], list(two["added"])) == (2, list(one["added"]))
+    assert {k: c["passed"] for k, c in two["checks"].items()} == {k: c["passed"] for k, c in one["checks"].items()}
+    for name in ("omega_r", "gamma_d", "eta"):
+        for key in ("value", "stderr", "systematic"):
+            entry = one["parameters"][name]
+            assert two["parameters"][name][key] == pytest.approx(entry[key], abs=0.02 * entry["stderr"])
