@@ -2,8 +2,10 @@
 
 import copy
 import difflib
+import functools
+import inspect
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
@@ -87,7 +89,8 @@ class DeviceModel(Rebuildable):
     """Base of all device models. A subclass passes its parameters to this constructor and defines `operators`.
 
     A qubit gets the six cardinal preparations, three readout axes and the Bloch vector by default. Any other system
-    also defines `preparations`, `readouts` and `observables`.
+    also defines `preparations`, `readouts` and `observables`. Every subclass takes `fixed` and `free`, whether or not
+    its own constructor lists them.
 
     Args:
         parameters: Each parameter by name.
@@ -104,13 +107,13 @@ class DeviceModel(Rebuildable):
         self, parameters: Mapping[str, Parameter], fixed: Sequence[str] = (), free: Sequence[str] = ()
     ) -> None:
         self.parameters = dict(parameters)
-        self._borrow_parts([free] if isinstance(free, str) else free)
-        for names, is_free in ((free, True), (fixed, False)):
-            for name in self._expand(names):
-                self.parameters[name] = replace(self.parameters[name], free=is_free)
-        vars(self)[_FIXED] = frozenset(self._expand(fixed))
-        self._check_values()
-        self._check_operators()
+        vars(self).update({_BORROWED: (), _FIXED: frozenset()})
+        self._choose(fixed, free)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "__init__" in vars(cls):
+            cls.__init__ = _taking_fixed_and_free(cls.__init__, DeviceModel._choose)  # type: ignore[method-assign]
 
     def operators(self, p: Values) -> Operators:
         """The model's operators at the parameter values `p`, which are float64 torch scalars."""
@@ -182,24 +185,16 @@ class DeviceModel(Rebuildable):
         ]
         return html_table([type(self).__name__, "value", "unit", ""], rows)
 
-    def _borrow_parts(self, names: Sequence[str]) -> None:
-        """Add the parts that are named, as a whole or by one of their parameters, and that the model lacks."""
-        missing = set(names) - {*self.parameters, *self.groups}
-        qubits, groups = qubits_in(self.observables()) if missing else [], dict(self.groups)
-        borrowed: dict[str, Parameter] = {}
-        for part, members in PARTS.items():
-            whole = {name + q.suffix: Parameter(0.0, free=False, **members[name]) for q in qubits for name in members}
-            if missing & {part, *members} and not qubits:
-                raise QtmlError(
-                    f"{type(self).__name__} cannot be given `{part}`, since none of its observables are named as a "
-                    "qubit's. Name them x, y and z, or x1, y1, z1, x2 and so on."
-                )
-            if missing & {part, *members, *whole}:
-                borrowed |= {name: p for name, p in whole.items() if name not in self.parameters}
-                groups |= {name: tuple(name + q.suffix for q in qubits) for name in members if len(qubits) > 1}
-                groups |= {part: tuple(whole)} if part not in whole else {}
-        self.parameters |= borrowed
-        vars(self).update({_BORROWED: tuple(borrowed)} | ({"groups": groups} if borrowed else {}))
+    def _choose(self, fixed: Sequence[str], free: Sequence[str]) -> None:
+        """Hold and free what is named, and check the model as it then is."""
+        fixed, free = ([names] if isinstance(names, str) else names for names in (fixed, free))
+        borrow_parts(self, [*fixed, *free])
+        for names, is_free in ((free, True), (fixed, False)):
+            for name in self._expand(names):
+                self.parameters[name] = replace(self.parameters[name], free=is_free)
+        vars(self)[_FIXED] = fixed_names(self).difference(self._expand(free)).union(self._expand(fixed))
+        self._check_values()
+        self._check_operators()
 
     def _expand(self, names: Sequence[str]) -> list[str]:
         names = [names] if isinstance(names, str) else names
@@ -240,6 +235,62 @@ class DeviceModel(Rebuildable):
                 raise QtmlError(f"{type(self).__name__}: {mistake}")
 
 
+def _taking_fixed_and_free(constructor: Callable[..., None], choose: Callable[..., None]) -> Callable[..., None]:
+    """A subclass's constructor, with those of the two arguments that it lacks. Its signature is a config's schema."""
+    signature = inspect.signature(constructor)
+    lacking = [name for name in ("fixed", "free") if name not in signature.parameters]
+    if not lacking or any(each.kind is each.VAR_KEYWORD for each in signature.parameters.values()):
+        return constructor
+
+    @functools.wraps(constructor)
+    def construct(self: DeviceModel, *args: Any, **kwargs: Any) -> None:
+        given = {name: kwargs.pop(name, ()) for name in lacking}
+        constructor(self, *args, **kwargs)
+        if any(given.values()):
+            choose(self, given.get("fixed", ()), given.get("free", ()))
+
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    added = [inspect.Parameter(name, keyword, default=(), annotation=Sequence[str]) for name in lacking]
+    vars(construct)["__signature__"] = signature.replace(parameters=[*signature.parameters.values(), *added])
+    return construct
+
+
+def borrow_parts(model: DeviceModel, names: Sequence[str]) -> None:
+    """Give the model the parts that are named, as a whole or by one of their parameters, and that it lacks."""
+    missing = set(names) - {*model.parameters, *model.groups}
+    qubits, groups = qubits_in(model.observables()) if missing else [], dict(model.groups)
+    borrowed: dict[str, Parameter] = {}
+    for part, members in PARTS.items():
+        whole = {name + q.suffix: Parameter(0.0, free=False, **members[name]) for q in qubits for name in members}
+        if missing & {part, *members} and not qubits:
+            raise QtmlError(
+                f"{type(model).__name__} cannot be given `{part}`, since none of its observables are named as a "
+                "qubit's. Name them x, y and z, or x1, y1, z1, x2 and so on."
+            )
+        if missing & {part, *members, *whole}:
+            borrowed |= {name: p for name, p in whole.items() if name not in model.parameters}
+            groups |= {name: tuple(name + q.suffix for q in qubits) for name in members if len(qubits) > 1}
+            groups |= {part: tuple(whole)} if part not in whole else {}
+    if borrowed:
+        model.parameters = model.parameters | borrowed
+        vars(model).update({_BORROWED: (*borrowed_names(model), *borrowed), "groups": groups})
+
+
+def borrowed_names(model: DeviceModel) -> tuple[str, ...]:
+    """The parameters of the parts that the model's own operators know nothing of."""
+    return vars(model)[_BORROWED]
+
+
+def without_borrowed(model: Model, names: Sequence[str]) -> Model:
+    """A copy that lacks some of those."""
+    fewer = copy.copy(model)
+    fewer.parameters = {name: p for name, p in model.parameters.items() if name not in names}
+    groups = {group: tuple(n for n in members if n not in names) for group, members in model.groups.items()}
+    kept = tuple(name for name in borrowed_names(model) if name not in names)
+    vars(fewer).update({_BORROWED: kept, "groups": {group: members for group, members in groups.items() if members}})
+    return fewer
+
+
 def part_parameters(**values: float) -> dict[str, Parameter]:
     """Parameters of the standard parts, held at these values."""
     arguments = {name: each for members in PARTS.values() for name, each in members.items()}
@@ -247,7 +298,7 @@ def part_parameters(**values: float) -> dict[str, Parameter]:
 
 
 def _borrowed(model: DeviceModel, p: Values) -> dict[str, Tensor]:
-    return {name: p[name] for name in vars(model)[_BORROWED]}
+    return {name: p[name] for name in borrowed_names(model)}
 
 
 def terms_of(model: DeviceModel, p: Values) -> Operators:

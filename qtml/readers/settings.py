@@ -184,7 +184,8 @@ def _unknown(key: str, label: str, known: str, example: str) -> QtmlError:
         return QtmlError(f"a shot has an empty `{key}`. Fill it in, or remove the shot.")
     return QtmlError(
         f"the {key} `{label[:40]}` is unknown; it must be {known}. "
-        f"Say what it means with {option(f'{key}_labels')}, such as {example}."
+        f"Say what it means with {option(f'{key}_labels')}, such as {example}. If the shots are of several qubits or "
+        f"of a model with labels of its own, set {option('custom_labels', 'true')}."
     )
 
 

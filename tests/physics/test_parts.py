@@ -1,18 +1,22 @@
 """SPAM, relaxation, detuning and dephasing, as any model gets them."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import qutip
 
 import qtml
+from benchmarks.lab import Lab
+from qtml.physics.optional_parts import with_optional_parts
 from qtml.physics.system import Labels, build_system, master_equation
 
 ERRORS = {"preparation_error": 0.1, "readout_error_plus": 0.02, "readout_error_minus": 0.05}
 
 
 class Fluorescence(qtml.DeviceModel):
-    def __init__(self, free=()):
-        super().__init__({"gamma": qtml.Parameter(0.0, low=0)}, free=free)
+    def __init__(self, gamma: float = 0.0):
+        super().__init__({"gamma": qtml.Parameter(gamma, low=0)})
 
     def operators(self, p):
         return qtml.Operators(0 * qutip.sigmax(), [(p["gamma"] ** 0.5 * qutip.destroy(2), 0.5)])
@@ -64,3 +68,33 @@ def test_a_model_with_no_qubit_is_told_how_to_get_a_part():
         qtml.SumModel(
             {}, "n", [{"operator": "n", "efficiency": 1}], matrices=matrices, observables={"n": "n"}, free=["spam"]
         )
+
+
+def test_a_fit_offers_the_parts_that_a_model_does_not_have_under_other_names():
+    parameters = {"omega": 3.0, "delta": 0.0, "gamma": {"value": 0.8, "low": 0}}
+    parameters["eta"] = {"value": 0.4, "low": 0, "high": 1, "unit": ""}
+    measured = [{"operator": "sqrt(gamma) * M", "efficiency": "eta"}]
+    offered = with_optional_parts(qtml.SumModel(parameters, "omega/2 * X + delta * Z", measured))
+    assert {"gamma_up", *ERRORS} <= offered.values.keys() - set(offered.free)
+    assert not {"detuning", "gamma_down"} & offered.values.keys()  # Unseen decay is a lower efficiency.
+
+
+def test_a_users_model_gets_its_detuning_from_the_fit_and_keeps_its_parts_in_the_run(cli):
+    Path("own_model.py").write_text(
+        "import qtml\n"
+        "class Dispersive(qtml.DeviceModel):\n"
+        "    def __init__(self, omega: float = 1.0):\n"
+        "        super().__init__({'omega': qtml.Parameter(omega, scan='frequency')})\n"
+        "    def operators(self, p):\n"
+        "        x, z = qtml.operator([[0, 1], [1, 0]]), qtml.operator([[1, 0], [0, -1]])\n"
+        "        return qtml.Operators(p['omega'] / 2 * x, [(0.588**0.5 * z, 0.4)])\n"
+    )
+    np.savez("shots.npz", **Lab(duration=2.0, detuning=0.8).shots(4000))
+    model = "--model.device_model own_model.Dispersive --model.device_model.free [spam]"
+    cli(f"fit --config configs/lab.yaml --data.path shots.npz {model}")
+    run = qtml.Run("runs/lab")
+    found = run.results["parameters"]["detuning"]
+    assert list(run.results["added"]) == ["detuning"]
+    assert abs(found["value"] - 0.8) < 3 * found["error"]
+    assert "relaxation" in run.results["budget"]
+    assert {"detuning", *ERRORS} <= set(run.learner.device_model.free)

@@ -39,6 +39,7 @@ from qtml.learners.stream import Stream
 from qtml.physics.model import DeviceModel, with_free
 from qtml.physics.models.rabi import RabiModel
 from qtml.physics.models.swept import SweptModel
+from qtml.physics.optional_parts import with_optional_parts
 from qtml.physics.sweep import Scheme
 from qtml.physics.system import Labels
 from qtml.recipe import class_name
@@ -88,7 +89,7 @@ class SDELearner(Learner):
         known: dict[str, list[float]] | None = None,
         vary: list[str] | None = None,
     ) -> None:
-        super().__init__(learning_rate, schedule, device_model or RabiModel())
+        super().__init__(learning_rate, schedule, with_optional_parts(device_model or RabiModel()))
         if optimizer not in ("fisher", "adam") or ensemble < 1:
             raise QtmlError("`optimizer` must be fisher or adam, and `ensemble` at least 1.")
         require_readout(objective, True)
