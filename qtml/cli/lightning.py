@@ -100,6 +100,7 @@ class _CLI(LightningCLI):
         if self.command == "predict":
             parser.add_argument("--out", type=str | None, help="The file to write; by default RUN/trajectories.h5.")
             parser.add_argument("--overwrite", action="store_true", help="Replace that file if it exists.")
+            parser.add_argument("--recalibrate", action="store_true", help="Calibrate the detector on these shots.")
 
     def instantiate_classes(self) -> None:
         if self.command == "fit":
@@ -151,6 +152,9 @@ class _CLI(LightningCLI):
         self._refuse_what_cannot_act(learner, checkpoint)
         if self.command == "predict":
             out = Path(self.config["out"] or find_run(checkpoint) / "trajectories.h5").expanduser()
+            if self.config["recalibrate"]:
+                self.datamodule.setup()
+                learner = learner.recalibrated(self.datamodule.all)
             count = predict(learner, self.datamodule, settings, out, self.config["overwrite"])
             print(f"Wrote the trajectories of {count:,} shots to {out}")
         elif (scores := score(self.command, learner, self.datamodule, settings)) is not None:

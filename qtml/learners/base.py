@@ -1,5 +1,6 @@
 """`Learner`: the LightningModule behind every learner. It owns the steps, the metrics and the checkpoint's entry."""
 
+import copy
 import math
 from dataclasses import replace
 from typing import Any, Literal, Self
@@ -13,6 +14,7 @@ from torch.nn.parameter import is_lazy
 import qtml
 from qtml.datamodules.base import ShotsDataModule, mark_of
 from qtml.errors import QtmlError
+from qtml.inference.recalibration.refit import recalibrated_state
 from qtml.inference.trajectories.trajectories import padded_with_nan
 from qtml.learners.hardware import set_tf32
 from qtml.learners.interface import LearnerInterface, data_of
@@ -82,6 +84,19 @@ class Learner(LearnerInterface):
             raise QtmlError("The checkpoint holds the learner's arguments. Pass changes as keywords, not in a file.")
         learner = open_learner(checkpoint_path, cls, kwargs, strict is not False)
         return learner.to(map_location) if isinstance(map_location, str | torch.device) else learner
+
+    def recalibrated(self, shots: Shots) -> Self:
+        """A copy with the same device or weights, and the detector of these shots. A few thousand are enough.
+
+        It warns if they cannot tell the sign of z or of Q, or if the device itself has changed.
+        """
+        if not isinstance(shots, Shots):
+            raise QtmlError(f"`shots` is a {type(shots).__name__}. Pass what `qtml.load_shots` returns.")
+        self.require_shots(shots)
+        state = recalibrated_state(self.fitted_state(), self.fitted_hypothesis(), shots)
+        learner = copy.deepcopy(self)
+        learner.load_fitted_state(state)
+        return learner
 
     def saved_recipe(self) -> dict[str, Any]:
         """The class and its arguments as JSON values, with the learning rate that a tuner has set."""

@@ -18,7 +18,8 @@ from qtml.errors import QtmlError
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.likelihood import Likelihood
 from qtml.inference.likelihood.states import observables_of, predicted_signal
-from qtml.inference.trajectories.trajectories import collect, warn_of_units
+from qtml.inference.recalibration.staleness import warn_if_stale
+from qtml.inference.trajectories.trajectories import collect
 from qtml.labels import AXES, CARDINAL_STATES, PREPARATIONS
 from qtml.learners.hardware import full_precision, weights_within_memory
 from qtml.learners.metrics import Prediction
@@ -230,7 +231,7 @@ class LearnerInterface(Rebuildable, LightningModule):
         """What `predict` gives for each batch in evaluation mode, as one padded array."""
         if isinstance(shots, Shots):
             self.require_shots(shots)
-            warn_of_units(shots, self.calibration_for(shots))
+            warn_if_stale(self.fitted_hypothesis(), shots)
         with evaluating(self), full_precision():
             return collect(shots, predict, width or len(self.observable_names()), self.device)
 

@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import BatchSizeFinder, Checkpoint, DeviceStats
 from qtml.callbacks.predictions import WriteTrajectories
 from qtml.datamodules.base import ShotsDataModule
 from qtml.errors import QtmlError
-from qtml.inference.trajectories.trajectories import warn_of_units
+from qtml.inference.recalibration.staleness import warn_if_stale
 from qtml.learners.base import Learner
 from qtml.trainer.options import build_trainer, lightning_refusals, listed
 
@@ -27,7 +27,7 @@ def score(command: str, learner: Learner, data: ShotsDataModule, settings: dict[
     trainer = _trainer(settings, [])
     with lightning_refusals():
         scores = getattr(trainer, command)(learner, datamodule=data, verbose=False)
-    warn_of_units(data.all, learner.calibration_for(data.all))
+    warn_if_stale(learner.fitted_hypothesis(), data.all)
     if not scores:
         limit = "limit_val_batches" if command == "validate" else "limit_test_batches"
         raise QtmlError(f"The `split` or `{limit}` leaves no shots to {command} on. Give others with --data.split.")
@@ -41,7 +41,7 @@ def predict(learner: Learner, data: ShotsDataModule, settings: dict[str, Any], o
     trainer = _trainer(settings | alone, [writer])
     with lightning_refusals():
         trainer.predict(learner, datamodule=data, return_predictions=False)
-    warn_of_units(data.all, learner.calibration_for(data.all))
+    warn_if_stale(learner.fitted_hypothesis(), data.all)
     if not writer.shots:
         raise QtmlError("`limit_predict_batches` leaves no shots to predict. Leave it out.")
     return writer.shots

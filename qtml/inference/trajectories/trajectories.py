@@ -25,6 +25,8 @@ from qtml.shots.shots import Shots
 
 log = logging.getLogger(__name__)
 
+UNITS = "Give a learner shots in the units that it was trained on, and `filter_shots` increments of variance Δt."
+
 
 def padded_with_nan(states: Tensor, batch: Batch) -> NDArray[np.float32]:
     """The batch's trajectories in the order of its data set, with NaN past each shot's end."""
@@ -51,23 +53,27 @@ def collect(
     return found
 
 
-def warn_of_units(shots: Shots, calibration: Calibration) -> None:
-    """Say so if the records' noise is plainly not of the size that the calibration expects."""
+def noise_size(shots: Shots, calibration: Calibration) -> NDArray[np.float64] | None:
+    """In each calibrated channel, against what the calibration expects. None if the samples are too few."""
     some = shots.spread(64)
     batch = coarse_batch(
         Batch.of(replace(some, length=some.length.clip(max=256 * calibration.rebin))), calibration.rebin
     )
     batch = replace(batch, whitening=calibration.as_whitening(batch.dt))
     increments = batch.record.diff(dim=1)[batch.valid[:, 2:]] / 2**0.5  # A slow signal, however strong, drops out.
-    if (
-        increments.numel() >= 200
-        and not 0.6 < (size := float(increments.abs().median()) / 0.6745 / batch.dt**0.5) < 1.7
-    ):
-        log.warning(
-            "The records' noise is %.3g times what is expected, so these trajectories cannot be trusted. Give a "
-            "learner shots in the units that it was trained on, and `filter_shots` increments of variance Δt.",
-            size,
-        )
+    if increments.numel() < 200:
+        return None
+    return increments.abs().nanmedian(0).values.double().numpy() / 0.6745 / batch.dt**0.5
+
+
+def warn_of_units(shots: Shots, calibration: Calibration | None, remedy: str = UNITS) -> bool:
+    """Say so if the records' noise is plainly not of the size that the calibration expects, or that of increments."""
+    size = noise_size(shots, calibration or Calibration.identity(shots.channels))
+    if size is None or 0.6 < size.mean() < 1.7:
+        return False
+    message = "The records' noise is %.3g times what is expected, so these trajectories cannot be trusted. %s"
+    log.warning(message, size.mean(), remedy)
+    return True
 
 
 def filter_shots(
