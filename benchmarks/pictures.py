@@ -36,7 +36,7 @@ def save(name, figure):
 
 def save_mean_records(name, run):
     """The figure with which the run's report opens."""
-    save(name, first_look.curves_figure(run.results["curves"]["mean_record"], "mean {} (ΔM/Δt, 1/√µs)"))
+    save(name, first_look.curves_figure(run.results["curves"], "mean_record", "mean {} (ΔM/Δt, 1/√µs)"))
 
 
 def report():

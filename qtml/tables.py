@@ -3,8 +3,10 @@
 import math
 from collections.abc import Sequence
 from html import escape
+from typing import Any
 
 Table = tuple[list[str], list[list[str]]]
+Stored = dict[str, Any]  # The contents of `results.json`.
 
 
 def with_error(value: float | None, stderr: float | None) -> str:

@@ -3,13 +3,14 @@
 import csv
 import io
 import math
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from qtml.runs.run import Run
-from qtml.runs.wording import parameter_table, quantities, swept
+from qtml.runs.wording import parameter_table, quantities, quantity, status_of, swept, total_error
 from qtml.shots.conditions import is_numeric
 from qtml.tables import Table
 
@@ -19,28 +20,37 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "^": r"\textasciicircum{}",
     "<": "$<$",
     ">": "$>$",
-    "-": "$-$",
+    "|": "$|$",
+    **dict.fromkeys("-−", "$-$"),
     "±": r"$\pm$",
     "µ": r"$\mu$",
-    "π": r"$\pi$",
+    "°": r"$^\circ$",
+    "×": r"$\times$",
+    "·": r"$\cdot$",
+    "↑": r"$\uparrow$",
+    "↓": r"$\downarrow$",
+    "–": "--",
     "√": r"$\surd$",
     "∞": r"$\infty$",
     "[": "{[}",
     "*": "{*}",
     "\n": " ",
 }
+_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
+_GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"  # The letters for which LaTeX has a command.
 
 
-def detector_table(state: dict[str, Any]) -> Table:
-    """A calibration's `state` for reading."""
+def detector_table(state: dict[str, Any], fitted: dict[str, Any] | None = None) -> Table:
+    """A calibration's `state` for reading, with the errors of the numbers that are among the `fitted` ones."""
 
     def numbers(name: str) -> str:
-        return ", ".join(f"{x:.5g}" for x in np.ravel(state[name]))
+        values = np.angle(np.exp(1j * np.array(state[name]))) if name == "angle" else np.ravel(state[name])
+        return ", ".join(quantity((fitted or {}).get(f"{name}.{i}", {"value": x})) for i, x in enumerate(values))
 
     rows = [
         ["offset (recorded units)", numbers("offset")],
         ["gain (recorded units / √µs)", numbers("gain")],
-        ["IQ angle (rad)", ", ".join(f"{np.angle(np.exp(1j * x)):.4f}" for x in state["angle"])],
+        ["IQ angle (rad)", numbers("angle")],
         ["skew (rad)", numbers("skew")],
         ["mirrored", ", ".join("yes" if flag else "no" for flag in state["mirrored"])],
         ["delay (µs)", numbers("delay")],
@@ -67,33 +77,38 @@ def parameter_csv(run: Run) -> str:
         f"{name}[{label}]": float(label) if is_numeric(label) else label for name, each in swept_names for label in each
     }
     for name, entry in quantities(run.results, every=True).items():
-        status = [key.replace("_", " ") for key in ("fixed", "at_bound") if entry.get(key)]
-        known = entry.get("determined", True)
-        value, stderr = entry["value"] if known else None, entry.get("stderr")
-        in_mhz = [x / (2 * math.pi) if x is not None and entry["unit"] == "1/µs" else None for x in (value, stderr)]
-        interval = entry.get("interval", (None, None))
-        rows.append(
-            [
-                name,
-                value,
-                stderr,
-                *interval,
-                entry["unit"],
-                *in_mhz,
-                entry.get("true"),
-                "".join(status) if known else "not determined",
-                entry.get("systematic"),
-                *[conditions.get(name)] * bool(conditions),
-            ]
-        )
+        value = entry["value"] if entry.get("determined", True) else None
+        row: dict[str, Any] = {"name": name, "value": value, "error": total_error(entry), "stderr": entry.get("stderr")}
+        row |= dict(zip(("low_95", "high_95"), entry.get("interval", (None, None)), strict=True))
+        for key in ("value", "stderr", "error") if entry["unit"] == "1/µs" else ():
+            row[f"{key}_mhz"] = row[key] and row[key] / math.tau
+        row |= {key: entry.get(key) for key in ("unit", "true", "systematic")}
+        rows.append(row | {"status": status_of(entry), "condition": conditions.get(name)})
     header = ["name", "value", "stderr", "low_95", "high_95", "unit", "value_mhz", "stderr_mhz", "true", "status"]
-    return csv_text([*header, "systematic", *["condition"] * bool(conditions)], rows)
+    # A new column goes last, so that the others keep their places.
+    header += ["systematic", *["condition"] * bool(conditions), "error", "error_mhz"]
+    return csv_text(header, ([row.get(key) for key in header] for row in rows))
+
+
+def _in_latex(character: str) -> str:
+    """In ASCII. What plain LaTeX cannot set is shown by its code point, so that the table always compiles."""
+    if character in _LATEX or (character.isascii() and character.isprintable()):
+        return _LATEX.get(character, character)
+    base, *marks = list(unicodedata.normalize("NFKD", character))
+    if base in _GREEK:
+        name = unicodedata.name(base).split()[-1].lower().replace("lamda", "lambda")
+        return f"$\\{name.capitalize() if base.isupper() else name}$"
+    if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+    if character.isspace():
+        return " "
+    return f"(U+{ord(character):04X})"
 
 
 def parameter_latex(run: Run) -> str:
     """A `tabular` that needs no package."""
     header, rows = parameter_table(run.results, every=True)
-    lines = [" & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in (header, *rows)]
+    lines = [" & ".join("".join(map(_in_latex, cell)) for cell in row) + r" \\" for row in (header, *rows)]
     rule = r"\hline"
     return "\n".join(
         [rf"\begin{{tabular}}{{{'l' * len(header)}}}", rule, lines[0], rule, *lines[1:], rule, "\\end{tabular}\n"]

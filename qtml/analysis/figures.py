@@ -1,5 +1,7 @@
 """The figures of the report and of the studies."""
 
+import base64
+import io
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,13 +12,20 @@ from numpy.typing import NDArray
 
 from qtml.inference.assessment.checks.predictions import self_consistency
 from qtml.runs.evaluation import HeldOut
-from qtml.runs.plots import BLUE, GREY, ORANGE, Samples, new_figure, plain
+from qtml.runs.plots import BLUE, GREY, ORANGE, NotebookFigure, Samples, new_figure, plain
 
 Curves = Mapping[str, tuple[list[int], list[float]]]
 
 
 def with_unit(name: str, unit: str) -> str:
     return plain(f"{name} ({unit})" if unit else name)
+
+
+def embedded(figure: Figure) -> str:
+    """As the address of an image in a page."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
 def panel_grid(count: int, **options: Any) -> tuple[Figure, list[Any]]:
@@ -65,7 +74,7 @@ def bloch_figure(samples: Samples) -> Figure | None:
     """Each sample trajectory in the Bloch sphere, from its first three observables if those are x, y and z."""
     if [name[:1] for name in samples.observables[:3]] != ["x", "y", "z"]:
         return None
-    figure = Figure(figsize=(3.1 * len(samples.learned), 3.3), layout="constrained")
+    figure = NotebookFigure(figsize=(3.1 * len(samples.learned), 3.3), layout="constrained")
     turn = np.linspace(0, 2 * np.pi, 100)
     for i, (learned, true) in enumerate(zip(samples.learned, samples.true, strict=True)):
         panel: Any = figure.add_subplot(1, len(samples.learned), i + 1, projection="3d")

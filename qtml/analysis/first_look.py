@@ -1,6 +1,7 @@
 """The figures that open a report: the data beside the model, the noise's spectrum, and the error budget."""
 
 from collections.abc import Mapping
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -12,29 +13,43 @@ from qtml.tables import Table
 MOST_PANELS = 3
 
 
-def curves_figure(curves: Mapping[str, Mapping[str, Any]] | None, label: str) -> Figure | None:
-    """A panel for each channel or axis, with each preparation's data and model, over the residuals."""
-    panels = {name: each for name, each in (curves or {}).items() if any(len(c["time"]) for c in each.values())}
-    if not panels:
+def curves_figure(curves: Mapping[str, Any], key: str, label: str) -> Figure | None:
+    """A panel for each channel or axis, with each preparation's data and model, over the residuals.
+
+    Args:
+        curves: As in the results. Each condition of a sweep gets a row of its own.
+        key: `mean_record` or `tomography`.
+    """
+    rows = {f", at {condition}": each[key] for condition, each in curves.get("conditions", {}).items() if each[key]}
+    rows = rows or {"": curves.get(key) or {}}
+    names = [name for row in rows.values() for name, each in row.items() if any(len(c["time"]) for c in each.values())]
+    if not (names := list(dict.fromkeys(names))[:MOST_PANELS]):
         return None
-    names = list(panels)[:MOST_PANELS]
-    size = (max(10 / max(len(names), 2), 3.3), 2.2)
-    figure, axes = new_figure(2, len(names), size, sharex=True, sharey="row", height_ratios=(2.5, 1))
-    colours = dict(zip(dict.fromkeys(p for name in names for p in panels[name]), COLOURS, strict=False))
-    for (top, bottom), name in zip(axes.T, names, strict=True):
-        for preparation, curve in panels[name].items():
-            time, data, stderr, model = (np.array(curve[key]) for key in ("time", "data", "stderr", "model"))
-            style = {"color": colours[preparation], "markersize": 2.5, "linewidth": 0.8}
-            top.errorbar(time, data, stderr, fmt="o", label=plain(preparation), **style)
-            top.plot(time, model, "-" if len(time) > 1 else "_", **(style | {"linewidth": 1.2, "markersize": 14}))
-            bottom.plot(time, (data - model) / stderr, "o", **style)
-        top.set_title(plain(label.format(name)), fontsize="medium")
-        bottom.axhspan(-2, 2, color="0.92", zorder=0)
+    size = (max(10 / max(len(names), 2), 3.3), 2.2 if len(rows) == 1 else 1.6)
+    ratios = (2.5, 1) * len(rows)
+    figure, axes = new_figure(2 * len(rows), len(names), size, sharex=True, sharey="row", height_ratios=ratios)
+    preparations = dict.fromkeys(p for row in rows.values() for name in names for p in row.get(name, ()))
+    colours = dict(zip(preparations, cycle(COLOURS)))
+    for (ending, row), pairs in zip(rows.items(), np.split(axes, len(rows)), strict=True):
+        for (top, bottom), name in zip(pairs.T, names, strict=True):
+            for preparation, curve in row.get(name, {}).items():
+                _draw_curve(top, bottom, curve, preparation, colours[preparation])
+            top.set_title(plain(label.format(name) + ending), fontsize="medium")
+            bottom.axhspan(-2, 2, color="0.92", zorder=0)
+        pairs[1, 0].set_ylabel("residual (σ)")
+    for bottom in axes[-1]:
         bottom.set_xlabel("time (µs)")
-    axes[1, 0].set_ylabel("residual (σ)")
-    handles = {text: handle for top in axes[0] for handle, text in zip(*top.get_legend_handles_labels(), strict=True)}
+    handles = {text: mark for top in axes.flat for mark, text in zip(*top.get_legend_handles_labels(), strict=True)}
     figure.legend(handles.values(), handles, loc="outside upper center", ncols=6, frameon=False, title="prepared in")
     return figure
+
+
+def _draw_curve(top: Any, bottom: Any, curve: Mapping[str, Any], label: str, colour: str) -> None:
+    time, data, stderr, model = (np.array(curve[key]) for key in ("time", "data", "stderr", "model"))
+    style = {"color": colour, "markersize": 2.5, "linewidth": 0.8}
+    top.errorbar(time, data, stderr, fmt="o", label=plain(label), **style)
+    top.plot(time, model, "-" if len(time) > 1 else "_", **(style | {"linewidth": 1.2, "markersize": 14}))
+    bottom.plot(time, (data - model) / stderr, "o", **style)
 
 
 def spectrum_figure(spectrum: Mapping[str, Any], channels: list[str]) -> Figure:

@@ -1,7 +1,7 @@
 """What is said of a device model after its fit. Each field is a key of `results.json`; None is left out."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 RUN = "<run>"  # In the commands that a check advises, until the results are written into the run's folder.
@@ -12,6 +12,7 @@ class Quantity:
     """A parameter, or a quantity derived from the parameters.
 
     Attributes:
+        error: The ± that is printed: the next two together.
         stderr: The statistical error. A lopsided quantity has only its interval.
         systematic: What the terms that were held could do to it.
         interval: 95%, of both errors together.
@@ -22,6 +23,7 @@ class Quantity:
 
     value: float
     unit: str
+    error: float | None = field(default=None, init=False)
     stderr: float | None = None
     systematic: float | None = None
     interval: list[float] | None = None
@@ -31,15 +33,25 @@ class Quantity:
     determined: bool | None = None
     added: bool | None = None
 
-    @property
-    def total_error(self) -> float | None:
-        return None if self.stderr is None else math.hypot(self.stderr, self.systematic or 0.0)
+    def __post_init__(self) -> None:
+        self.error = None if self.stderr is None else math.hypot(self.stderr, self.systematic or 0.0)
 
 
 @dataclass
 class Correlation:
+    """Of the parameters' total errors."""
+
     names: list[str]
     matrix: list[list[float]]
+
+
+@dataclass
+class Covariance:
+    """Of the parameters and the derived quantities that have an error."""
+
+    names: list[str]
+    total: list[list[float]]
+    statistical: list[list[float]]
 
 
 @dataclass
@@ -163,11 +175,13 @@ class Curves:
     Attributes:
         mean_record: By channel, then by preparation, in units of ΔM/Δt.
         tomography: The frequency of the first outcome, by readout axis, then by preparation.
+        conditions: For a sweep, a few of its conditions have those two, and the whole has none.
     """
 
     mean_record: dict[str, dict[str, Curve]]
     tomography: dict[str, dict[str, Curve]]
     spectrum: Spectrum | None
+    conditions: dict[str, "Curves"] | None = None
 
 
 @dataclass(kw_only=True)
@@ -175,20 +189,25 @@ class Findings:
     """All of it. A fit with no covariance has only the first two.
 
     Attributes:
+        calibration: The detector's fitted numbers, such as `gain.0`, with their errors.
         undetermined: Sets of numbers that can only be told as a combination.
         budget: For each term that was held, its share of each quantity's systematic error.
         added: The terms that the fit added, by name.
         apparatus: The numbers of the apparatus's terms.
+        meanings: Of the names of the model's parameters and derived quantities, in words.
         remarks: What must be said beside the result.
     """
 
     parameters: dict[str, Quantity]
     derived: dict[str, Quantity]
     correlation: Correlation | None = None
+    covariance: Covariance | None = None
+    calibration: dict[str, Quantity] | None = None
     undetermined: list[list[str]] | None = None
     budget: dict[str, dict[str, float]] | None = None
     added: dict[str, AddedTerm] | None = None
     apparatus: dict[str, float] | None = None
+    meanings: dict[str, str] | None = None
     remarks: list[str] | None = None
     fit: Fit | None = None
     reduction: Reduction | None = None

@@ -1,5 +1,6 @@
 """The look of all figures, and the figure of sample trajectories that TensorBoard and the report share."""
 
+import io
 from itertools import cycle
 from typing import Any, NamedTuple
 
@@ -14,11 +15,20 @@ BLUE, ORANGE, GREEN, VERMILION, SKY = COLOURS[:5]
 GREY = "#555555"
 
 
+class NotebookFigure(Figure):
+    """A plain figure shows in a notebook only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
 def new_figure(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (3.4, 2.7), layout: Any = "constrained", **options: Any
 ) -> tuple[Figure, Any]:
     """A figure with a grid of axes, (rows, columns), each of `size` inches. It needs no display and no pyplot."""
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout=layout)
+    figure = NotebookFigure(figsize=(size[0] * columns, size[1] * rows), layout=layout)
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for panel in axes.flat:
         panel.set_prop_cycle(color=COLOURS)

@@ -2,12 +2,11 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from qtml.tables import Table, with_error
-
-Stored = dict[str, Any]  # The contents of `results.json`.
+from qtml.runs.units import HERTZ, in_readable_units
+from qtml.tables import Stored, Table, with_error
 
 SHOWN_SHARE = 0.1  # Of the statistical error. A smaller entry of the budget goes with the rest.
 SPLITS = ("val", "test")
@@ -24,12 +23,18 @@ def quantity(entry: dict[str, Any], factor: float = 1.0) -> str:
     if "interval" in entry and (entry.get("at_bound") or stderr is None):
         if high is None or high == value:
             return f"> {low:.3g} (95%)"
-        return f"< {high:.2g} (95%)" if low == value else f"{with_error(value, None)} ({low:.3g} to {high:.3g}, 95%)"
+        return f"< {high:.2g} (95%)" if low == value else f"{value:.3g} ({low:.3g} to {high:.3g}, 95%)"
     return with_error(value, stderr) + (" (fixed)" if entry.get("fixed") else "")
 
 
 def total_error(entry: dict[str, Any]) -> float | None:
     return math.hypot(entry["stderr"], entry.get("systematic", 0.0)) if "stderr" in entry else None
+
+
+def status_of(entry: dict[str, Any]) -> str:
+    if entry.get("determined") is False:
+        return "not determined"
+    return "".join(key.replace("_", " ") for key in ("fixed", "at_bound") if entry.get(key))
 
 
 def quantities(results: Stored, every: bool = False) -> dict[str, dict[str, Any]]:
@@ -39,16 +44,23 @@ def quantities(results: Stored, every: bool = False) -> dict[str, dict[str, Any]
 
 
 def parameter_table(results: Stored, every: bool = False) -> Table:
+    results = in_readable_units(results)
     spread, rows = results.get("ensemble", {}).get("std", {}), []
-    for name, entry in quantities(results, every).items():
-        in_mhz = quantity(entry, 0.5 / math.pi) if entry["unit"] == "1/µs" and entry.get("determined", True) else ""
+    entries = quantities(results, every)
+    is_mixed = any(HERTZ.get(entry["unit"], "MHz") != "MHz" for entry in entries.values())
+    for name, entry in entries.items():
+        in_hertz = ""
+        if entry["unit"] in HERTZ and entry.get("determined", True):
+            number, bracket, rest = quantity(entry, 0.5 / math.pi).partition(" (")
+            in_hertz = number + f" {HERTZ[entry['unit']]}" * is_mixed + bracket + rest
         true = with_error(entry["true"], None) if "true" in entry else ""
         errors = [
             f"{entry[key]:.2g}" if entry.keys() >= {"stderr", "systematic"} else "" for key in ("stderr", "systematic")
         ]
         std = f"{spread[name]:.2g}" if name in spread else ""
-        rows.append([name, quantity(entry), true, entry["unit"], *errors, in_mhz, std])
-    header = ["parameter", "value", "true", "unit", "statistical", "systematic", "rate/2π (MHz)", "ensemble std"]
+        rows.append([name, quantity(entry), true, entry["unit"], *errors, in_hertz, std])
+    frequency = "rate/2π" if is_mixed else "rate/2π (MHz)"
+    header = ["parameter", "value", "true", "unit", "statistical", "systematic", frequency, "ensemble std"]
     used = [i for i in range(len(header)) if any(row[i] for row in rows)]
     return [header[i] for i in used], [[row[i] for i in used] for row in rows]
 
@@ -74,13 +86,14 @@ def swept(results: Stored) -> dict[str, dict[str, dict[str, Any]]]:
 
 
 def sweep_table(results: Stored) -> Table:
-    columns, labels = swept(results), results.get("sweep", {}).get("conditions", [])
+    columns, labels = swept(in_readable_units(results)), results.get("sweep", {}).get("conditions", [])
     header = [f"{name} ({unit})" if (unit := each[labels[0]]["unit"]) else name for name, each in columns.items()]
     return ["condition", *header], [[label, *(quantity(each[label]) for each in columns.values())] for label in labels]
 
 
 def budget_table(results: Stored, most: int | None = None) -> Table:
     """The terms that matter, largest first, for the quantities other than SPAM."""
+    results = in_readable_units(results)
     entries, budget = quantities(results), results.get("budget", {})
     names = [name for name, entry in entries.items() if entry.get("stderr") and entry.get("systematic")]
     names = [name for name in names if not name.startswith(("preparation_", "readout_"))]
@@ -99,6 +112,12 @@ def budget_table(results: Stored, most: int | None = None) -> Table:
         rest = [math.hypot(*(shares[n] for term, shares in budget.items() if term not in terms)) for n in names]
         rows.append([f"{len(budget) - len(terms)} {'other ' * bool(terms)}terms", *map(cell, rest, names)])
     return ["systematic error from holding", *names], rows
+
+
+def meaning_table(results: Stored, shown: Iterable[Table]) -> Table:
+    """What the names of parameters stand for, as far as these tables use them."""
+    words = {word for _, rows in shown for row in rows for cell in row for word in re.findall(r"\w+", cell)}
+    return ["name", "meaning"], [[name, text] for name, text in results.get("meanings", {}).items() if name in words]
 
 
 def score_table(results: Stored) -> Table:
@@ -142,13 +161,15 @@ def _status(check: dict[str, Any]) -> str:
 
 def tables(results: Stored) -> list[Table]:
     every = [parameter_table(results), sweep_table(results), assignment_table(results)]
-    every += [added_table(results), budget_table(results, most=4)]
-    every += [score_table(results), own_table(results), check_table(results)]
+    budget, checks = budget_table(results, most=4), check_table(results)
+    every += [added_table(results), budget, score_table(results), own_table(results), checks]
+    header, rows = meaning_table(results, [budget, checks])
+    every.append((header, [row for row in rows if row[0] not in quantities(results) | swept(results)]))
     return [table for table in every if table[1]]
 
 
-def notes(results: Stored) -> list[str]:
-    """What the reader must not miss. A command has a line of its own, so that it can be pasted."""
+def remarks(results: Stored) -> list[str]:
+    """What is worth knowing beside the result, though nothing is wrong."""
     groups = results.get("undetermined", [])
     unseen = ", ".join(names[0] for names in groups if len(names) == 1)
     lines = [f"The data say nothing of {unseen}."] * bool(unseen) + [
@@ -156,13 +177,21 @@ def notes(results: Stored) -> list[str]:
         for names in groups
         if len(names) > 1
     ]
-    failed = {name: check for name, check in results.get("checks", {}).items() if not check["passed"]}
     if jumps := results.get("jumps"):
         lines.append(f"The likeliest path has {jumps['count']:,} jumps in {jumps['duration']:,.0f} µs of the records.")
-    lines += results.get("remarks", [])
-    lines += [f"FAILED, {name}: {check['advice']}" for name, check in failed.items()]
-    lines = [re.sub(r": (?=lightning fit |qtml report |--model)", ":\n    ", line) for line in lines]
+    return [_with_command_apart(line) for line in lines + results.get("remarks", [])]
+
+
+def failures(results: Stored) -> list[str]:
+    """The advice of each failed check."""
+    failed = {name: check for name, check in results.get("checks", {}).items() if not check["passed"]}
+    lines = [_with_command_apart(f"FAILED, {name}: {check['advice']}") for name, check in failed.items()]
     return lines + (["Do not publish these numbers until the failed checks are understood."] if failed else [])
+
+
+def _with_command_apart(line: str) -> str:
+    """A command has a line of its own, so that it can be pasted."""
+    return re.sub(r": (?=lightning fit |qtml report |--model)", ":\n    ", line)
 
 
 def conclusions(results: Stored) -> list[str]:

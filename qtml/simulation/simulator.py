@@ -14,6 +14,7 @@ from qtml.detector.defects import Defects, add_wander, apply_defects
 from qtml.errors import QtmlError
 from qtml.kernels.rouchon import rouchon_fused
 from qtml.physics.model import DeviceModel
+from qtml.physics.models.swept import SweptModel
 from qtml.physics.rouchon import rouchon_scheme
 from qtml.physics.space import Space
 from qtml.physics.system import Labels, build_system, require_controls
@@ -79,6 +80,8 @@ class Simulation:
         if not (1 <= self.shots < 1e38 and self.seed >= 0 and 0 < self.step < math.inf):
             raise QtmlError("`shots` and `step` must be finite and above zero, and `seed` must not be negative.")
         self.shots, self.step = int(self.shots), float(self.step)
+        if isinstance(self.device, SweptModel):
+            self.device.at(None)  # It refuses, and names the conditions.
         if self.backend not in ("qtml", "qutip"):
             raise QtmlError(f"`backend` is {self.backend!r}. Choose qtml or qutip.")
 

@@ -1,6 +1,7 @@
 """What a physicist looks at first: mean records and tomography beside the model, and the noise's spectrum."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from qtml.shots.shots import channel_names
 RECORD_POINTS, TOMOGRAPHY_POINTS = 25, 16
 SPECTRUM_SAMPLES = 400_000
 MOST_SETTINGS = 6  # Of preparations, and of readout axes.
+MOST_CONDITIONS = 4
 
 
 class _Means:
@@ -55,6 +57,18 @@ def _prepared(hypothesis: Hypothesis, sample: Sequence[Batch]) -> Iterator[tuple
 
 def curves_of(hypothesis: Hypothesis, sample: Sequence[Batch]) -> Curves:
     """The model's curves are those of its master equation, which has not seen the records."""
+    conditions, spectrum = sample[0].shots.conditions, _spectrum(hypothesis, sample)
+    if len(conditions) < 2 or STEADY in sample[0].shots.preparations:
+        return replace(_means_of(hypothesis, sample), spectrum=spectrum)
+    present = np.unique(np.concatenate([np.asarray(batch.shots.condition_index) for batch in sample]))
+    found = {}
+    for k in present[np.unique(np.linspace(0, len(present) - 1, MOST_CONDITIONS).round().astype(int))]:
+        parts = [batch.select(np.flatnonzero(batch.shots.condition_index == k)) for batch in sample]
+        found[conditions[k]] = _means_of(hypothesis, [part for part in parts if len(part)])
+    return Curves({}, {}, spectrum, found)
+
+
+def _means_of(hypothesis: Hypothesis, sample: Sequence[Batch]) -> Curves:
     shots = sample[0].shots
     dt, longest = hypothesis.dt, max(batch.longest for batch in sample) // hypothesis.calibration.rebin
     names = channel_names(shots)
@@ -91,7 +105,7 @@ def curves_of(hypothesis: Hypothesis, sample: Sequence[Batch]) -> Curves:
 
     if STEADY in shots.preparations:  # The time within a piece of a record means nothing.
         records, readouts = {}, {}
-    return Curves(nested(records, names, dt**-0.5), nested(readouts, shots.axes, 1.0), _spectrum(hypothesis, sample))
+    return Curves(nested(records, names, dt**-0.5), nested(readouts, shots.axes, 1.0), None)
 
 
 def _add_readouts(

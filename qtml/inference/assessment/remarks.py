@@ -10,6 +10,7 @@ from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.terms.base import RELAXATION, Term
 from qtml.inference.terms.kinds import kind_of
 from qtml.labels import STEADY
+from qtml.physics.models.meanings import meanings_of
 from qtml.physics.models.swept import SweptModel
 from qtml.shots.shots import Shots
 from qtml.tables import with_error
@@ -20,9 +21,13 @@ WORTH_SAYING = 0.05  # The share of an error that a T1 must take off.
 def added_terms(test: ScoreTest, estimate: Estimate) -> dict[str, AddedTerm]:
     """The terms of a score test that are switched on, the apparatus's first."""
     selection, present = Selection(test), test.present
+    meanings = meanings_of(estimate.hypothesis.model)
     return _cavity(estimate.hypothesis) | {
         term.name: AddedTerm(
-            term.family, term.meaning, selection.significance(present, term), _size(term, present[term.name], estimate)
+            term.family,
+            meanings.get(term.name, term.meaning),
+            selection.significance(present, term),
+            _size(term, present[term.name], estimate),
         )
         for term in test.terms
         if present[term.name] and term.name != WHITENING
@@ -102,7 +107,7 @@ def _of_relaxation(hypothesis: Hypothesis, findings: Findings) -> str | None:
     share, gains = (findings.budget or {}).get("relaxation", {}), []
     for name, quantity in findings.parameters.items():
         if name in share and name not in hypothesis.model.groups.get("spam", ()) and name not in RELAXATION:
-            total = quantity.total_error or 0.0
+            total = quantity.error or 0.0
             without = math.sqrt(max(total**2 - share[name] ** 2, 0))
             if without < (1 - WORTH_SAYING) * total:
                 gains.append(f"{name} from {total:.2g} to {without:.2g}")

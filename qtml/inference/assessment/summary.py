@@ -10,13 +10,21 @@ import torch
 from scipy.stats import truncnorm
 
 from qtml.inference.assessment.uncertainty import Estimate
-from qtml.inference.findings import Correlation, Findings, Quantity
+from qtml.inference.findings import Correlation, Covariance, Findings, Quantity
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.terms.base import Array
 from qtml.inference.thresholds import THRESHOLDS
 from qtml.physics.model import DeviceModel, shown_parameters, tensors_of, time_exponent, vector_of
+from qtml.physics.models.meanings import meanings_of
 
 Z95 = 1.959964
+DETECTOR_UNITS = {
+    "offset": "recorded units",
+    "gain": "recorded units/√µs",
+    "angle": "rad",
+    "skew": "rad",
+    "delay": "µs",
+}
 
 
 def _derived(model: DeviceModel, vector: Array) -> dict[str, tuple[float, str]]:
@@ -35,7 +43,9 @@ def summarize_values(model: DeviceModel, truth: Mapping[str, float]) -> Findings
     if truth and truth.keys() >= shown_parameters(model).keys():
         for name, (value, _) in _derived(model, np.array([truth.get(name, 0.0) for name in model.values])).items():
             derived[name].true = value
-    return Findings(parameters=parameters, derived=derived)
+    names = {name.partition("[")[0] for name in (*model.parameters, *derived)}
+    meanings = {name: meaning for name, meaning in meanings_of(model).items() if name in names}
+    return Findings(parameters=parameters, derived=derived, meanings=meanings or None)
 
 
 def summarize(estimate: Estimate, budget: Mapping[str, Array], truth: Mapping[str, float]) -> Findings:
@@ -75,11 +85,37 @@ def summarize(estimate: Estimate, budget: Mapping[str, Array], truth: Mapping[st
 
     with_errors = [name for name, q in (findings.parameters | findings.derived).items() if q.systematic is not None]
     findings.budget = {term: {n: _spread(gradients[n], share) for n in with_errors} for term, share in shares.items()}
-    if known := [i for i in own if estimate.determined[i]]:
-        matrix = estimate.covariance[np.ix_(known, known)] / np.outer(estimate.stderr[known], estimate.stderr[known])
-        findings.correlation = Correlation([estimate.names[i] for i in known], matrix.tolist())
+    if names := [name for name, q in (findings.parameters | findings.derived).items() if q.error]:
+        jacobian = np.array([gradients[name] for name in names])
+        total, of_noise = (jacobian @ each @ jacobian.T for each in (statistical + systematic, statistical))
+        findings.covariance = Covariance(names, total.tolist(), of_noise.tolist())
+        if count := len(findings.parameters.keys() & set(names)):
+            errors_of_all = np.sqrt(total.diagonal())
+            correlation = total / np.outer(errors_of_all, errors_of_all)
+            findings.correlation = Correlation(names[:count], correlation[:count, :count].tolist())
+    findings.calibration = _calibration(estimate, budget) or None
     findings.undetermined = _undetermined_groups(estimate) or None
     return findings
+
+
+def _calibration(estimate: Estimate, budget: Mapping[str, Array]) -> dict[str, Quantity]:
+    """The detector's fitted numbers. The whitening filter's mean little one by one, and are left out."""
+    found, point = {}, estimate.hypothesis.vector(estimate.names)
+    for i, name in enumerate(estimate.names):
+        owner, _, own_name = name.partition(".")
+        kind = own_name.partition(".")[0]
+        if owner != "detector" or kind not in DETECTOR_UNITS:
+            continue
+        value, slope = float(point[i]), 1.0
+        if kind == "gain":  # Its inverse is what was fitted.
+            value, slope = 1 / value, value**-2
+        elif kind == "angle":
+            value = math.remainder(value, math.tau)
+        systematic = math.sqrt(sum(max(share[i, i], 0) for share in budget.values() if i < len(share)))
+        stderr = float(estimate.stderr[i])
+        quantity = Quantity(value, DETECTOR_UNITS[kind], slope * stderr, slope * systematic)
+        found[own_name] = quantity if estimate.determined[i] else Quantity(value, quantity.unit, determined=False)
+    return found
 
 
 def _spread(gradient: Array, covariance: Array) -> float:
@@ -139,6 +175,7 @@ class _DerivedErrors:
             ends = [value - Z95 * self.total, value + Z95 * self.total]
         else:
             ends = self._ends()
+        ends = [self._within_range(end, sign) for end, sign in zip(ends, (-1, 1), strict=True)]
         quantity = replace(quantity, systematic=self.systematic, interval=ends)
         is_even = math.isfinite(sum(ends)) and abs(sum(ends) - 2 * value) < THRESHOLDS.lopsided * (ends[1] - ends[0])
         return replace(quantity, stderr=self.stderr) if is_even else quantity
@@ -159,6 +196,23 @@ class _DerivedErrors:
         tried = [[point + sign * reach, (point + sign * reach).clip(low, high)] for sign in (-1, 1)]
         below, above = ([_derived(model, end)[self.name][0] for end in pair] for pair in tried)
         return [float(np.nanmin(below)), float(np.nanmax(above))]
+
+    def _within_range(self, end: float, sign: int) -> float:
+        """An end of the interval, but no further out than physical values of the parameters take the quantity."""
+        model = self.hypothesis.model
+        point, (low, high, _) = vector_of(model).numpy(), self.hypothesis.limits(list(model.values))
+        together = sign * Z95 * self.covariance @ self.gradient / self.total
+        apart = sign * Z95 * np.sign(self.gradient) * np.sqrt(self.covariance.diagonal())
+        if all(((low <= point + way) & (point + way <= high))[self.gradient != 0].all() for way in (together, apart)):
+            return end
+        furthest = -math.inf
+        for factor in (1, 2, 4, 16, 1e3, 1e6):
+            for way in (together, apart):
+                value = _derived(model, (point + factor * way).clip(low, high))[self.name][0]
+                furthest = float(np.fmax(furthest, sign * value))
+            if furthest >= sign * end:
+                return end
+        return sign * furthest
 
 
 def _undetermined_groups(estimate: Estimate) -> list[list[str]]:

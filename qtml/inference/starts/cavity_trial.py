@@ -43,10 +43,10 @@ class Trial(NamedTuple):
 
 def select_terms_and_cavity(start: Hypothesis, shots: Shots, plan: Plan) -> Steps[Trial]:
     """As `select_terms`, with a cavity as one more candidate."""
-    if not _may_have_cavity(start, plan):
+    if not may_have_cavity(start, plan):
         return Trial((yield from select_terms(start, shots, plan)))
     plain = yield from select_terms(start, shots, plan, THRESHOLDS.rounds_before_cavity)
-    was_tried = _has_signs(plain.hypothesis)
+    was_tried = has_signs(plain.hypothesis)
     rival = (yield from _try_cavity(start, plain, shots, plan)) if was_tried else None
     if not plain.is_settled and not (rival and rival.gain >= THRESHOLDS.decisive_cavity):
         plain = yield from select_terms(plain.hypothesis, shots, plan)
@@ -57,9 +57,9 @@ def select_terms_and_cavity(start: Hypothesis, shots: Shots, plan: Plan) -> Step
 
 def try_cavity_on_all(start: Hypothesis, earlier: Trial, plain: Round, shots: Shots, plan: Plan) -> Steps[Trial]:
     """`plain` is the selection on all the shots. They may show signs that the sample did not, or bear out its hint."""
-    if earlier.kept.hypothesis.cavity_gain is not None or not _may_have_cavity(start, plan):
+    if earlier.kept.hypothesis.cavity_gain is not None or not may_have_cavity(start, plan):
         return Trial(plain)
-    rival, was_tried = earlier.rival, earlier.was_tried or _has_signs(plain.hypothesis)
+    rival, was_tried = earlier.rival, earlier.was_tried or has_signs(plain.hypothesis)
     if was_tried and not earlier.was_tried:
         rival = yield from _try_cavity(start, plain, shots, plan)
     has_more_shots = len(_sample(plain, shots)) < len(shots)
@@ -73,7 +73,7 @@ def try_cavity_on_all(start: Hypothesis, earlier: Trial, plain: Round, shots: Sh
     return (yield from _decide(plain, rival, was_tried))
 
 
-def _may_have_cavity(start: Hypothesis, plan: Plan) -> bool:
+def may_have_cavity(start: Hypothesis, plan: Plan) -> bool:
     return plan.extend == "everything" and plan.tries_cavity and takes_a_cavity(start.with_added([]).model)
 
 
@@ -105,7 +105,7 @@ def _broken_down(error: BaseException) -> Decision:
     )
 
 
-def _has_signs(plain: Hypothesis) -> bool:
+def has_signs(plain: Hypothesis) -> bool:
     """A ring-up, of the mean or of the signal; or a signal that lags by over a bin."""
     return bool(plain.apparatus.names(MeanRecord, Onset) or plain.calibration.delay[0] > plain.dt)
 

@@ -1,5 +1,6 @@
 """`SweptModel`: a device model of which some parameters have one value for each condition of a sweep."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,11 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qtml.errors import QtmlError
 from qtml.physics.model import DeviceModel, Operators, Parameter, Values, fixed_names, tensors_of, terms_of, vector_of
 
 
 def at_condition(name: str, label: str) -> str:
     return f"{name}[{label}]"
+
+
+def _is_named(label: str, condition: str | float | None) -> bool:
+    try:
+        return label == condition or math.isclose(float(label), float(str(condition)), rel_tol=1e-7)
+    except ValueError:
+        return False
 
 
 class SweptModel(DeviceModel):
@@ -31,11 +40,21 @@ class SweptModel(DeviceModel):
         """For each parameter of the plain model, its name here."""
         return {name: at_condition(name, label) if name in self.vary else name for name in self.model.parameters}
 
-    def at(self, label: str) -> DeviceModel:
+    def at(self, condition: str | float | None) -> DeviceModel:
         """The plain model of one condition."""
+        label = next((label for label in self.conditions if _is_named(label, condition)), None)
+        if label is None:
+            raise QtmlError(
+                f"This model is of a sweep, with one {' and '.join(self.vary)} for each condition. Choose one, as in "
+                f"`model.at({self.conditions[0]!r})`. It has: {', '.join(self.conditions)}."
+            )
         model = self.model.with_values(**{name: self.values[here] for name, here in self.names_at(label).items()})
         model.parameters = {name: self.parameters[here] for name, here in self.names_at(label).items()}
         return model
+
+    def to_qutip(self, condition: str | float | None = None) -> dict[str, Any]:
+        """The operators of one condition."""
+        return self.at(condition).to_qutip()
 
     def _local(self, p: Values, label: str | None = None) -> dict[str, Tensor]:
         return {name: p[here] for name, here in self.names_at(label or self.conditions[0]).items()}

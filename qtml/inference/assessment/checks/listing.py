@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from qtml.inference.assessment.checks import basics, consistency, innovations, omitted, predictions
+from qtml.inference.assessment.checks import basics, consistency, innovations, omitted, predictions, sweep_cavity
 from qtml.inference.assessment.checks.base import Case, Check
 from qtml.inference.passes import Steps
 
@@ -14,6 +14,7 @@ CHECKS: list[Callable[[Case], list[Check] | Steps[list[Check]]]] = [
     predictions.check_predictions,
     predictions.check_the_model,
     omitted.check_omitted_terms,
+    sweep_cavity.check_cavity_of_sweep,
     consistency.check_known_values,
     consistency.check_objectives_agree,
     consistency.check_drift,
