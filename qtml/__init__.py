@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Every public name is here, and all else is private. They load on first use, since importing Lightning takes seconds.
 if TYPE_CHECKING:

@@ -1,6 +1,8 @@
 import ast
 import re
 
+import yaml
+
 import qtml
 
 LAYERS = ["physics", "kernels", "shots", "readers", "detector", "simulation", "inference", "runs"]
@@ -42,14 +44,14 @@ def anchors_of(page):
 
 def test_links_in_the_manual_lead_somewhere_and_every_figure_is_shown(root):
     linked = set()
-    for page in [root / "README.md", root / "CONTRIBUTING.md", *(root / "docs").glob("*.md")]:
+    for page in [root / "README.md", root / "CONTRIBUTING.md", *(root / "docs").rglob("*.md")]:
         for link in re.findall(r"\]\(([^):]+)\)", page.read_text(encoding="utf-8")):
             name, _, anchor = link.partition("#")
             target = page.parent / name if name else page
             assert target.exists(), (page, link)
             assert not anchor or anchor in anchors_of(target), (page, link)
             linked.add(target.resolve())
-    assert {path.resolve() for path in (root / "docs").rglob("*.*")} <= linked
+    assert {path.resolve() for kind in ("md", "png") for path in (root / "docs").rglob(f"*.{kind}")} <= linked
 
 
 def test_the_grey_box_uses_only_public_names(root):
@@ -69,3 +71,12 @@ def test_help_loads_nothing_heavy(launch):
     output = launch("-c", code).communicate(timeout=60)[0]
     assert "reproduce" in output
     assert output.endswith("set()\n")
+
+
+def test_a_fit_loads_neither_pandas_nor_xarray(launch):
+    code = "import sys, qtml, qtml.cli.lightning; qtml.Run, qtml.fit; print({'pandas', 'xarray'} & set(sys.modules))"
+    assert launch("-c", code).communicate(timeout=120)[0].endswith("set()\n")
+
+
+def test_the_citation_has_the_packages_version(root):
+    assert yaml.safe_load((root / "CITATION.cff").read_text(encoding="utf-8"))["version"] == qtml.__version__
