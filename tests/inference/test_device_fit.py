@@ -50,7 +50,7 @@ def test_the_path_of_a_million_shots_finds_the_device_and_resumes_from_any_pass(
     assert {"detuning", "unrecorded time", "offset drift"} <= fit.findings.added.keys()
     for name in NAMES:
         found = fit.findings.parameters[name]
-        assert abs(found.value - getattr(LAB, name)) < 3 * found.total_error
+        assert abs(found.value - getattr(LAB, name)) < 3 * found.error
 
     for done in (len(journals) // 2, len(journals) - 1):
         resumed = fit_of(raw, journal=Journal.from_state(journals[done]))
