@@ -53,9 +53,9 @@ def test_free_operators_relaxation_and_spam_are_all_recovered(fit):
     found = fit(qtml.simulate(device, 12_000, SHORT, seed=13), qtml.RabiModel(free=["operators", "relaxation", "spam"]))
     found.assert_recovers(device)
     t1, h_z = found.results["derived"]["t1"], found.results["derived"]["h_z"]
-    rates, correlation = [found.parameters[name] for name in ("gamma_up", "gamma_down")], found.results["correlation"]
-    (a, b), at = (rate["stderr"] for rate in rates), correlation["names"].index("gamma_up")
-    reach = 1.96 * np.sqrt(a**2 + b**2 + 2 * a * b * correlation["matrix"][at][at + 1]) * np.array([1, -1])
+    rates, covariance = [found.parameters[name] for name in ("gamma_up", "gamma_down")], found.results["covariance"]
+    (a, b), at = (rate["stderr"] for rate in rates), covariance["names"].index("gamma_up")
+    reach = 1.96 * np.sqrt(a**2 + b**2 + 2 * covariance["statistical"][at][at + 1]) * np.array([1, -1])
     total = sum(rate["value"] for rate in rates)
     reach = np.hypot(reach, 1.96 * t1["systematic"] * total**2) * np.sign(reach)
     assert t1["interval"] == pytest.approx(1 / (total + reach), rel=1e-3)
