@@ -46,7 +46,7 @@ def spans(text):
 def commands_of(text):
     """The lines of shell blocks, indented lines other than equations, and what starts a program in a sentence."""
     text = text.replace("\\\n", " ")
-    shell = "".join(body for kind, body in FENCED.findall(text) if kind not in ("python", "yaml"))
+    shell = "".join(body for kind, body in FENCED.findall(text) if kind not in ("python", "yaml", "text"))
     indented = [line for line in re.findall(r"^ {4}(.+)", FENCED.sub("", text), re.MULTILINE) if " = " not in line]
     inline = [span for span in spans(text) if " " in span and span.split()[0] in PROGRAMS]
     lines = [" ".join(line.partition("#")[0].split()) for line in [*shell.splitlines(), *indented, *inline]]
