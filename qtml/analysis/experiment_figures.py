@@ -25,6 +25,20 @@ def sweep_figure(swept: Mapping[str, Mapping[str, Any]]) -> Figure:
     return figure
 
 
+def record_figure(record: Mapping[str, Any]) -> Figure:
+    """A stretch of one record, with the levels of its likeliest path."""
+    figure, panels = new_figure(len(record["samples"]), 1, (9.2, 2.2))
+    names = ["I", "Q"] if len(panels) == 2 else ["sample"] * len(panels)
+    for (panel,), name, samples, levels in zip(panels, names, record["samples"], record["levels"], strict=True):
+        time = record["start"] + (np.arange(len(samples)) + 0.5) * record["dt"]
+        panel.plot(time, np.array(samples, float), color=BLUE, linewidth=0.6, label="the record")
+        panel.step(time, levels, where="mid", color=ORANGE, linewidth=1.4, label="its likeliest levels")
+        panel.set_ylabel(f"{name}, as recorded")
+    panels[-1][0].set_xlabel("time in the record (µs)")
+    panels[0][0].legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
+    return figure
+
+
 def dwell_figure(dwells: Mapping[str, Mapping[str, Any]]) -> Figure:
     """How long the stays in each level last, beside the model."""
     figure, (panels,) = new_figure(1, len(dwells), (4.6, 2.8))

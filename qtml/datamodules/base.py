@@ -102,9 +102,11 @@ class ShotsDataModule(Rebuildable, LightningDataModule):
         return []
 
     def setup(self, stage: str | None = None) -> None:
+        learner = self.trainer and self.trainer.lightning_module
         if not hasattr(self, "all"):
             self._load()
-        learner = self.trainer and self.trainer.lightning_module
+        if self.all.has_gaps and not getattr(learner, "takes_gaps", False):
+            self.all, self._parts = self.all.without_gaps(), -1
         if not hasattr(self, "train") or learner:
             self._split(getattr(learner, "takes_pieces", False))
         if stage == "fit" and (len(self.train) < 8 or (self.split[1] and not len(self.val))):
@@ -119,7 +121,6 @@ class ShotsDataModule(Rebuildable, LightningDataModule):
             raise QtmlError(
                 f"{type(self).__name__}.load_shots returned a {type(shots).__name__}. Pass it to `qtml.load_shots`."
             )
-        shots = shots.without_gaps()
         increments = shots.calibrated and self.detector in (None, Detector())
         self.detector = None if increments else self.detector or Detector()
         self.all = shots if shots.calibrated == increments else replace(shots, calibrated=False)

@@ -12,7 +12,7 @@ SIZES = "typical sizes"  # Those of `Hypothesis.limits`.
 
 # The scripts in benchmarks/ by which a change of each is judged.
 SPEED, LABS, TRUST, RECOVERY = "command", "laboratories", "trust", "recovery"
-CAVITIES, OTHER = "cavities", "other_experiments"
+CAVITIES, OTHER, JUMPS = "cavities", "other_experiments", "jumps"
 
 
 def _is(value: Any, unit: str, benchmark: str, reason: str) -> Any:
@@ -104,6 +104,33 @@ class Thresholds:
     most_fock_states: int = _is(10, COUNT, CAVITIES, "Of a cavity that nobody asked for.")
     ring_up_seen: float = _is(30.0, CHI2, CAVITIES, "A ring-up that noise does not give.")
     signal_seen: float = _is(6.0, SIGMA, CAVITIES, "With a weaker signal, the plain qubit's η is no start.")
+
+    # The chain of levels, for records of jumps.
+    further_level_seen: float = _is(25.0, LOG, JUMPS, "What a third or a fourth level must gain over slow noise.")
+    colour_share: float = _is(0.01, SHARE, JUMPS, "Of what slow noise gains. Any new level must gain that too.")
+    least_dwell: float = _is(1.5, BINS, JUMPS, "The mean stay in each of two levels. A briefer one is a tail of noise.")
+    least_further_dwell: float = _is(4.0, BINS, JUMPS, "The same for more levels. A briefer one is a jump under way.")
+    closest_levels: float = _is(0.15, SHARE, JUMPS, "Of the widest distance. Closer levels are one with slow noise.")
+    seen_stay: float = _is(3.0, SIGMA, JUMPS, "By which a mean stay must stand out from the nearest level.")
+    split_variance: float = _is(3.0, "factor", JUMPS, "Means that vary so much more than noise show two levels.")
+    settled: float = _is(0.5, LOG, JUMPS, "A step that gains less ends the search for a chain.")
+    chain_lag_penalty: float = _is(12.0, CHI2, JUMPS, "Of each whitening coefficient.")
+    most_chain_lags: int = _is(12, COUNT, JUMPS, "Slower noise is left to the baseline.")
+    baseline_seen: float = _is(20.0, CHI2, JUMPS, "What a drift, a tone or a ring-up must gain beyond its penalty.")
+    knot_penalty: float = _is(3.0, CHI2, JUMPS, "Of each number of a drift or of a tone's envelope.")
+    baseline_spacing: int = _is(128, BINS, JUMPS, "Between knots, at the least. A finer baseline would follow jumps.")
+    wild_sample: float = _is(6.5, SIGMA, JUMPS, "A sample that is further from every level counts as not observed.")
+    wild_levels: float = _is(1e-3, SHARE, JUMPS, "Of the bins, that may be so far.")
+    unequal_noise: float = _is(0.03, SHARE, JUMPS, "Levels whose noise differs by more need the chain,")
+    unequal_noise_seen: float = _is(20.0, CHI2, JUMPS, "if that gains so much.")
+    spikes: float = _is(3.0, "factor", JUMPS, "So do so many times too many stays of one bin, for its check of them.")
+    few_stays: float = _is(4.0, COUNT, JUMPS, "Near so few, the errors of a level's rates are those of counts.")
+    error_pieces: int = _is(1500, COUNT, JUMPS, "Fewer shots are cut, since the errors come from their scatter.")
+    forgetting: float = _is(10.0, "factor", JUMPS, "Pieces overlap by so many times the bins that tell the levels.")
+    baseline_bins: int = _is(4_000_000, BINS, JUMPS, "For a drift or a tone, once the search has seen one.")
+    large_drift: float = _is(0.05, SHARE, JUMPS, "Of the distance of the levels, r.m.s. A larger one needs the chain.")
+    slow_noise: float = _is(0.3, SHARE, JUMPS, "More excess noise, over the time that tells the levels, makes jumps.")
+    uneven_rate: float = _is(0.3, SHARE, JUMPS, "A rate that changes by more within a stay has no one value.")
 
     # The reduction of a large system.
     rough_reduction: float = _is(0.02, LOG, CAVITIES, "A shot's error in the steps before the last.")

@@ -41,6 +41,7 @@ class LearnerInterface(Rebuildable, LightningModule):
     takes_whole_passes = False  # Whether each step is a whole pass over some shots, and so worth a checkpoint.
     has_run = False  # Whether the present fit has a run folder, into which its results will be written.
     takes_pieces = False  # Whether it is trained on pieces of records that are few and long.
+    takes_gaps = False  # Whether it is given shots with bins that were not observed.
     initial_states: Tensor
 
     def __init__(self, device_model: DeviceModel | None) -> None:

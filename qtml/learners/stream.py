@@ -21,6 +21,8 @@ class Stream(ABC):
         controls: Of the sampled drive; 0 if the learner takes none.
     """
 
+    takes_gaps = False  # Whether a sample may be NaN, for a bin that was not observed.
+
     def __init__(self, state: ArrayLike, channels: int, controls: int = 0) -> None:
         self._state, self.channels, self.controls = np.array(state, np.float32), channels, controls
 
@@ -66,7 +68,7 @@ class Stream(ABC):
                 f"`samples` has the shape {given.shape}{' and is complex' * is_complex}, but the learner takes "
                 f"{self.channels} channel(s). Give (bins, {self.channels}) real values, even for a single bin."
             )
-        return _finite(record, "samples")
+        return record if self.takes_gaps and not np.isinf(record).any() else _finite(record, "samples")
 
     def _drive(self, drive: ArrayLike, bins: int) -> Floats:
         if not self.controls:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qtml.errors import QtmlError
-from qtml.labels import AXES, PREPARATIONS, STEADY
+from qtml.labels import AXES, PREPARATIONS, SECOND_EXCITED, STEADY
 from qtml.readers.mapping import ShotMapping, option
 from qtml.shots.shots import Shots
 
@@ -118,8 +118,10 @@ class Settings:
         for label in labels:
             name = renamed(label, mapping.preparation_labels) or label
             known = name if mapping.custom_labels else standard_preparation(name)
+            if not known and _folded(name) == SECOND_EXCITED:
+                known, self.preparations = SECOND_EXCITED, (*PREPARATIONS, SECOND_EXCITED)
             if not known:
-                raise _unknown("preparation", name, f"{', '.join(PREPARATIONS)}, g or e", "{0: +z, 1: -z}")
+                raise _unknown("preparation", name, f"{', '.join(PREPARATIONS)}, g, e or f", "{0: +z, 1: -z}")
             index.append(self.preparations.index(known))
         return np.array(index, np.int16)[which], self.preparations
 

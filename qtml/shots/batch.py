@@ -47,8 +47,6 @@ class Batch(Records):
         index = np.arange(len(shots)) if index is None else index
         index = index[np.argsort(-shots.length[index], kind="stable")]
         part = shots[index]
-        if part.has_gaps:
-            raise QtmlError("The shots have missing samples, and here every bin is needed. Pass shots.without_gaps().")
 
         def integers(column: NDArray[Any]) -> Tensor:
             return torch.from_numpy(column.astype(np.int64, copy=False))
@@ -67,13 +65,19 @@ class Batch(Records):
             index=index,
         )
 
+    def _require_every_bin(self) -> None:
+        if self.shots.has_gaps:
+            raise QtmlError("The shots have missing samples, and here every bin is needed. Pass shots.without_gaps().")
+
     @property
     def records(self) -> Records:
+        self._require_every_bin()
         return Records(self.samples, self.start, self.length, self.waveforms, self.waveform, self.mixing, self.shift)
 
     @cached_property
     def record(self) -> Tensor:
         """Calibrated increments ΔM, with zeros past each shot's end, (shots, bins, channels)."""
+        self._require_every_bin()
         x, running = self.padded(self.longest)
         if self.whitening is None:
             return x

@@ -101,11 +101,12 @@ def _stream(chunks: Iterable[Shots], spools: dict[str, _Spool]) -> dict[str, Any
     """Append every chunk to the spools, and describe the whole."""
     first, calibrated, parameters, drives = None, True, None, DriveTable()
     conditions: dict[str, int] | None = {}
-    gaps = False
+    gaps, preparations = False, tuple[str, ...]()
     for chunk in chunks:
         if first is None:
             first, parameters = chunk, chunk.truth.parameters if chunk.truth else None
         require_alike(first, chunk)
+        preparations = max(preparations, chunk.preparations, key=len)
         calibrated = calibrated and bool(chunk.calibrated)
         if chunk.truth is None or chunk.truth.parameters != parameters:
             parameters = None
@@ -133,7 +134,7 @@ def _stream(chunks: Iterable[Shots], spools: dict[str, _Spool]) -> dict[str, Any
     return {
         "dt": float(first.dt),
         "calibrated": calibrated,
-        "preparations": first.preparations,
+        "preparations": preparations,
         "axes": first.axes,
         "drives": first.waveforms is not None,
         "true_parameters": parameters,

@@ -12,10 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qtml.errors import QtmlError
-from qtml.labels import AXES, PREPARATIONS
+from qtml.labels import AXES, PREPARATIONS, SECOND_EXCITED
 from qtml.shots.conditions import condition_values, joined_index, with_ordered_conditions
 
 MAX_DRIVE_VALUES = 50_000_000
+_WITH_F = {PREPARATIONS, (*PREPARATIONS, SECOND_EXCITED)}
 _SLICED_BINS = 256  # From this mean length on, copying each record whole beats an index for each sample.
 
 
@@ -249,7 +250,8 @@ def require_alike(first: Shots, other: Shots) -> None:
         raise QtmlError(f"The bin widths differ ({first.dt:g} and {other.dt:g} µs). Rebin them, or fit them apart.")
     if first.channels != other.channels:
         raise QtmlError(f"The records have {first.channels} and {other.channels} channels. Fit them apart.")
-    if (first.preparations, first.axes) != (other.preparations, other.axes):
+    # A part of a file need not hold every label: f follows the qubit's six once a shot has it.
+    if first.axes != other.axes or {first.preparations, other.preparations} not in ({first.preparations}, _WITH_F):
         raise QtmlError("The shots use different preparation or readout labels. Fit them apart.")
     if len({None if s.waveforms is None else s.waveforms.shape[-1] for s in (first, other)}) > 1:
         raise QtmlError("The shots differ in their number of sampled drives. Give `drive` for all of them.")
@@ -367,6 +369,7 @@ def concatenate(parts: Sequence[Shots]) -> Shots:
     return replace(
         first,
         samples=samples[0] if len(parts) == 1 else np.concatenate(samples),
+        preparations=max((part.preparations for part in parts), key=len),
         conditions=tuple(places),
         condition_index=index,
         start=packed_start(joined["length"]),

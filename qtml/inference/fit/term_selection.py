@@ -105,7 +105,7 @@ class _Selector(NamedTuple):
             is_near: Whether the hypothesis is near the optimum of this sample. A test can then begin at once, and
                 one that asks for a small change is moved along with it.
         """
-        plan, test = self.plan, None
+        plan, test, holds_filter = self.plan, None, False
         left: MeanInnovation | None = None
         done: list[Round] = []
         for _ in range(rounds or THRESHOLDS.most_rounds):
@@ -120,6 +120,7 @@ class _Selector(NamedTuple):
             # The last test also serves the budget, which holds the strongest line however weak it is.
             context = Context(hypothesis, plan, len(self.sample), left.new_lines(self.is_last) if left else ())
             free, terms = plan.free(hypothesis), candidates(context)
+            terms = [term for term in terms if not (holds_filter and term.name == WHITENING)]
             test = test.moved_to(hypothesis, free, terms) if test and is_near else None
             if test is None:
                 spare = spare_names(context) if self.is_last else []
@@ -131,7 +132,12 @@ class _Selector(NamedTuple):
             chosen = yield from with_first_bins_skipped(with_levels(hypothesis, terms, choice), self.small, plan)
             keys = [self._key(each.hypothesis) for each in done]
             if self._key(chosen) in keys:
-                return _best(done[keys.index(self._key(chosen)) :])._replace(is_settled=True)
+                best = _best(circle := done[keys.index(self._key(chosen)) :])
+                if holds_filter or len({each.hypothesis.calibration.skip for each in circle}) == 1:
+                    return best._replace(is_settled=True)
+                # The filter's order changes which bins are scored, so each round chose terms for another round's bins.
+                hypothesis, test, done, holds_filter = best.hypothesis, None, [best], True
+                continue
             yield from _announce(test.present, choice)
             if is_near:
                 chosen = yield from self._refit(chosen, test)

@@ -1,5 +1,7 @@
 """A look at the records before any fit: is there a carrier, and are the bins too narrow for their filter?"""
 
+from dataclasses import replace
+
 import torch
 
 from qtml.detector.calibration import Calibration
@@ -11,21 +13,37 @@ from qtml.inference.likelihood.priors import Known
 from qtml.inference.passes import Decision, Pass, Steps
 from qtml.inference.plan import Plan
 from qtml.inference.starts.start import initial_hypothesis
-from qtml.labels import STEADY
+from qtml.labels import PREPARATIONS, SECOND_EXCITED, STEADY
 from qtml.physics.model import DeviceModel, tensors_of
 from qtml.physics.operators import operator
+from qtml.shots.discrete import are_sparse_counts
 from qtml.shots.shots import Shots
 
 OVERSAMPLED = "The records are oversampled, or their spectrum has deep nulls."
+SAMPLED_BINS = 100_000
 
 
 def look_at_records(model: DeviceModel, shots: Shots, plan: Plan, known: tuple[Known, ...]) -> Steps[Hypothesis]:
     """The model as given, with the bins to fit and a calibration from the records' moments."""
     yield Pass("spectrum and moments", Hypothesis(model, Calibration.identity(shots.channels), shots.dt), shots[:0])
+    require_voltages(shots)
     rebin = rebin_factor(model, shots, plan)
     if rebin > 1:
         yield Decision(f"{OVERSAMPLED} Rebinning them by {rebin}, to bins of {rebin * shots.dt:g} µs")
     return initial_hypothesis(model, shots, plan, known, rebin)
+
+
+def require_voltages(shots: Shots) -> None:
+    """A qubit's filter knows only Gaussian noise. Counts and a third prepared level are for the chain of levels."""
+    undriven = "an undriven system, with configs/jumps.yaml or configs/readout.yaml"
+    if shots.preparations == (*PREPARATIONS, SECOND_EXCITED) and SECOND_EXCITED in shots.preparation:
+        raise QtmlError(f"Some shots are prepared in f. qtml fits those only for {undriven}. Otherwise leave them out.")
+    some = shots.spread(200)
+    if are_sparse_counts(replace(some, length=some.length.clip(max=SAMPLED_BINS // len(some))).packed_samples()):
+        raise QtmlError(
+            "The records are photon counts. Counts from a driven emitter cannot be fitted, since this filter is "
+            f"that of homodyne or heterodyne voltages. qtml fits counts only for {undriven}."
+        )
 
 
 def rebin_factor(model: DeviceModel, shots: Shots, plan: Plan) -> int:

@@ -1,20 +1,22 @@
 """Single-shot readout: which state each trace began in, by the model and by the two usual linear filters."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from scipy.special import expit
 
 from qtml.inference.findings import Assignment, Quantity
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.likelihood import Likelihood
-from qtml.labels import PREPARATIONS
-from qtml.shots.batch import Batch, batches
+from qtml.labels import PREPARATIONS, SECOND_EXCITED
+from qtml.shots.batch import batches
 from qtml.shots.shots import Shots
 
 Array = NDArray[np.float64]
+Levels = NDArray[np.int64]
 
 LEVELS = ("+z", "-z")
 LEAST_SHOTS, MOST_BINS = 50, 4_000_000
@@ -32,16 +34,18 @@ def excited_probability(hypothesis: Hypothesis, shots: Shots) -> Array:
     return expit(logs[1] - logs[0])
 
 
-def _traces(shots: Shots, bins: int) -> tuple[Shots, Array, NDArray[np.bool_]]:
-    """Those of one length that were prepared in a level, their samples, and whether that level is the excited one."""
-    shots = shots[np.isin(shots.preparation, LEVELS) & (shots.length == bins)].spread(MOST_BINS // (bins + 1))
-    return shots, Batch.of(shots).padded(bins)[0].to(torch.float64).numpy(), shots.preparation == LEVELS[1]
+def _traces(shots: Shots, bins: int, labels: tuple[str, ...]) -> tuple[Shots, Array, Levels]:
+    """The whole ones of one length that were prepared in a level, their samples, and that level."""
+    is_fit = np.isin(shots.preparation, labels) & (shots.length == bins) & (shots.unobserved == 0)
+    shots = shots[is_fit].spread(MOST_BINS // (bins + 1))
+    samples = shots.packed_samples().reshape(len(shots), bins, shots.channels).astype(float)
+    return shots, samples, (shots.preparation[:, None] == np.array(labels)).argmax(1)
 
 
-def _error(assigned: NDArray[np.bool_], excited: NDArray[np.bool_]) -> Quantity:
-    wrong = [(assigned != excited)[excited == label] for label in (False, True)]
+def _error(assigned: NDArray[Any], level: Levels) -> Quantity:
+    wrong = [(assigned != level)[level == label] for label in np.unique(level)]
     variance = sum((each.sum() + 0.5) / len(each) ** 2 * (1 - each.mean()) for each in wrong)
-    return Quantity(float(wrong[0].mean() + wrong[1].mean()) / 2, "", stderr=float(variance) ** 0.5 / 2)
+    return Quantity(float(np.mean([each.mean() for each in wrong])), "", stderr=float(variance) ** 0.5 / len(wrong))
 
 
 def _threshold(signal: Array, excited: NDArray[np.bool_]) -> tuple[float, float]:
@@ -61,16 +65,35 @@ def _linear(weights: Array, x: Array, excited: NDArray[np.bool_], other: Array) 
     return other_sums[:, stop] - other_sums[:, start] > _threshold(sums[:, stop] - sums[:, start], excited)[1]
 
 
-def assignment_errors(hypothesis: Hypothesis, train: Shots, held_out: Shots) -> Assignment | None:
-    """On the held-out traces of the commonest length. None if too few were prepared in each level."""
-    bins = int(np.bincount(train.length).argmax())
-    (_, x, excited), (judged, other, truth) = _traces(train, bins), _traces(held_out, bins)
-    if not bins or min(excited.sum(), (~excited).sum(), truth.sum(), (~truth).sum()) < LEAST_SHOTS:
+def _nearest(x: Array, level: Levels, other: Array, is_matched: bool) -> Levels:
+    """For more than two levels: the one whose mean trace, or its plain sum, is nearest over the best first bins."""
+    means = np.array([x[level == label].mean(0) for label in np.unique(level)])
+
+    def assigned(traces: Array, stop: int) -> Levels:
+        own, theirs = (
+            each[:, :stop].reshape(len(each), -1) if is_matched else each[:, :stop].sum(1) for each in (traces, means)
+        )
+        return (own @ theirs.T - np.square(theirs).sum(1) / 2).argmax(1)
+
+    stops = np.unique(np.geomspace(1, x.shape[1], WINDOWS).round().astype(int))
+    return assigned(other, min(stops, key=lambda stop: _error(assigned(x, stop), level).value))
+
+
+def assignment_errors(assign: Callable[[Shots], NDArray[Any]], train: Shots, held_out: Shots) -> Assignment | None:
+    """On the held-out traces of the commonest length. None if too few were prepared in each level.
+
+    Args:
+        assign: The level in which the model says that each shot began.
+    """
+    bins, labels = int(np.bincount(train.length).argmax()), (*LEVELS, *{SECOND_EXCITED} & set(train.preparation))
+    (_, x, level), (judged, other, truth) = _traces(train, bins, labels), _traces(held_out, bins, labels)
+    if not bins or min(np.bincount(each, minlength=len(labels)).min() for each in (level, truth)) < LEAST_SHOTS:
         return None
-    difference = x[excited].mean(0) - x[~excited].mean(0)
-    assigned = {
-        "model": excited_probability(hypothesis, judged) > 0.5,
-        "boxcar": _linear(np.broadcast_to(difference.mean(0), difference.shape), x, excited, other),
-        "matched filter": _linear(difference, x, excited, other),
-    }
+    assigned = {"model": assign(judged)}
+    if len(labels) > 2:
+        assigned |= {"boxcar": _nearest(x, level, other, False), "matched filter": _nearest(x, level, other, True)}
+    else:
+        difference = x[level == 1].mean(0) - x[level == 0].mean(0)
+        assigned["boxcar"] = _linear(np.broadcast_to(difference.mean(0), difference.shape), x, level == 1, other)
+        assigned["matched filter"] = _linear(difference, x, level == 1, other)
     return Assignment({name: _error(each, truth) for name, each in assigned.items()}, len(judged))

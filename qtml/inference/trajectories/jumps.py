@@ -1,7 +1,8 @@
 """The quantum jumps of an undriven qubit: when they most likely happened, and how long it stays in a level."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,12 +18,31 @@ from qtml.physics.sweep import Records, features_used, step_inputs, strength_of,
 from qtml.shots.batch import Batch, batches
 from qtml.shots.shots import Shots
 
-Path = NDArray[np.bool_]
+Path = NDArray[Any]  # The level before a shot's first bin, and after each.
+Means = Callable[[int, slice, Path], NDArray[Any]]  # Of a shot's samples in some bins, if it is in these levels.
 
 POPULATIONS = torch.tensor([[1.0, 0, 0, 1], [1, 0, 0, -1]], dtype=torch.float64)  # v of the ground and excited states.
 STRETCH = 2**16  # Bins whose weights are made at once.
 SAMPLED_BINS = 400_000
 HISTOGRAM_BARS = 16
+SHOWN_JUMPS, SHOWN_POINTS = 12, 1000
+
+
+@dataclass
+class Excerpt:
+    """A stretch of one record and the levels of its likeliest path, by channel, from `start` in steps of `dt` µs."""
+
+    start: float
+    dt: float
+    samples: list[list[float]]
+    levels: list[list[float]]
+
+
+@dataclass
+class JumpsShown(Jumps):
+    """With a record for the report."""
+
+    record: Excerpt
 
 
 def is_undriven(hypothesis: Hypothesis) -> bool:
@@ -73,25 +93,28 @@ def likeliest_paths(hypothesis: Hypothesis, shots: Shots) -> list[Path]:
 
 
 def jump_table(hypothesis: Hypothesis, shots: Shots) -> NDArray[np.void]:
-    """Each jump's `shot`, its `time` in µs, and whether it ends in the `excited` state."""
-    # A jump is put in the middle of its bin, unless the samples show only the instants at which the bins start.
-    within = (1 + hypothesis.apparatus.numbers.get(SHARPNESS, 0.0)) / 2
-    paths = likeliest_paths(hypothesis, shots)
+    """A jump is put in the middle of its bin, unless the samples show only the instants at which the bins start."""
+    within = (1 + hypothesis.apparatus.numbers.get(SHARPNESS, 0.0)) / 2 - hypothesis.timing.delay / hypothesis.dt
+    return table_of_jumps(likeliest_paths(hypothesis, shots), hypothesis.dt, within)
+
+
+def table_of_jumps(paths: list[Path], dt: float, within: float, with_level: bool = False) -> NDArray[np.void]:
+    """Each jump's `shot`, its `time` in µs, whether it ends `excited`, and in which `level`. It is `within` its bin."""
     bins = [np.flatnonzero(path[1:] != path[:-1]) for path in paths]
-    table = np.zeros(sum(map(len, bins)), [("shot", np.int64), ("time", np.float64), ("excited", bool)])
+    columns = [("shot", np.int64), ("time", np.float64), ("excited", bool), ("level", np.int8)]
+    table = np.zeros(sum(map(len, bins)), columns[: 3 + with_level])
     if len(table):
         table["shot"] = np.repeat(np.arange(len(paths)), list(map(len, bins)))
-        table["time"] = (np.concatenate(bins) + within) * hypothesis.dt - hypothesis.timing.delay
-        table["excited"] = np.concatenate([path[1:][at] for path, at in zip(paths, bins, strict=True)])
+        table["time"] = (np.concatenate(bins) + within) * dt
+        for name, _ in columns[2 : 3 + with_level]:
+            table[name] = np.concatenate([path[1:][at] for path, at in zip(paths, bins, strict=True)])
     return table
 
 
-def _stays(paths: list[Path]) -> dict[str, NDArray[np.int64]]:
-    """In bins, of the stays that begin and end within a record."""
-    jumps = [np.flatnonzero(path[1:] != path[:-1]) for path in paths]
-    bins = np.concatenate([np.diff(at) for at in jumps])
-    excited = np.concatenate([path[at[:-1] + 1] for path, at in zip(paths, jumps, strict=True)])
-    return {"ground": bins[~excited], "excited": bins[excited]}
+def _stays(paths: list[Path], level: int) -> NDArray[np.int64]:
+    """In bins, of the stays in a level that begin and end within a record."""
+    jumps = (np.flatnonzero(path[1:] != path[:-1]) for path in paths)
+    return np.concatenate([np.diff(at)[path[at[:-1] + 1] == level] for path, at in zip(paths, jumps, strict=True)])
 
 
 def _simulated_like(hypothesis: Hypothesis, shots: Shots) -> tuple[Hypothesis, Shots]:
@@ -117,21 +140,57 @@ def _simulated_like(hypothesis: Hypothesis, shots: Shots) -> tuple[Hypothesis, S
     return ideal.for_shots(like), like
 
 
-def describe_jumps(hypothesis: Hypothesis, shots: Shots) -> Jumps | None:
+def first_bins(shots: Shots, bins: int = SAMPLED_BINS) -> Shots:
+    """Some of the shots, cut off where they have so many bins in all."""
+    shots = shots.spread(max(2000, bins // (shots.longest + 1)))
+    shots = replace(shots, length=(bins - shots.length.cumsum() + shots.length).clip(0, shots.length))
+    return shots[shots.length > 0]
+
+
+def describe_jumps(hypothesis: Hypothesis, shots: Shots) -> JumpsShown | None:
     """Short stays are missed, which joins others. So the model's counts are found the same way, in its own records."""
-    shots = shots.spread(2000)
-    ends = shots.length.cumsum()
-    shots = replace(
-        shots, length=(SAMPLED_BINS * hypothesis.calibration.rebin - ends + shots.length).clip(0, shots.length)
-    )
-    shots = shots[shots.length > 0]
-    paths = likeliest_paths(hypothesis, shots) if len(shots) else []
-    if not (count := sum(int((path[1:] != path[:-1]).sum()) for path in paths)):
+    rebin = hypothesis.calibration.rebin
+    if not len(shots := first_bins(shots, SAMPLED_BINS * rebin)):
         return None
-    found, expected, dwells = _stays(paths), _stays(likeliest_paths(*_simulated_like(hypothesis, shots))), {}
-    for level, stays in found.items():
-        if len(stays) >= 10:
+    paths, simulated = likeliest_paths(hypothesis, shots), likeliest_paths(*_simulated_like(hypothesis, shots))
+    signals = (hypothesis.system().measurement[:, 0] @ POPULATIONS.T).T.numpy() * hypothesis.dt**0.5
+    levels = hypothesis.calibration.offset + signals @ hypothesis.calibration.response(hypothesis.dt).T
+    names = ["ground", "excited"]
+    return summarize_paths(shots, paths, simulated, hypothesis.dt, names, lambda *at: levels[at[2].astype(int)] / rebin)
+
+
+def summarize_paths(
+    shots: Shots, paths: list[Path], simulated: list[Path], dt: float, names: list[str], means: Means
+) -> JumpsShown:
+    """The count of the jumps, the stays in each of the levels with these `names`, and a stretch to show."""
+    dwells = {}
+    for level, name in enumerate(names):
+        if len(stays := _stays(paths, level)) >= 10:
             edges = np.unique(np.linspace(0, np.quantile(stays, 0.99), HISTOGRAM_BARS + 1).round()) + 0.5
-            counts = (np.histogram(each, edges)[0].tolist() for each in (stays, expected[level]))
-            dwells[level] = Dwells((edges * hypothesis.dt).tolist(), *counts)
-    return Jumps(count, float(shots.length.sum() * shots.dt), dwells)
+            counts = (np.histogram(each, edges)[0].tolist() for each in (stays, _stays(simulated, level)))
+            dwells[name] = Dwells((edges * dt).tolist(), *counts)
+    count = sum(int((path[1:] != path[:-1]).sum()) for path in paths)
+    return JumpsShown(count, float(shots.length.sum() * shots.dt), dwells, _excerpt(shots, paths, dt, means))
+
+
+def _excerpt(shots: Shots, paths: list[Path], dt: float, means: Means) -> Excerpt:
+    """A dozen jumps of the shot that visits most levels, and that has a typical number of jumps among those."""
+    jumps = [np.flatnonzero(path[1:] != path[:-1]) for path in paths]
+    levels = np.array([len(np.unique(path)) for path in paths])
+    ranked = sorted(np.flatnonzero(levels == levels.max()), key=lambda i: len(jumps[i]))
+    shot = int(ranked[len(ranked) // 2])
+    at, path, rebin = jumps[shot], paths[shot][1:], round(dt / shots.dt)
+    length = min(
+        len(path), max(SHOWN_POINTS // 2, SHOWN_JUMPS * len(path) // len(at)) if len(at) else 10 * SHOWN_POINTS
+    )
+    centre = int(np.argmax(path == path.max())) if len(at) else 0
+    first = int(np.clip(centre - length // 3, 0, len(path) - length))
+    bins, step = slice(first, first + length), -(-length // SHOWN_POINTS)
+    start = shots.start[shot] + first * rebin
+    samples = shots.samples[start : start + length * rebin]
+
+    def points(x: NDArray[Any], width: int) -> list[list[float]]:
+        averaged = x[: length // step * width].reshape(-1, width, x.shape[1]).mean(1, dtype=float)
+        return [[float(f"{value:.5g}") for value in channel] for channel in averaged.T]
+
+    return Excerpt(first * dt, step * dt, points(samples, step * rebin), points(means(shot, bins, path[bins]), step))

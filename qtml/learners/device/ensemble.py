@@ -12,6 +12,11 @@ from torch import Tensor
 from qtml.inference.assessment.assessment import assess
 from qtml.inference.device_fit import DeviceFit, Ending
 from qtml.inference.findings import Findings
+from qtml.inference.fit.fisher_scoring import Climb
+from qtml.inference.journal import Journal
+from qtml.inference.levels.chain import Chain
+from qtml.inference.levels.hypothesis import ChainHypothesis
+from qtml.inference.levels.jumps_fit import JumpsFit
 from qtml.inference.likelihood.filter_pass import Target
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.likelihood import Likelihood
@@ -32,6 +37,7 @@ class Task(NamedTuple):
         blank: The hypothesis before any fit, into which a saved state is read.
         from_given_values: As in `Ending`.
         is_urgent: Whether `prepare` must end with a calibrated start, and may leave none of it to the steps.
+        seeks_levels: Whether the records may be fitted as a hidden Markov chain.
     """
 
     model: DeviceModel
@@ -40,10 +46,12 @@ class Task(NamedTuple):
     blank: Hypothesis
     from_given_values: bool
     is_urgent: bool
+    seeks_levels: bool = False
 
     def fit(self, ending: Ending, *saved: Any) -> DeviceFit:
         ending = replace(ending, from_given_values=self.from_given_values)
-        return DeviceFit(self.model, self.shots, self.plan, self.blank.known, ending, *saved)
+        kind = JumpsFit if self.seeks_levels else DeviceFit
+        return kind(self.model, self.shots, self.plan, self.blank.known, ending, *saved)
 
 
 class Ensemble(ABC):
@@ -90,7 +98,12 @@ class Ensemble(ABC):
 
     @staticmethod
     def members_of(state: dict[str, Any], blank: Hypothesis) -> list[Hypothesis]:
-        return [replace(blank.with_state(member), least_order=member["order"]) for member in state["members"]]
+        return [
+            ChainHypothesis.of(Chain.from_state(member["chain"]), blank)
+            if "chain" in member
+            else replace(blank.with_state(member), least_order=member["order"])
+            for member in state["members"]
+        ]
 
     def load_state(self, state: dict[str, Any], blank: Hypothesis) -> None:
         self.begin(self.members_of(state, blank), state["free"])
@@ -115,6 +128,10 @@ class Ensemble(ABC):
     def assessed(self, task: Task, hypothesis: Hypothesis, holds_detector: bool | None = None) -> Findings:
         """The same as `findings`, from passes that this rank takes alone."""
         log.info("Estimating the errors and checking the fit")
+        if isinstance(hypothesis, ChainHypothesis):
+            fit = task.fit(Ending(most_passes=0), Journal(), [Climb(hypothesis, self.free)]).run()
+            assert fit.findings is not None
+            return fit.findings
         return run_steps(assess(hypothesis, task.shots, task.plan, holds_detector), self.learner.device)
 
     # The learner passes on its hooks and members of these names. Here they do nothing.

@@ -1,9 +1,10 @@
 """`SDELearner`: the device model itself as the trainable model."""
 
+import copy
 import logging
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
@@ -15,6 +16,10 @@ from qtml.detector.calibration import Calibration
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.inference.findings import Findings
+from qtml.inference.levels import decoding
+from qtml.inference.levels.chain import Chain
+from qtml.inference.levels.hypothesis import ChainHypothesis
+from qtml.inference.levels.jumps_fit import only_jumps, recalibrated_chain
 from qtml.inference.likelihood.filter_pass import Target
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.likelihood import Likelihood, require_readout
@@ -29,6 +34,7 @@ from qtml.inference.trajectories.smoothing import smoothed
 from qtml.labels import STEADY
 from qtml.learners.base import Learner, Schedule
 from qtml.learners.device.adam import AdamEnsemble
+from qtml.learners.device.chain import ChainStream, chain_prediction
 from qtml.learners.device.ensemble import Ensemble, Task
 from qtml.learners.device.fisher import FisherEnsemble
 from qtml.learners.device.requirements import require_whole_passes
@@ -114,6 +120,12 @@ class SDELearner(Learner):
         self.fitter: Ensemble = {"fisher": FisherEnsemble, "adam": AdamEnsemble}[optimizer](self, ensemble, objective)
         self.automatic_optimization = self.keeps_best_weights = self.fitter.by_gradients
         self.takes_whole_passes = not self.fitter.by_gradients
+        # An undriven qubit's records may be fitted as a hidden Markov chain, which needs no sample of a gap.
+        self.takes_gaps = (
+            (objective, scheme, optimizer) == ("record", "exact", "fisher")
+            and self.search
+            and only_jumps(self._blank_model())
+        )
         self._drive_limits: NDArray[np.float32] | None = None  # The least and greatest drive of the fit, as waveforms.
 
     def trajectories(self, shots: Shots, *, smooth: bool = False) -> NDArray[np.float32]:
@@ -124,6 +136,8 @@ class SDELearner(Learner):
                 Julsgaard and Mølmer. Each component is then the expected result had that one been measured at that
                 time, so together they can lie outside the Bloch sphere.
         """
+        if chain := self._chain_for(shots):
+            return decoding.chain_trajectories(chain, shots, smooth)
         if smooth:
             return self.collect_states(shots, lambda batch: smoothed(self._likelihood(batch.shots), batch))
         return self.collect_states(shots, lambda batch: self._likelihood(batch.shots).trajectories(batch))
@@ -138,26 +152,60 @@ class SDELearner(Learner):
             condition: For the fit of a sweep.
         """
         require_causal(self)
+        if chain := self._chain:
+            return ChainStream(chain, self.channels, preparation, condition)
         hypothesis = self.fitter.hypothesis(self.fitter.chosen)
         return DeviceStream(replace(hypothesis, waveforms=self._drive_limits), preparation, condition)
 
     def jumps(self, shots: Shots) -> NDArray[np.void]:
-        """The jumps of an undriven qubit's likeliest path, as rows of `shot`, `time` in µs and `excited` afterwards."""
+        """The jumps of an undriven qubit's likeliest path, as rows of `shot`, `time` in µs and `excited` afterwards.
+
+        If the records were fitted as a hidden Markov chain, the rows also have the `level`: 0 for g, 1 for e and so on.
+        """
+        if chain := self._chain_for(shots):
+            return decoding.chain_jumps(chain, shots)
         return jump_table(self._undriven(shots), shots)
 
     def excited_probability(self, shots: Shots) -> NDArray[np.float64]:
         """For each trace of an undriven qubit, the probability that it began excited. Its label is not used."""
+        if chain := self._chain_for(shots):
+            return 1 - decoding.initial_chances(chain, shots)[:, 0]
         return excited_probability(self._undriven(shots), shots)
 
-    def _undriven(self, shots: Shots) -> Hypothesis:
+    def recalibrated(self, shots: Shots) -> Self:
+        if not (isinstance(shots, Shots) and self._chain):
+            return super().recalibrated(shots)
+        self.require_shots(shots)
+        learner, state = copy.deepcopy(self), self.fitted_state()
+        state["members"][0]["chain"] = recalibrated_chain(self._chain, shots).state()
+        learner.load_fitted_state(state)
+        return learner
+
+    @property
+    def _chain(self) -> Chain | None:
+        """The result, if the records were fitted as a hidden Markov chain."""
+        fitted = self.fitter.members[0] if self.fitter.members else None
+        return fitted.chain if isinstance(fitted, ChainHypothesis) else None
+
+    def _chain_for(self, shots: Shots) -> Chain | None:
+        """The same, once it is sure that the learner can take these shots."""
         if not isinstance(shots, Shots):
             raise QtmlError(f"`shots` is a {type(shots).__name__}. Pass what `qtml.load_shots` returns.")
         self.require_shots(shots)
+        if chain := self._chain:
+            decoding.warn_if_foreign(chain, shots)
+        return chain
+
+    def _undriven(self, shots: Shots) -> Hypothesis:
         if not is_undriven(hypothesis := self.fitter.hypothesis_for(shots, self.fitter.chosen)):
             raise QtmlError("Only an undriven qubit has jumps and one initial level. Fit it with configs/jumps.yaml.")
         return hypothesis
 
     def extra_predictions(self, shots: Shots) -> dict[str, NDArray[Any]]:
+        if chain := self._chain_for(shots):
+            chances = decoding.initial_chances(chain, shots)
+            initial = {"excited_probability": 1 - chances[:, 0], "initial_level_probability": chances}
+            return {"jumps": decoding.chain_jumps(chain, shots)} | initial
         if not is_undriven(self.fitter.hypothesis_for(shots, self.fitter.chosen)):
             return {}
         initial = {"excited_probability": self.excited_probability(shots)} if shots.longest <= LONGEST_SWEPT else {}
@@ -176,9 +224,14 @@ class SDELearner(Learner):
         return self.fitter.hypothesis(self.fitter.chosen) if self.fitter.members else None
 
     def observable_names(self) -> list[str]:
-        return Labels(self.given_device_model).observables
+        return decoding.observable_names(self._chain) if self._chain else Labels(self.given_device_model).observables
+
+    def calibrate_batch(self, batch: Batch) -> Batch:
+        return batch if self._chain else super().calibrate_batch(batch)
 
     def prediction_of(self, batch: Batch, states: bool = True) -> Prediction:
+        if chain := self._chain:
+            return chain_prediction(chain, batch, states)
         likelihood = self._likelihood(batch.shots)
         if batch.longest > LONGEST_SWEPT and states and not batch.shots.has_readout:
             return Prediction(likelihood.trajectories(batch), torch.ones(len(batch), dtype=torch.float64, device="cpu"))
@@ -194,6 +247,8 @@ class SDELearner(Learner):
             raise QtmlError(
                 f"This {type(self).__name__} has not been trained. Fit it, or load a run with `qtml.load_learner`."
             )
+        if self._chain:
+            return require_sampling(self, shots)
         fitted = self.fitter.members[0]
         calibration = fitted.calibration
         plain = calibration.values() == Calibration.identity(self.channels, calibration.widths).values()
@@ -218,7 +273,7 @@ class SDELearner(Learner):
         plan = Plan(detector, self.objective, self.scheme, search, rebin=self.rebins, tries_cavity=self.search)
         plan = replace(plan, extend=self.fitter.extends if self.extend else "nothing", vary=self._vary)
         is_urgent = type(self).prepare_fit is not SDELearner.prepare_fit  # A subclass counts on the base's calibration.
-        return Task(self.given_device_model, shots, plan, self._blank(), not self.search, is_urgent)
+        return Task(self.given_device_model, shots, plan, self._blank(), not self.search, is_urgent, self.takes_gaps)
 
     def prepare_fit(self, shots: Shots, detector: Detector | None) -> None:
         require_readout(self.objective, shots.has_readout)
@@ -226,8 +281,11 @@ class SDELearner(Learner):
         self._drive_limits = None if drives is None else np.array([[drives.min((0, 1))], [drives.max((0, 1))]])
         self.fitter.prepare(self._task(shots, detector))
 
+    def _blank_model(self) -> DeviceModel:
+        return with_free(self.given_device_model, freed_by(self._known))
+
     def _blank(self) -> Hypothesis:
-        model = with_free(self.given_device_model, freed_by(self._known))
+        model = self._blank_model()
         return Hypothesis(model, Calibration.identity(self.channels), self.dt, self.scheme, known=self._known)
 
     def fitted_state(self) -> dict[str, Any]:
@@ -253,11 +311,18 @@ class SDELearner(Learner):
     def assess_fit(self, hypothesis: Hypothesis, data: ShotsDataModule) -> Findings:
         """The parameters with their errors, and the checks."""
         found = self.fitter.findings(self._task(data.train, data.detector), hypothesis)
-        if not found.fit or self._vary or not is_undriven(hypothesis):
+        chain, held_out = self._chain, data.val if len(data.val) else data.test
+        if not found.fit or not (chain or (not self._vary and is_undriven(hypothesis))):
             return found
-        held_out = data.val if len(data.val) else data.test
-        assignment = assignment_errors(hypothesis, data.train, held_out) if len(held_out) else None
-        return replace(found, jumps=describe_jumps(hypothesis, data.all), assignment=assignment)
+
+        def assign(shots: Shots) -> NDArray[Any]:
+            if chain:
+                return decoding.initial_chances(chain, shots).argmax(1)
+            return excited_probability(hypothesis, shots) > 0.5
+
+        jumps = decoding.describe_chain(chain, data.all) if chain else describe_jumps(hypothesis, data.all)
+        assignment = assignment_errors(assign, data.train, held_out) if len(held_out) and not self._vary else None
+        return replace(found, jumps=jumps, assignment=assignment)
 
     def setup(self, stage: str) -> None:
         super().setup(stage)

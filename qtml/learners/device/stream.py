@@ -54,7 +54,12 @@ def _labelled(filter_pass: FilterPass, label: str) -> Tensor:
 def _given(filter_pass: FilterPass, state: Any) -> Tensor:
     """The state when the first sample is recorded, as it is: with no error of preparation."""
     labels = filter_pass.hypothesis.labels
-    side, rho = labels.dimension, None
+    return torch.linalg.solve(filter_pass.advance, labels.space.vector(given_state(state, labels.dimension)))
+
+
+def given_state(state: Any, side: int) -> Tensor:
+    """The density matrix of a Bloch vector, a ket or a density matrix that a user has given."""
+    rho = None
     try:
         given = np.asarray(state.full() if hasattr(state, "full") else state, complex)
     except (TypeError, ValueError):
@@ -69,4 +74,4 @@ def _given(filter_pass: FilterPass, state: Any) -> Tensor:
         raise QtmlError(
             f"Give `preparation` as a label, {forms}or a normalized ket or density matrix of dimension {side}."
         )
-    return torch.linalg.solve(filter_pass.advance, labels.space.vector(rho))
+    return rho

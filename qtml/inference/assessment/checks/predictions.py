@@ -69,7 +69,8 @@ def check_predictions(case: Case) -> Steps[list[Check]]:
             predicted = (likelihood.filter_pass.effects[first] * outcome.final).sum(1)
             forbidden = (outcome.probability < THRESHOLDS.forbidden).sum()
             binned = _binned(predicted[read].numpy(), came_first[read].numpy())
-            yield binned, forbidden, outcome.rejected.sum(), batch.length.sum()
+            own = batch.length - likelihood.unscored(batch).minimum(batch.length) * bool(batch.shots.overlap)
+            yield binned, forbidden, outcome.rejected.sum(), own.sum()
 
     binned, *counts = yield Pass("predictions", case.hypothesis, case.shots, summands, on_device=True)
     forbidden, rejected, bins = map(int, counts)
