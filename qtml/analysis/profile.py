@@ -92,6 +92,8 @@ def profile(run: Run, name: str, shots: Any) -> Profile:
     learner = run.learner
     if not isinstance(learner, SDELearner) or "fit" not in run.results:
         raise QtmlError("Only the finished fit of a device model has a profile likelihood. Use SDELearner.")
+    if run.results["fit"]["scheme"] == "hidden Markov":
+        raise QtmlError("A hidden Markov chain has no profile. Its `interval`s already allow for few jumps: use those.")
     free, training = list(learner.fitter.free), _training_shots(run, shots)
     if name not in free:
         known = ", ".join(each for each in free if not each.startswith("detector.whitening"))

@@ -82,6 +82,7 @@ def _figures(run: Run) -> dict[str, Figure]:
     means, budget = results.get("curves", {}), wording.budget_table(results)
     found = {
         "sweep": swept and experiment_figures.sweep_figure(swept),
+        "record": (record := results.get("jumps", {}).get("record")) and experiment_figures.record_figure(record),
         "dwell_times": dwells and experiment_figures.dwell_figure(dwells),
         "assignment": "assignment" in results and experiment_figures.assignment_figure(results["assignment"]["errors"]),
         "mean_record": first_look.curves_figure(means, "mean_record", "mean {} (ΔM/Δt, 1/√µs)"),

@@ -102,13 +102,11 @@ class ShotsDataModule(Rebuildable, LightningDataModule):
         return []
 
     def setup(self, stage: str | None = None) -> None:
-        learner = self.trainer and self.trainer.lightning_module
         if not hasattr(self, "all"):
             self._load()
-        if self.all.has_gaps and not getattr(learner, "takes_gaps", False):
-            self.all, self._parts = self.all.without_gaps(), -1
+        learner = self.trainer and self.trainer.lightning_module
         if not hasattr(self, "train") or learner:
-            self._split(getattr(learner, "takes_pieces", False))
+            self._split(getattr(learner, "takes_pieces", False), getattr(learner, "takes_gaps", False))
         if stage == "fit" and (len(self.train) < 8 or (self.split[1] and not len(self.val))):
             raise QtmlError(f"{len(self.all)} shots are too few to train and validate on. Give more.")
         # Callbacks that copy or freeze layers are set up before the learner is, so its layers are made here.
@@ -123,9 +121,11 @@ class ShotsDataModule(Rebuildable, LightningDataModule):
             )
         increments = shots.calibrated and self.detector in (None, Detector())
         self.detector = None if increments else self.detector or Detector()
-        self.all = shots if shots.calibrated == increments else replace(shots, calibrated=False)
+        self.all = self._with_gaps = shots if shots.calibrated == increments else replace(shots, calibrated=False)
 
-    def _split(self, cut: bool) -> None:
+    def _split(self, cut: bool, keeps_gaps: bool) -> None:
+        if self._with_gaps.has_gaps and keeps_gaps != self.all.has_gaps:
+            self.all, self._parts = self._with_gaps if keeps_gaps else self._with_gaps.without_gaps(), -1
         shots = in_pieces(self.all) if cut else self.all
         if getattr(self, "_parts", None) == len(shots):
             return

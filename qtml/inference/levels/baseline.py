@@ -155,7 +155,7 @@ def _background(power: Array) -> Array:
 
 def _sums(index: Rows, values: NDArray[Any], size: int) -> Complex:
     imaginary = np.bincount(index, values.imag, size) if np.iscomplexobj(values) else 0
-    return np.bincount(index, values.real, size) + 1j * imaginary
+    return np.asarray(np.bincount(index, values.real, size) + 1j * imaginary, complex)
 
 
 def _between(knots: NDArray[Any], place: Array) -> NDArray[Any]:

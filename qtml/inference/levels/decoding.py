@@ -1,8 +1,7 @@
 """What a fitted chain says of each shot: its trajectory, its jumps and the level that it began in."""
 
-import logging
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,14 +10,11 @@ from qtml.inference.levels.chain import LEVELS, Chain
 from qtml.inference.levels.densities import Categorical, Gaussian
 from qtml.inference.levels.posterior import Posterior
 from qtml.inference.levels.traces import Traces
-from qtml.inference.terms.apparatus import source_of
 from qtml.inference.terms.base import Array
 from qtml.inference.trajectories.jumps import JumpsShown, Path, first_bins, summarize_paths, table_of_jumps
 from qtml.kernels.markov import draw_path
 from qtml.labels import AXES, LEVEL_OF
 from qtml.shots.shots import Shots
-
-log = logging.getLogger(__name__)
 
 
 def observable_names(chain: Chain) -> list[str]:
@@ -45,7 +41,7 @@ def states_of(posterior: Posterior, smooth: bool = False) -> NDArray[np.float32]
     return states
 
 
-def _posteriors(chain: Chain, shots: Shots) -> Any:
+def _posteriors(chain: Chain, shots: Shots) -> Iterator[Posterior]:
     return (Posterior(chain, chain.traces(chunk)) for chunk in replace(shots, overlap=0).chunks(500_000) if len(chunk))
 
 
@@ -55,29 +51,6 @@ def chain_trajectories(chain: Chain, shots: Shots, smooth: bool = False) -> NDAr
         states = states_of(posterior, smooth)
         found[done : done + len(states), : states.shape[1]], done = states, done + len(states)
     return found
-
-
-def warn_if_foreign(chain: Chain, shots: Shots) -> None:
-    """Say so if other shots than those of the fit lack its baseline, or lie elsewhere than its levels."""
-    if not len(shots) or source_of(shots) == chain.baseline.source:
-        return
-    remedy = "Use `learner.recalibrated(shots)`, or fit these shots themselves."
-    if chain.baseline.components:
-        log.warning("The fitted records had a drift or a tone, which is not corrected in others. %s", remedy)
-    elif chain.density.is_continuous:
-        posterior = Posterior(chain, chain.traces(first_bins(shots, 20_000)))
-        if posterior.scored.sum() >= 200:
-            left = (posterior.y - posterior.expected(posterior.drawn[1]))[posterior.scored]
-            size = np.sqrt(
-                np.square(left).mean() / np.einsum("gkcc->gkc", chain.covariances)[:, posterior.drawn[1]].mean()
-            )
-            if not 0.7 < size < 1.3:
-                log.warning(
-                    "The records lie %.3g times as far from the fitted levels as they should, so these trajectories "
-                    "cannot be trusted. %s",
-                    size,
-                    remedy,
-                )
 
 
 def _paths(posterior: Posterior) -> list[Path]:

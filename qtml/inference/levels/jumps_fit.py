@@ -5,26 +5,24 @@ all the terms of the apparatus. Anything else is fitted as a chain.
 """
 
 from dataclasses import replace
-from itertools import permutations
 
 import numpy as np
 
 from qtml.detector.calibration import Calibration
-from qtml.errors import QtmlError
 from qtml.inference.device_fit import DeviceFit
 from qtml.inference.findings import Findings, Fit, Sweep
 from qtml.inference.fit.fisher_scoring import Climb, FisherScoring
 from qtml.inference.levels.chain import Chain
 from qtml.inference.levels.checks import ChainCase, check_chain
-from qtml.inference.levels.densities import Density, Gaussian, possible_densities
+from qtml.inference.levels.densities import Density, possible_densities
 from qtml.inference.levels.hypothesis import ChainHypothesis
 from qtml.inference.levels.parameters import RELAXATION, tied
 from qtml.inference.levels.posterior import Posterior
 from qtml.inference.levels.residuals import brief_stays, quiet_bins, standardized
 from qtml.inference.levels.scores import ChainScores, chain_scores
-from qtml.inference.levels.search import COARSE_KNOTS, Search, blank_chain, is_triggered
+from qtml.inference.levels.search import COARSE_KNOTS, Search, blank_chain, is_triggered, most_lags_of
 from qtml.inference.levels.summary import summarize_chain, without_levels
-from qtml.inference.levels.traces import joined, recut
+from qtml.inference.levels.traces import recut, sample_of
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.priors import freed_by
 from qtml.inference.passes import NUMERICAL, Decision, Pass, Steps
@@ -34,7 +32,6 @@ from qtml.labels import PREPARATIONS, SECOND_EXCITED, STEADY
 from qtml.physics.model import DeviceModel, fixed_names, with_free
 from qtml.physics.models.rabi import RabiModel
 from qtml.shots.conditions import with_ordered_conditions
-from qtml.shots.pieces import in_pieces
 from qtml.shots.shots import Shots
 
 OF_A_CHAIN = {"gamma_d", "eta", *RELAXATION}  # The parameters that can vary in its sweep.
@@ -46,12 +43,6 @@ def only_jumps(model: DeviceModel) -> bool:
     if type(model) is not RabiModel or any(model.parameters[n].free or model.values[n] for n in TURNING):
         return False
     return any(model.parameters[name].free for name in RELAXATION)
-
-
-def sample_of(shots: Shots, bins: int) -> Shots:
-    """Shots that hold about so many bins, joined where they are neighbouring pieces."""
-    own = max(shots.length.mean() - shots.overlap, 1)
-    return joined(shots.spread(max(int(bins / own), THRESHOLDS.least_shots)))
 
 
 class JumpsFit(DeviceFit):
@@ -102,7 +93,7 @@ class JumpsFit(DeviceFit):
     ) -> Steps[Search]:
         """Whole numbers are counts if they scatter as counts do, or if no Gaussian describes them better."""
         searches: list[Search] = []
-        most_lags = _most_lags(sample, self.plan.detector.whitening if self.plan.detector else 0)
+        most_lags = most_lags_of(sample, self.plan.detector.whitening if self.plan.detector else 0)
         for density in densities:
             yield Pass(f"levels in {density.name} noise", blank, sample[:0])
             chain = blank_chain(density, self.shots, conditions, self.plan.vary)
@@ -170,34 +161,6 @@ class JumpsFit(DeviceFit):
         findings.sweep = Sweep(list(chain.conditions), list(chain.vary)) if chain.conditions else None
         findings.checks = {check.name: check.entry() for check in checks}
         return findings
-
-
-def recalibrated_chain(chain: Chain, shots: Shots) -> Chain:
-    """The same rates, with the signals, the noise and the baseline of these shots."""
-    sample = sample_of(
-        in_pieces(shots), THRESHOLDS.baseline_bins if chain.baseline.components else THRESHOLDS.level_bins
-    )
-    density = Gaussian.like(sample.packed_samples()) if chain.density.is_continuous else chain.density
-    blank = blank_chain(density, shots, chain.conditions, chain.vary)
-    search = Search(blank, sample, _most_lags(sample, None), extends=True)
-    while search.best.chain.size < chain.size and search.add_level():
-        pass
-    if (found := search.result()).size != chain.size:
-        raise QtmlError(
-            f"These shots show {found.size} of the fit's {chain.size} levels. Give more of them, or fit them anew."
-        )
-    if not search.is_triggered:  # The rates tell which level is which.
-        groups = np.unique(search.best.traces.group)
-        seen, fitted = np.sqrt(found.rates[groups]), np.sqrt(chain.rates[groups])
-        orders = map(list, permutations(range(chain.size)))
-        found = found.reordered(min(orders, key=lambda k: np.square(seen[:, k][:, :, k] - fitted).sum()))
-    return replace(found, rates=chain.rates, evidence=chain.evidence)
-
-
-def _most_lags(sample: Shots, given: int | list[float] | None) -> int:
-    """`given` is the detector's `whitening`."""
-    most = THRESHOLDS.most_chain_lags if given is None else given if isinstance(given, int) else len(given)
-    return min(most, int(np.median(sample.length)) // 8)
 
 
 def _distance(climb: Climb, scores: ChainScores) -> float:

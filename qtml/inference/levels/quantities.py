@@ -1,6 +1,6 @@
 """What is reported of a chain: its rates, and what follows from them and from its levels."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import permutations, product
 from typing import Literal, NamedTuple
 
@@ -14,8 +14,17 @@ from qtml.inference.likelihood.priors import Known
 from qtml.inference.terms.base import Array
 from qtml.labels import LEVEL_OF, SECOND_EXCITED
 from qtml.physics.model import RATE, DeviceModel
+from qtml.physics.models.meanings import meanings_of
 
 Kind = Literal["rate", "chance", "positive", "any"]
+
+OF_A_LEVEL = {
+    "population": "share of the time that is spent in {level}",
+    "signal": "mean sample in {level}, as recorded",
+    "noise": "standard deviation of a sample in {level}, as recorded",
+    "count": "mean count of a bin in {level}",
+    "chance": "chance that a bin in {level} reads {symbol}",
+}
 
 
 class Reported(NamedTuple):
@@ -58,6 +67,21 @@ def quantities_of(chain: Chain) -> dict[str, Reported]:
     for stem, (values, kind) in _appearance(chain).items():
         for k, (c, ending) in product(range(chain.size), enumerate(_endings(chain))):
             add(f"{stem}_{LEVELS[k]}{ending}", values[:, k, c], chain.varies_signals, "", kind)
+    return found
+
+
+def meanings_of_chain(model: DeviceModel, names: Iterable[str]) -> dict[str, str]:
+    """What these names stand for, in a few words."""
+    words = {rate_name(i, j): f"rate from {LEVELS[i]} to {LEVELS[j]}" for i, j in permutations(range(len(LEVELS)), 2)}
+    words |= meanings_of(model) | {
+        "excited_population": "share of the time that is spent in e",
+        "preparation_error": "chance that a shot meant for g or e began in another level",
+        "preparation_error_f": "chance that a shot meant for f began in another level",
+    }
+    found = {}
+    for name in dict.fromkeys(name.partition("[")[0] for name in names):
+        stem, _, rest = name.partition("_")
+        found[name] = words.get(name) or OF_A_LEVEL[stem].format(level=rest[0], symbol=rest.rpartition("_")[2])
     return found
 
 

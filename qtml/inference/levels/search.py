@@ -220,6 +220,12 @@ class Search:
         return chain.reordered(list(max(permutations(range(chain.size)), key=merit)))
 
 
+def most_lags_of(sample: Shots, given: int | list[float] | None) -> int:
+    """`given` is the detector's `whitening`."""
+    most = THRESHOLDS.most_chain_lags if given is None else given if isinstance(given, int) else len(given)
+    return min(most, int(np.median(sample.length)) // 8)
+
+
 def is_triggered(shots: Shots) -> bool:
     """Whether there are many prepared shots, which show a qubit by their mean records."""
     return bool(np.count_nonzero(shots.preparation != STEADY) >= THRESHOLDS.least_shots)

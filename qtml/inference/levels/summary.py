@@ -4,14 +4,15 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import expit, logit
 from scipy.stats import norm
 
-from qtml.inference.findings import AddedTerm, Correlation, Findings, Quantity
+from qtml.inference.findings import AddedTerm, Correlation, Covariance, Findings, Quantity
 from qtml.inference.fit.quadratic import invert
 from qtml.inference.levels.chain import LEVELS, Chain
 from qtml.inference.levels.hypothesis import ChainHypothesis
-from qtml.inference.levels.quantities import Reported, pinned_factor, quantities_of
+from qtml.inference.levels.quantities import Reported, meanings_of_chain, pinned_factor, quantities_of
 from qtml.inference.levels.scores import ChainScores
 from qtml.inference.terms.base import Array
 from qtml.inference.thresholds import THRESHOLDS
@@ -70,14 +71,34 @@ def summarize_chain(hypothesis: ChainHypothesis, free: Sequence[str], scores: Ch
         parameters=factors | {name: entries[name] for name in own},
         derived={name: entry for name, entry in entries.items() if name not in own},
         added=_added(chain) or None,
+        meanings=meanings_of_chain(hypothesis.model, [*factors, *entries]),
     )
     if any(each.determined is False for each in factors.values()):
         findings.undetermined = [list(FACTORS)]
-    if rows := [i for i, name in enumerate(entries) if name in own and entries[name].stderr]:
-        spread = np.sqrt(covariance.diagonal()[rows])
-        matrix = covariance[np.ix_(rows, rows)] / np.outer(spread, spread)
-        findings.correlation = Correlation([list(entries)[i] for i in rows], matrix.tolist())
+    if names := [name for name, each in (findings.parameters | findings.derived).items() if each.stderr]:
+        matrix = _covariance_with_factors(hypothesis, names, entries, covariance)
+        findings.covariance = Covariance(names, matrix.tolist(), matrix.tolist())
+        count, spread = len(findings.parameters.keys() & set(names)), np.sqrt(matrix.diagonal())
+        correlation = matrix / np.outer(spread, spread)
+        findings.correlation = Correlation(names[:count], correlation[:count, :count].tolist()) if count else None
     return findings
+
+
+def _covariance_with_factors(
+    hypothesis: ChainHypothesis, names: list[str], entries: dict[str, Quantity], covariance: Array
+) -> Array:
+    """Of these names, from that of the `entries`. If one of Γ_d and η is pinned, the other is their product over it."""
+    pinned, value, stderr = pinned_factor(hypothesis.model, hypothesis.known) or ("", 1.0, 0.0)
+    columns, slopes = list(entries), np.zeros((len(names), len(entries) + 1))
+    for row, name in zip(slopes, names, strict=True):
+        if name in entries:
+            row[columns.index(name)] = 1
+        elif name == pinned:
+            row[-1] = 1
+        else:
+            product = "measurement_rate" + "".join(name.partition("[")[1:])
+            row[[columns.index(product), -1]] = 1 / value, -entries[product].value / value**2
+    return slopes @ block_diag(np.nan_to_num(covariance, posinf=0, neginf=0), stderr**2) @ slopes.T
 
 
 def without_levels() -> Findings:
@@ -141,7 +162,7 @@ def _added(chain: Chain) -> dict[str, AddedTerm]:
     for frequency, envelope, gain in chain.baseline.components:
         size = f"{np.sqrt((np.abs(envelope / noise) ** 2).mean(0).sum()):.2g} of a bin's noise"
         if frequency:
-            name = f"tone at {frequency / (2 * np.pi * chain.dt):.4g} MHz"
+            name = f"tone at {frequency / (2 * np.pi * chain.dt):.3g} MHz"
             terms[name] = AddedTerm("apparatus", "a stray tone, such as mains hum", gain**0.5, f"{size}, in amplitude")
         else:
             meaning = "the offset changes over the acquisition"

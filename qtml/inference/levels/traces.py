@@ -12,6 +12,7 @@ from qtml.inference.levels.baseline import Baseline, Rows
 from qtml.inference.levels.densities import Density
 from qtml.inference.terms.apparatus import source_of
 from qtml.inference.terms.base import Array
+from qtml.inference.thresholds import THRESHOLDS
 from qtml.labels import STEADY
 from qtml.shots.shots import Shots, ragged_rows
 
@@ -106,6 +107,12 @@ def joined(pieces: Shots) -> Shots:
     begins = np.flatnonzero(np.r_[True, (pieces.start[1:] >= stop[:-1]) | (pieces.start[1:] < pieces.start[:-1])])
     stretches = pieces[begins]
     return replace(stretches, length=np.maximum.reduceat(stop, begins) - stretches.start, overlap=0, truth=None)
+
+
+def sample_of(shots: Shots, bins: int) -> Shots:
+    """Shots that hold about so many bins, joined where they are neighbouring pieces."""
+    own = max(shots.length.mean() - shots.overlap, 1)
+    return joined(shots.spread(max(int(bins / own), THRESHOLDS.least_shots)))
 
 
 def recut(shots: Shots, memory: int, count: int) -> Shots:

@@ -10,6 +10,8 @@ from qtml.errors import QtmlError
 from qtml.inference.fit.fisher_scoring import climb, stepped
 from qtml.inference.fit.quadratic import bounded_step
 from qtml.inference.fit.scores import Scores, log_likelihood, score_pass
+from qtml.inference.levels.hypothesis import ChainHypothesis
+from qtml.inference.levels.other_records import REMEDY, warn_if_foreign
 from qtml.inference.likelihood.hypothesis import DELAY, Hypothesis
 from qtml.inference.likelihood.likelihood import Likelihood
 from qtml.inference.passes import Steps, run_steps
@@ -37,11 +39,11 @@ CLEARLY_LIKELIER = 10.0  # In log-likelihood: what another sign of I or Q must g
 HARMFUL = 3e-3  # The trajectory error of an IQ plane that is turned by about 0.1 rad.
 MOST_BINS, COMPARED_SHOTS, PASSES = 200_000, 200, 4
 
-REMEDY = "Use `learner.recalibrated(shots)`, or give `lightning predict` the flag --recalibrate."
-
 
 def warn_if_stale(fitted: Hypothesis | None, shots: Shots) -> None:
     """Say so if the records no longer follow a learner's calibration, or its device."""
+    if isinstance(fitted, ChainHypothesis):
+        return warn_if_foreign(fitted.chain, shots)
     if fitted is None or shots.calibrated or not is_fitted(fitted):
         warn_of_units(shots, None if fitted is None or shots.calibrated else fitted.calibration)
         return

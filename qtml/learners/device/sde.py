@@ -19,7 +19,8 @@ from qtml.inference.findings import Findings
 from qtml.inference.levels import decoding
 from qtml.inference.levels.chain import Chain
 from qtml.inference.levels.hypothesis import ChainHypothesis
-from qtml.inference.levels.jumps_fit import only_jumps, recalibrated_chain
+from qtml.inference.levels.jumps_fit import only_jumps
+from qtml.inference.levels.other_records import recalibrated_chain, warn_if_foreign
 from qtml.inference.likelihood.filter_pass import Target
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.likelihood import Likelihood, require_readout
@@ -193,7 +194,7 @@ class SDELearner(Learner):
             raise QtmlError(f"`shots` is a {type(shots).__name__}. Pass what `qtml.load_shots` returns.")
         self.require_shots(shots)
         if chain := self._chain:
-            decoding.warn_if_foreign(chain, shots)
+            warn_if_foreign(chain, shots)
         return chain
 
     def _undriven(self, shots: Shots) -> Hypothesis:
@@ -202,7 +203,7 @@ class SDELearner(Learner):
         return hypothesis
 
     def extra_predictions(self, shots: Shots) -> dict[str, NDArray[Any]]:
-        if chain := self._chain_for(shots):
+        if chain := self._chain:
             chances = decoding.initial_chances(chain, shots)
             initial = {"excited_probability": 1 - chances[:, 0], "initial_level_probability": chances}
             return {"jumps": decoding.chain_jumps(chain, shots)} | initial
