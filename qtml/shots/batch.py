@@ -69,6 +69,10 @@ class Batch(Records):
         if self.shots.has_gaps:
             raise QtmlError("The shots have missing samples, and here every bin is needed. Pass shots.without_gaps().")
 
+    def padded(self, bins: int) -> tuple[Tensor, Tensor]:
+        self._require_every_bin()
+        return super().padded(bins)
+
     @property
     def records(self) -> Records:
         self._require_every_bin()
@@ -77,7 +81,6 @@ class Batch(Records):
     @cached_property
     def record(self) -> Tensor:
         """Calibrated increments ΔM, with zeros past each shot's end, (shots, bins, channels)."""
-        self._require_every_bin()
         x, running = self.padded(self.longest)
         if self.whitening is None:
             return x

@@ -116,8 +116,10 @@ def test_a_steady_record_is_split_at_its_gaps_for_a_learner(path):
     data.setup()
     assert (data.all.length.tolist(), data.all.condition.tolist()) == ([7, 1492, 1450, 9, 3000], [1, 1, 1, 1, 2])
     np.testing.assert_array_equal(data.all.samples[:, 0], np.r_[WHOLE[SEEN], WHOLE])
-    with pytest.raises(QtmlError, match="without_gaps"):
-        Batch.of(load_shots(path))
+    batch = Batch.of(load_shots(path))
+    for read in (lambda: batch.record, lambda: batch.records, lambda: batch.padded(5)):
+        with pytest.raises(QtmlError, match="without_gaps"):
+            read()
 
 
 def test_damaged_prepared_shots_are_dropped_and_counted_for_a_learner():

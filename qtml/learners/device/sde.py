@@ -121,8 +121,7 @@ class SDELearner(Learner):
         self.fitter: Ensemble = {"fisher": FisherEnsemble, "adam": AdamEnsemble}[optimizer](self, ensemble, objective)
         self.automatic_optimization = self.keeps_best_weights = self.fitter.by_gradients
         self.takes_whole_passes = not self.fitter.by_gradients
-        # An undriven qubit's records may be fitted as a hidden Markov chain, which needs no sample of a gap.
-        self.takes_gaps = (
+        self._seeks_levels = (
             (objective, scheme, optimizer) == ("record", "exact", "fisher")
             and self.search
             and only_jumps(self._blank_model())
@@ -181,6 +180,12 @@ class SDELearner(Learner):
         state["members"][0]["chain"] = recalibrated_chain(self._chain, shots).state()
         learner.load_fitted_state(state)
         return learner
+
+    @property
+    def takes_gaps(self) -> bool:  # type: ignore[override]
+        """A hidden Markov chain does, and a fit that may end as one."""
+        is_fitting = self._trainer is not None and self._trainer.state.fn == "fit"
+        return self._seeks_levels if is_fitting else self._chain is not None
 
     @property
     def _chain(self) -> Chain | None:
@@ -274,7 +279,7 @@ class SDELearner(Learner):
         plan = Plan(detector, self.objective, self.scheme, search, rebin=self.rebins, tries_cavity=self.search)
         plan = replace(plan, extend=self.fitter.extends if self.extend else "nothing", vary=self._vary)
         is_urgent = type(self).prepare_fit is not SDELearner.prepare_fit  # A subclass counts on the base's calibration.
-        return Task(self.given_device_model, shots, plan, self._blank(), not self.search, is_urgent, self.takes_gaps)
+        return Task(self.given_device_model, shots, plan, self._blank(), not self.search, is_urgent, self._seeks_levels)
 
     def prepare_fit(self, shots: Shots, detector: Detector | None) -> None:
         require_readout(self.objective, shots.has_readout)
