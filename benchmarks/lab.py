@@ -87,6 +87,7 @@ class Lab:
 
     dt: float = 0.04
     duration: float = 4.0
+    channels: int = 2  # With 1, only I is measured.
     one_duration: bool = False
     preparations: tuple = tuple(STATES)
     axes: str = "xyz"
@@ -99,6 +100,7 @@ class Lab:
     stark_phase: float = 0.0  # and the state turns about z.
 
     low_pass: tuple | None = None  # (butterworth, fir or boxcar; its cut-off in MHz; samples in a bin)
+    pole: float = 0.0  # Of an amplifier: the share of each sample that the next one keeps.
     mean_field: complex = 0.0  # In levels.
     ring_up: float = 0.2
     spur: float = 0.0  # In levels.
@@ -118,9 +120,12 @@ class Lab:
         length = np.full(count, bins) if self.one_duration else rng.integers(bins + 1, size=count)
         wander = [_pink(noise, count) if self.pink else noise.normal(size=count) for _ in range(6)]
         record, final = self._evolve(preparation, length, bins, wander[:2], seed)
-        iq, samples = record[..., 0] + 1j * record[..., 1], 1
+        iq, samples = record[..., 0] + 1j * record[..., 1:].sum(-1), 1
         if self.low_pass:
             iq, samples = self._filtered(iq, noise), self.low_pass[2]
+        if self.pole:
+            before = noise.normal(size=(count, 24, 2)).view(complex)[..., 0] * np.sqrt(self.dt / samples)
+            iq = signal.lfilter([1 - self.pole], [1, -self.pole], np.hstack([before, iq]), axis=1)[:, 24:]
         iq = self._detected(iq, self.dt / samples, [each[:, None] for each in wander[2:]], noise)
         shots = {"record": iq, "dt": self.dt / samples, "length": length * samples, "preparation": preparation}
         if self.axes:
@@ -138,7 +143,7 @@ class Lab:
         field[:, ::2] += np.transpose(wander) * [self.rabi_spread, self.detuning_spread]
         rates = map(float, (self.eta, self.gamma_up, self.gamma_down, self.gamma_phi))
         jumps = np.array([0.0, 0.0, self.telegraph]), 0.1 * bool(self.telegraph)
-        steps = 2, h, fine, round(self.lead / h), bins * parts + extra, seed
+        steps = self.channels, h, fine, round(self.lead / h), bins * parts + extra, seed
         gamma = np.full(len(start), float(self.gamma_d))
         record, final = _bloch(start, length * parts + extra, field, *jumps, gamma, *rates, *steps)
 
@@ -174,6 +179,8 @@ class Lab:
         added = self.mean_field * (1 - np.exp(-time / self.ring_up)) + self.offset_spread * (wander[0] + 1j * wander[1])
         added = added + self.spur * np.exp(1j * phase) * np.exp(2j * np.pi * self.spur_mhz * time)
         iq = (iq + added * level) * ((1 + self.gain_spread * wander[2]) * np.exp(1j * self.phase_spread * wander[3]))
+        if self.channels == 1:
+            return (iq.real * (-250 if self.mirrored else 250) + 12).astype(np.float32)
         iq = iq * 250 * np.exp(0.7j) + (12 - 7j)
         return (iq.conj() if self.mirrored else iq).astype(np.complex64)
 
