@@ -10,6 +10,8 @@ from qtml.learners.base import Learner
 from qtml.learners.held_out import evaluate
 from qtml.learners.interface import data_of
 
+TIE = 3.0  # In nats, over all validation shots. Worse weights win by so much less than once in a hundred times.
+
 
 class BestWeights(Callback):
     """Keeps the best weights in memory, and in each checkpoint, and restores them on rank 0 when the fit ends.
@@ -38,8 +40,9 @@ class BestWeights(Callback):
     def on_validation_end(self, trainer: Trainer, learner: Any) -> None:
         if self._scored and (name := validation_score(trainer)):
             score, self._scored_step = float(trainer.callback_metrics[name]), trainer.global_step
-            if score < self.best.get("score", math.inf):
-                self.best = self._scored | {"score": score}
+            lowest = self.best.get("score", math.inf)
+            if score < lowest + _tie(learner):
+                self.best = self._scored | {"score": min(score, lowest)}
 
     def on_fit_end(self, trainer: Trainer, learner: Any) -> None:
         if not trainer.is_global_zero or not self.best:
@@ -49,6 +52,11 @@ class BestWeights(Callback):
             last = _snapshot(learner, trainer.current_epoch)
             self.best = min(self.best, last, key=lambda candidate: _loss(learner, candidate))
         _restore(learner, self.best)
+
+
+def _tie(learner: Learner) -> float:
+    """A planned run ends at its optimum. Earlier weights that score only a little better owe that to the noise."""
+    return TIE / len(data_of(learner).val) if learner.planned_steps else 0.0
 
 
 def _snapshot(learner: Learner, epoch: int) -> dict[str, Any]:

@@ -21,7 +21,7 @@ class Charts(Callback):
     """Rank 0 writes them.
 
     TensorBoard draws one line for each folder, so each baseline is also written as `val/cross_entropy` in a folder of
-    its own. The learner and both baselines then share a chart.
+    its own. The learner and the baselines then share a chart.
     """
 
     def __init__(self) -> None:
@@ -71,6 +71,8 @@ def log_result(trainer: Trainer, learner: Learner, results: Results, samples: Sa
     final = {f"result/{split}_cross_entropy": value for split, value in results.cross_entropy.items()}
     if results.trajectory_mse is not None:
         final["result/trajectory_mse"] = results.trajectory_mse
+    if results.device_model_distance is not None:
+        final["result/device_model_distance"] = results.device_model_distance
     settings = {"learner": results.learner, **learner.saved_recipe()["arguments"]}
     settings |= {"batch_size": data_of(learner).batch_size, "train_shots": results.data.split["train"]}
     for logger in trainer.loggers:

@@ -18,7 +18,7 @@ from qtml.datamodules.base import ShotsDataModule
 from qtml.errors import QtmlError
 from qtml.learners.base import Learner
 from qtml.learners.device.limits import is_out_of_time
-from qtml.learners.held_out import baselines, evaluate, own_scores, sample_trajectories
+from qtml.learners.held_out import baselines, device_model_distance, evaluate, own_scores, sample_trajectories
 from qtml.learners.interface import data_of
 from qtml.progress import working_on
 from qtml.recipe import class_name
@@ -61,8 +61,7 @@ class WriteResults(Callback):
         results, held_out = _score(learner, data, _training(trainer, learner, self.chosen))
         extra = learner.extra_results(data)
         if "parameters" not in as_json(extra or {}):
-            pooled = {name: means["held_out"] for name, means in results.excess.items()}
-            results = replace(results, verdict=verdict(pooled, results.training, not results.checks, learner.smooths))
+            results = replace(results, verdict=verdict(results))
         samples = sample_trajectories(learner, next(s for s in (data.test, data.val, data.train) if len(s)))
         log_result(trainer, learner, results, samples)
         write_evaluation(self.folder.path / EVALUATION, held_out, samples)
@@ -96,6 +95,7 @@ def _score(learner: Learner, data: ShotsDataModule, training: Training) -> tuple
         checks=_failed_checks(learner, data, excess),
         cross_entropy=cross_entropy,
         trajectory_mse=trajectory_error.value if trajectory_error else None,
+        device_model_distance=device_model_distance(learner, data.val if len(data.val) else data.test),
         baselines=values,
         stderr=stderr | ({"trajectory_mse": trajectory_error.stderr} if trajectory_error else {}),
         excess=excess,

@@ -19,6 +19,7 @@ from qtml.shots.pieces import in_pieces
 from qtml.shots.shots import Shots
 
 EXPERIMENTAL_SPLIT = (0.75, 0.2, 0.05)
+STEP_BINS = 100_000  # In a batch of pieces of long records. A thousand pieces would be the whole data set.
 
 
 def whole_number(name: str, value: int | float) -> int:
@@ -67,8 +68,8 @@ class ShotsDataModule(Rebuildable, LightningDataModule):
         seed: Of the split and the order of batches.
 
     Attributes:
-        all: The shots, from `setup` on. `train`, `val` and `test` are their three parts. For a device
-            model, those of a few long records are pieces of them.
+        all: The shots, from `setup` on. `train`, `val` and `test` are their three parts. Those of a
+            few long records are pieces of them, for a learner that takes pieces.
     """
 
     device: DeviceModel | None = None  # The truth, if it is known.
@@ -102,9 +103,12 @@ class ShotsDataModule(Rebuildable, LightningDataModule):
         return []
 
     def setup(self, stage: str | None = None) -> None:
+        self.setup_for(self.trainer and self.trainer.lightning_module, stage)
+
+    def setup_for(self, learner: Any, stage: str | None) -> None:
+        """`setup`, for a learner that need not be in a Trainer yet, or for none."""
         if not hasattr(self, "all"):
             self._load()
-        learner = self.trainer and self.trainer.lightning_module
         if not hasattr(self, "train") or learner:
             self._split(getattr(learner, "takes_pieces", False), getattr(learner, "takes_gaps", False))
         if stage == "fit" and (len(self.train) < 8 or (self.split[1] and not len(self.val))):
@@ -143,7 +147,8 @@ class ShotsDataModule(Rebuildable, LightningDataModule):
         if own := getattr(learner, "training_loader", lambda: None)():
             return own
         overfitting = getattr(self.trainer, "overfit_batches", 0)
-        indices = self._indices(self.train, self.batch_size)
+        size = min(self.batch_size, batch_shots(self.train, STEP_BINS // 2)) if self.train.overlap else self.batch_size
+        indices = self._indices(self.train, size)
         return Slices(replace(self.train, truth=None), indices, reshuffle=not overfitting)
 
     def val_dataloader(self) -> Slices:

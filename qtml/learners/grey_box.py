@@ -1,4 +1,4 @@
-"""`GreyBoxLearner`: a device model and a small learned correction. It uses only what any user's learner may."""
+"""`GreyBoxLearner`: a device model and a small learned correction. It is written as a user's learner would be."""
 
 import torch
 from torch import Tensor, nn
@@ -35,6 +35,8 @@ class GreyBoxLearner(qtml.Learner):
         learning_rate: Of Adam; the peak of one cycle.
     """
 
+    takes_pieces = True
+
     def __init__(
         self, device_model: qtml.DeviceModel | None = None, hidden_size: int = 8, learning_rate: float = 0.01
     ) -> None:
@@ -56,8 +58,7 @@ class GreyBoxLearner(qtml.Learner):
         innovation = (batch.record - mean) / batch.dt**0.5 * batch.valid[:, 1:, None]
         inputs = torch.cat([innovation, bloch[:, 1:], *([] if batch.drive is None else [batch.drive])], dim=-1)
         change = 0.1 * qtml.decoded_gru(self.gru, self.decode, self.encode(bloch[:, 0]).tanh(), inputs, batch.length)
-        scored = pad(batch.valid[:, 1:], (0, 1))
-        scored[:, : self.calibration_for(batch.shots).skip] = False  # The model was not fitted to the bins it skips.
+        scored = pad(self.scored_bins(batch)[:, 1:], (0, 1))
         shift = change[..., 3:] * scored.unsqueeze(-1)
         return torch.cat([inside_sphere(bloch + change[..., :3]), bloch, shift, pad(innovation, (0, 0, 0, 1))], dim=-1)
 

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from qtml.datamodules.base import ShotsDataModule
 from qtml.detector.calibration import Calibration
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.likelihood.likelihood import master_equation_probability
+from qtml.inference.likelihood.likelihood import Likelihood, master_equation_probability
+from qtml.inference.trajectories.trajectories import collect
 from qtml.learners.base import Learner
 from qtml.learners.interface import evaluating
 from qtml.learners.metrics import has_true_states, state_errors, surprise
@@ -20,6 +21,7 @@ from qtml.shots.batch import batches
 from qtml.shots.shots import Shots, packed_start
 
 SAMPLES = 3
+COMPARED_BINS = 400_000  # Enough for the distance between two filters to a few per cent.
 
 
 def evaluate(learner: Learner, shots: Shots) -> tuple[HeldOut, Mean | None]:
@@ -60,9 +62,9 @@ def own_scores(learner: Learner, sets: list[Shots]) -> dict[str, Mean]:
 
 
 def baselines(learner: Learner, data: ShotsDataModule, shots: Shots) -> dict[str, NDArray[np.float64]]:
-    """−log p of each readout under the master equation, which ignores the record, and under the true states.
+    """−log p of each readout under the master equation, a network's fitted device model, and the true states.
 
-    The master equation is the true device's for simulated shots, and otherwise that of the fitted model.
+    The master equation ignores the record. It is the true device's for simulated shots, and otherwise the fitted one's.
     """
     shots = shots[shots.axis_index >= 0]
     if not len(shots):
@@ -74,9 +76,23 @@ def baselines(learner: Learner, data: ShotsDataModule, shots: Shots) -> dict[str
         probabilities["master_equation"] = master_equation_probability(true, shots)
     elif fitted:
         probabilities["master_equation"] = master_equation_probability(fitted.for_shots(shots), shots)
+    if reference := learner.reference():
+        likelihood, probabilities["device_model"] = Likelihood(reference.for_shots(shots)), np.empty(len(shots))
+        for batch in batches(shots):
+            probabilities["device_model"][batch.index] = likelihood.evaluate(batch).probability.numpy()
     if shots.truth:
         probabilities["true_states"] = shots.truth.probability.astype(float)
     return {name: surprise(torch.from_numpy(column)).numpy() for name, column in probabilities.items()}
+
+
+def device_model_distance(learner: Learner, shots: Shots) -> float | None:
+    """The mean of |Δr|² between a network's trajectories and those of its device model, if that gives Bloch vectors."""
+    reference = learner.reference()
+    if reference is None or not len(shots) or list(reference.labels.observables) != learner.observable_names():
+        return None
+    shots = shots.spread(max(1, COMPARED_BINS // (shots.longest + 1)))
+    theirs = collect(shots, Likelihood(reference.for_shots(shots)).trajectories, len(learner.observable_names()))
+    return float(np.nanmean(np.square(learner.trajectories(shots) - theirs).sum(-1)))
 
 
 def sample_trajectories(learner: Learner, shots: Shots) -> Samples:

@@ -20,16 +20,18 @@ from qtml.inference.likelihood.likelihood import Likelihood
 from qtml.inference.likelihood.states import observables_of, predicted_signal
 from qtml.inference.recalibration.staleness import warn_if_stale
 from qtml.inference.trajectories.trajectories import collect
-from qtml.labels import AXES, CARDINAL_STATES, PREPARATIONS
+from qtml.labels import AXES, CARDINAL_STATES, PREPARATIONS, STEADY
 from qtml.learners.hardware import full_precision, weights_within_memory
 from qtml.learners.metrics import Prediction
 from qtml.learners.network_streams import RerunStream, preparation_index
 from qtml.learners.readout import cross_entropy_loss, initial_states, readout_probability
 from qtml.learners.reference import blank_reference, fit_reference
+from qtml.learners.requirements import require_condition
 from qtml.learners.stream import Stream
 from qtml.physics.model import DeviceModel
 from qtml.recipe import Rebuildable
 from qtml.shots.batch import Batch
+from qtml.shots.conditions import conditions_in
 from qtml.shots.shots import Shots
 
 
@@ -40,8 +42,9 @@ class LearnerInterface(Rebuildable, LightningModule):
     keeps_best_weights = True  # Whether the result is the weights with the best validation score, and not the last.
     takes_whole_passes = False  # Whether each step is a whole pass over some shots, and so worth a checkpoint.
     has_run = False  # Whether the present fit has a run folder, into which its results will be written.
-    takes_pieces = False  # Whether it is trained on pieces of records that are few and long.
     takes_gaps = False  # Whether it is given shots with bins that were not observed.
+    takes_pieces = False  # Whether it takes a steady start, and so is trained on pieces of a few long records.
+    planned_steps: int | None = None  # Of the optimizer. They set the length of a run that was given none.
     initial_states: Tensor
 
     def __init__(self, device_model: DeviceModel | None) -> None:
@@ -52,6 +55,7 @@ class LearnerInterface(Rebuildable, LightningModule):
         self.given_device_model = device_model
         self._reference: Hypothesis | None = None  # A fitted device model, and the calibration that came with it.
         self._physics: dict[bool, Likelihood] = {}  # Its filter, for calibrated shots and for raw ones.
+        self._conditions: list[str] | None = None  # The training shots' one or none. Older runs did not keep it.
 
     # What most subclasses define.
 
@@ -67,7 +71,7 @@ class LearnerInterface(Rebuildable, LightningModule):
 
     def losses(self, batch: Batch, states: Tensor) -> dict[str, Tensor]:
         """The terms of the loss by name, given what `forward` returned. Each is weighted and logged."""
-        return {"cross_entropy": cross_entropy_loss(states, batch)}
+        return {"cross_entropy": cross_entropy_loss(self.mean_readouts(states), batch)}
 
     def scores(self, batch: Batch, states: Tensor) -> dict[str, Tensor]:
         """Further numbers for each shot, (shots,). Their held-out means and errors go into the results."""
@@ -133,8 +137,12 @@ class LearnerInterface(Rebuildable, LightningModule):
         """Raise a QtmlError unless the learner can take these shots."""
         require_sampling(self, shots)
         name = type(self).__name__
-        if (shots.preparations, shots.axes) != (PREPARATIONS, AXES):
+        if STEADY in shots.preparations and not self.takes_pieces:
+            raise QtmlError(f"{name} takes no shots that start in the steady state. Use PINN or SDELearner.")
+        if shots.preparations not in (PREPARATIONS, (*PREPARATIONS, STEADY), (STEADY,)) or shots.axes != AXES:
             raise QtmlError(f"{name} takes a qubit's shots, each prepared along x, y or z. Use SDELearner.")
+        if self._conditions is not None:
+            require_condition(name, shots, self._conditions)
         if shots.controls != self.controls:
             raise QtmlError(
                 f"The shots have {shots.controls} sampled drive(s), and this {name} was built for {self.controls}. "
@@ -146,23 +154,24 @@ class LearnerInterface(Rebuildable, LightningModule):
 
         Rank 0 calls it for each new fit, and the others get its `fitted_state`. `detector` is None for increments.
         """
+        self._conditions = conditions_in(shots)[:1]
         self.require_shots(shots)
         if not shots.has_readout and type(self).losses is LearnerInterface.losses:
             raise QtmlError("The shots have no final readout to learn from. Use SDELearner, with `objective: record`.")
         self.initial_states.copy_(initial_states(shots))
-        truth_is_known = data_of(self).device is not None
-        self._reference, self._physics = fit_reference(self.given_device_model, shots, detector, truth_is_known), {}
+        self._reference, self._physics = fit_reference(self.given_device_model, shots, detector), {}
 
     def fitted_state(self) -> dict[str, Any]:
         """What a checkpoint holds beside the weights, as JSON values."""
         reference = self._reference and self._reference.state()
-        return {"reference": reference, "initial_states": self.initial_states.tolist()}
+        return {"reference": reference, "initial_states": self.initial_states.tolist(), "conditions": self._conditions}
 
     def load_fitted_state(self, state: dict[str, Any]) -> None:
         """The inverse of `fitted_state`."""
         blank = blank_reference(self.given_device_model, self.channels, self.dt)
         self._reference, self._physics = state["reference"] and blank.with_state(state["reference"]), {}
         self.initial_states.copy_(torch.tensor(state["initial_states"]))
+        self._conditions = state.get("conditions")
 
     def training_loader(self) -> Iterable[Any] | None:
         """What gives its steps, if they are not batches of the training shots."""
@@ -207,8 +216,19 @@ class LearnerInterface(Rebuildable, LightningModule):
 
     def prediction_of(self, batch: Batch, states: bool = True) -> Prediction:
         """What the learner says of a calibrated batch. It may leave out the `states` if they are not asked for."""
-        bloch = self._checked_forward(batch)[..., :3]
-        return Prediction(bloch, readout_probability(bloch, batch))
+        columns = self._checked_forward(batch)
+        return Prediction(columns[..., :3], readout_probability(self.mean_readouts(columns), batch))
+
+    def mean_readouts(self, states: Tensor) -> Tensor:
+        """The mean outcome of a readout along each axis, given what `forward` returned."""
+        return states[..., :3]
+
+    def scored_bins(self, batch: Batch) -> Tensor:
+        """`batch.valid` without the bins that the calibration skips, or that a piece shares with the one before."""
+        shots = batch.shots
+        shared = batch.length.new_tensor([shots.overlap * (label == STEADY) for label in shots.preparations])
+        first = shared[batch.preparation].clamp(min=self.calibration_for(shots).skip)
+        return batch.valid & (torch.arange(batch.longest + 1, device=first.device) > first[:, None])
 
     def extra_predictions(self, shots: Shots) -> dict[str, NDArray[Any]]:
         """Arrays that `predict` writes beside the trajectories."""
@@ -216,6 +236,10 @@ class LearnerInterface(Rebuildable, LightningModule):
 
     def fitted_hypothesis(self) -> Hypothesis | None:
         """The device model and the calibration that go with this learner."""
+        return self._reference
+
+    def reference(self) -> Hypothesis | None:
+        """The fitted device model that a network is compared with. A learner that is such a model has none."""
         return self._reference
 
     def calibration_for(self, shots: Shots) -> Calibration:

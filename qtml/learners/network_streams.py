@@ -10,15 +10,19 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from qtml.errors import QtmlError
-from qtml.labels import PREPARATIONS
+from qtml.kernels.kraus import kraus_outputs
+from qtml.labels import PREPARATIONS, STEADY
+from qtml.learners.networks.kraus import Kraus, within_sphere
 from qtml.learners.stream import Floats, Stream
 from qtml.physics.sweep import Whitening
 from qtml.readers.settings import standard_preparation
 from qtml.shots.shots import Shots
 
 
-def preparation_index(label: str) -> int:
-    """Where a label is in `PREPARATIONS`."""
+def preparation_index(label: str, knows_steady: bool = False) -> int:
+    """Where a label is in `PREPARATIONS`. The steady state comes after those."""
+    if knows_steady and label == STEADY:
+        return len(PREPARATIONS)
     if (known := standard_preparation(label)) is None:
         raise QtmlError(f"A network has no preparation `{label}`. Give one of {', '.join(PREPARATIONS)}, g or e.")
     return PREPARATIONS.index(known)
@@ -89,6 +93,38 @@ class RecurrentStream(Stream):
         given = None if _required(drive, self.controls) is None else torch.tensor(drive)
         later, self.hidden = self.layer(self.inputs(torch.from_numpy(self.calibration(samples)), given), self.hidden)
         return self.decode(later)[:, :3].contiguous().numpy()
+
+
+class KrausStream(Stream):
+    """Carries a Kraus cell's hidden state, and the count of the first bins. It has its own weights, on the CPU.
+
+    Args:
+        hidden: Before the first sample, (1, levels²).
+        inputs: As for `RecurrentStream`.
+    """
+
+    def __init__(
+        self,
+        cell: Kraus,
+        hidden: Tensor,
+        calibration: RunningCalibration,
+        inputs: Callable[[Tensor, Tensor | None], Tensor],
+        controls: int,
+    ) -> None:
+        maps, self.operators, self.hidden = (x.detach().cpu().float() for x in (*cell.stages(), hidden))
+        size = maps.shape[2]
+        self.maps = torch.cat([maps[:, : size + 3], torch.eye(size).expand(len(maps), -1, -1)], dim=1)
+        self.calibration, self.inputs, self.dt = calibration, inputs, cell.dt
+        first = within_sphere(self.maps[0, size : size + 3] @ self.hidden[0], dim=0)
+        super().__init__(first.numpy(), len(calibration.offset), controls)
+
+    def advance(self, samples: Floats, drive: Floats | None) -> Floats:
+        given = None if _required(drive, self.controls) is None else torch.tensor(drive)
+        inputs = self.inputs(torch.from_numpy(self.calibration(samples)), given)[None] / self.dt**0.5
+        outputs = kraus_outputs(self.maps, self.operators, self.hidden, inputs, torch.tensor([len(samples)]))[0]
+        passed = min(len(samples), len(self.maps) - 1)
+        self.maps, self.operators, self.hidden = self.maps[passed:], self.operators[passed:], outputs[-1:, 3:].clone()
+        return within_sphere(outputs[1:, :3], dim=1).contiguous().numpy()
 
 
 class RerunStream(Stream):

@@ -4,13 +4,17 @@ import math
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from qtml.labels import CARDINAL_STATES
+from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.likelihood import Likelihood
+from qtml.labels import CARDINAL_STATES, STEADY
 from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
 
 TANGENT_BELOW = 0.01
+MAPPED_SHOTS, MAPPED_BINS = 3000, 1_000_000  # At the most, for `readout_map`.
 
 
 def readout_probability(bloch: Tensor, batch: Batch) -> Tensor:
@@ -32,9 +36,30 @@ def cross_entropy_loss(bloch: Tensor, batch: Batch) -> Tensor:
     return terms.sum() / (batch.axis >= 0).sum().clamp(min=1)
 
 
+def readout_map(hypothesis: Hypothesis, shots: Shots) -> NDArray[np.float64]:
+    """From a shot's last (x, y, z, 1) to its mean outcome along each axis, under a fitted device model, (3, 4).
+
+    It holds the readout's errors, and whatever happens between the record and the readout. The model's predictions are
+    regressed on its states, so no term is named here. What these shots leave open stays ideal.
+    """
+    read, found = shots[shots.axis_index >= 0], np.eye(3, 4)
+    if not len(read):
+        return found
+    batch = Batch.of(read.spread(min(MAPPED_SHOTS, MAPPED_BINS // (read.longest + 1) + 1)))
+    likelihood = Likelihood(hypothesis.for_shots(shots))
+    last = likelihood.trajectories(batch)[torch.arange(len(batch)), batch.length].double().numpy()
+    last = np.column_stack([last, np.ones(len(last))])
+    means = (2 * likelihood.evaluate(batch).probability.numpy() - 1) * batch.shots.outcome
+    for axis in range(3):
+        x, y = last[batch.shots.axis_index == axis], means[batch.shots.axis_index == axis]
+        found[axis] += np.linalg.solve(x.T @ x + 0.1 * np.eye(4), x.T @ (y - x[:, axis]))
+    return found
+
+
 def tomography(shots: Shots) -> tuple[Tensor, Tensor]:
     """The mean outcome of a qubit's shots with T = 0, and their number, each (preparations, axes)."""
     at_once = shots[(shots.length == 0) & (shots.axis_index >= 0)]
+    at_once = at_once[at_once.preparation != STEADY]
     setting = at_once.preparation_index.astype(int) * 3 + at_once.axis_index
     counts, sums = (np.bincount(setting, w, 18).reshape(6, 3) for w in (None, np.where(at_once.outcome == 1, 1, -1)))
     return torch.tensor(sums / counts.clip(1)), torch.tensor(counts)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from qtml.detector.calibration import Calibration
 from qtml.detector.known import Detector
-from qtml.inference.device_fit import maximize, prepare
+from qtml.inference.device_fit import maximize
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.plan import Plan
 from qtml.physics.model import DeviceModel
@@ -17,14 +17,12 @@ def blank_reference(model: DeviceModel | None, channels: int, dt: float) -> Hypo
     return Hypothesis(model or RabiModel(free=["relaxation", "spam"]), Calibration.identity(channels), dt)
 
 
-def fit_reference(
-    model: DeviceModel | None, shots: Shots, detector: Detector | None, truth_is_known: bool = False
-) -> Hypothesis:
-    """A learner's own model is fitted in full. Without one, a rough fit gives the calibration and the baseline."""
+def fit_reference(model: DeviceModel | None, shots: Shots, detector: Detector | None) -> Hypothesis:
+    """A learner's own model is fitted in full. Without one, a qubit gives the calibration and the baseline."""
     plan = Plan(detector, extend="nothing" if detector is None else "apparatus", rebin=False)
     if model is not None:
         return maximize(model, shots, plan)
     blank = blank_reference(None, shots.channels, shots.dt)
     if detector is None:
-        return blank if truth_is_known else prepare(blank.model, shots, plan)
-    return prepare(blank.model, shots, replace(plan, extend="everything", all_shots=False, tries_cavity=False))
+        return maximize(blank.model, shots, plan)
+    return maximize(blank.model, shots, replace(plan, extend="everything", all_shots=False, tries_cavity=False))

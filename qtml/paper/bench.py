@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 import torch
-import yaml
 from filelock import FileLock
 from lightning.pytorch import seed_everything
 from matplotlib.figure import Figure
@@ -41,7 +40,6 @@ from qtml.runs.evaluation import HeldOut, read_evaluation
 from qtml.runs.folder import EVALUATION, LAST, RESULTS
 from qtml.runs.plots import plain
 from qtml.runs.run import Run
-from qtml.shipped import CONFIGS
 from qtml.shots.batch import batches
 from qtml.shots.shots import Shots
 from qtml.simulation.protocol import Protocol
@@ -52,9 +50,13 @@ log = logging.getLogger(__name__)
 
 PAPER_SHOTS, SMALL_SHOTS = 1_750_000, 3000
 NAMES = ("omega_r", "gamma_d", "eta")
-# The studies are about the paper's networks, so their PINN is `pinn.yaml` with a GRU, and the settings that suit one.
-GRU_PINN = {"cell": "gru", "units": 16, "initialization": "backaction", "prediction_weight": 0.3, "learning_rate": 6e-3}
-GRU_PINN_EPOCHS = 6
+# The studies are about the paper's networks, so theirs have a GRU, with the best settings that we know for one.
+GRU: dict[str, Any] = {
+    "initialization": "backaction",
+    "optimizer": "soap",
+    "learning_rate": 6e-3,
+    "schedule": "one_cycle",
+}
 
 
 def imperfect_device() -> RabiModel:
@@ -66,12 +68,10 @@ def imperfect_device() -> RabiModel:
 
 
 def recipe(name: str) -> tuple[Learner, int]:
-    """The learner of a shipped config as the studies train it, and its number of epochs."""
-    config = yaml.safe_load((CONFIGS / f"{name}.yaml").read_text(encoding="utf-8"))
-    kind, arguments = getattr(qtml, config["model"]["class_path"].rpartition(".")[2]), config["model"]["init_args"]
+    """The studies' `pinn` or `bbnn`, and its number of epochs."""
     if name == "pinn":
-        return kind(**arguments | GRU_PINN), GRU_PINN_EPOCHS
-    return kind(**arguments), config["trainer"]["max_epochs"]
+        return qtml.PINN(positivity_weight=0.0, prediction_weight=0.3, prediction="likelihood", **GRU), 6
+    return qtml.BBNN(**GRU), 4
 
 
 class Source:
@@ -177,7 +177,7 @@ class Bench:
             return run
 
     def best_network(self, name: str, source: Source, train_shots: int | None = None) -> Run:
-        """Our recipe. A small training set gets smaller batches and more epochs, so that it is trained out."""
+        """With `recipe`. A small training set gets smaller batches and more epochs, so that it is trained out."""
         (learner, epochs), shots = recipe(name), len(source.train(train_shots))
         batch_size = min(1024, max(32, 2 ** int(math.log2(shots / 64 + 1))))
         epochs = max(epochs, math.ceil(2000 * batch_size / shots)) if self.full else 1

@@ -93,6 +93,7 @@ class Results:
     Attributes:
         stderr: Of `cross_entropy`, each baseline and `trajectory_mse`, under those names.
         excess: The cross entropy less each baseline's, shot by shot; `held_out` is both splits together.
+        device_model_distance: The mean of |Δr|² between a network's held-out trajectories and its device model's.
         checks: Those of every learner that failed. They join the learner's own.
     """
 
@@ -103,6 +104,7 @@ class Results:
     checks: dict[str, Any]
     cross_entropy: dict[str, float]
     trajectory_mse: float | None
+    device_model_distance: float | None = None
     baselines: dict[str, dict[str, float]]
     stderr: dict[str, Any]
     excess: dict[str, dict[str, Mean]]

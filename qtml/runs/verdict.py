@@ -1,36 +1,56 @@
 """What the held-out shots say of a learner that gives no parameters."""
 
-from collections.abc import Mapping
-
-from qtml.runs.results import Mean, Training
+from qtml.runs.results import Mean, Results
 from qtml.tables import with_error
 
 CLEAR = 2.5  # Paired standard errors by which a held-out score must win.
+RECORD_LEAD = "unexplained_record"  # The one of a learner's `scores` that is its record's gain over the device model.
+
+IMPROVE = "To improve the network, train it for longer or on more shots; `configs/pinn.yaml` is our best recipe."
 
 
-def verdict(excess: Mapping[str, Mean], training: Training, trusted: bool, smooths: bool) -> str | None:
-    """What the held-out readouts say of a learner that gives no parameters.
-
-    Args:
-        excess: Its cross entropy less that of each baseline, shot by shot.
-        trusted: Whether no check has failed.
-    """
-    if not trusted:
+def verdict(results: Results) -> str | None:
+    """How it stands to the master equation, to the fitted device model and to the true states."""
+    if results.checks:
         return "Its scores cannot be trusted: see the failed checks."
-    if (mean_evolution := excess.get("master_equation")) is None or not mean_evolution.stderr:
-        return None
-    lead = -mean_evolution.value / mean_evolution.stderr
-    remedy = "Do not use its trajectories. Train for longer or on more shots, or pre-train it."
-    if lead < -CLEAR:
-        return f"It does worse than the master equation, which ignores the record, by {-lead:.1f} σ. {remedy}"
+    excess = {name: means["held_out"] for name, means in results.excess.items() if means["held_out"].stderr}
+    against_model = _against_device_model(results, excess.get("device_model"))
+    if "master_equation" not in excess:
+        return " ".join(against_model) or None
+    lead = -_sigmas(excess["master_equation"])
     if lead <= CLEAR:
-        return f"The held-out shots cannot tell it from the master equation, which ignores the record. {remedy}"
-    sentences = [f"It has learned from the record: it beats the master equation by {lead:.1f} σ."]
-    if (gap := excess.get("true_states")) and gap.stderr:
-        standing = "falls short of" if gap.value > CLEAR * gap.stderr else "cannot be told from"
+        standing = f"It does worse than the master equation, which ignores the record, by {-lead:.1f} σ."
+        if lead >= -CLEAR:
+            standing = "The held-out shots cannot tell it from the master equation, which ignores the record."
+        return " ".join([standing, *against_model[:1], "Do not use its trajectories.", IMPROVE])
+    sentences = [*against_model, f"It has learned from the record: it beats the master equation by {lead:.1f} σ."]
+    if gap := excess.get("true_states"):
+        standing = "falls short of" if _sigmas(gap) > CLEAR else "cannot be told from"
         sentences.append(f"It {standing} the true states: its excess is {with_error(gap.value, gap.stderr)} nats.")
-    if training.best_step is not None and training.best_step == training.steps:
-        sentences.append("Its last weights were its best, so more training may help.")
-    if smooths:
+    if results.smooths:
         sentences.append("It smooths: its states use later bins, and these scores test only the last state.")
     return " ".join(sentences)
+
+
+def _sigmas(mean: Mean) -> float:
+    return mean.value / mean.stderr if mean.stderr else 0.0
+
+
+def _against_device_model(results: Results, excess: Mean | None) -> list[str]:
+    """The standing first, then how far apart the two are, and what follows."""
+    scored, distance = "readouts", []
+    if results.device_model_distance is not None:
+        distance = [f"Its trajectories differ from the device model's by {results.device_model_distance:.1e} in |Δr|²."]
+    if excess is None and (gain := results.scores.get(RECORD_LEAD)) and gain.stderr:
+        scored, excess = "records", Mean(-gain.value, gain.stderr)
+    if excess is None:
+        return ["No held-out score ranks it against the fitted device model.", *distance] if distance else []
+    size = f"{with_error(abs(excess.value), excess.stderr)} nats a shot ({abs(_sigmas(excess)):.1f} σ)"
+    if _sigmas(excess) > CLEAR:
+        standing = f"It predicts the held-out {scored} worse than the fitted device model, by {size}."
+        return [standing, *distance, f"Prefer the device model, which `configs/lab.yaml` fits. {IMPROVE}"]
+    if _sigmas(excess) < -CLEAR:
+        standing = f"It predicts the held-out {scored} better than the fitted device model, by {size}."
+        advice = "Fit `configs/lab.yaml` and read its checks, or try a larger model, such as `configs/cavity.yaml`."
+        return [standing, *distance, f"So the device model lacks something. {advice}"]
+    return [f"The held-out {scored} cannot tell it from the fitted device model.", *distance]

@@ -22,6 +22,11 @@ def condition_values(labels: tuple[str, ...]) -> NDArray[np.float64] | NDArray[n
     return np.array([float(label) for label in labels]) if all(map(is_numeric, labels)) else np.array(labels)
 
 
+def conditions_in(shots: "Shots") -> list[str]:
+    """The labels that some shot has."""
+    return [] if shots.condition_index is None else [shots.conditions[i] for i in np.unique(shots.condition_index)]
+
+
 def joined_index(shots: "Shots", places: dict[str, int]) -> NDArray[np.int32]:
     """Each shot's index into the labels of a larger data set, `places`, which gains those that are new."""
     index = np.array([places.setdefault(label, len(places)) for label in shots.conditions], np.int32)

@@ -88,6 +88,12 @@ def lightning_refusals() -> Iterator[None]:
         raise QtmlError(f"Check the `trainer` settings. {str(error).strip()}") from error
 
 
+def has_length(settings: dict[str, Any]) -> bool:
+    """Whether the settings say how long to train."""
+    ends = settings.get("max_steps", -1) != -1 or settings.get("max_time") or settings.get("min_steps")
+    return settings.get("max_epochs") is not None or bool(ends)
+
+
 def build_trainer(settings: dict[str, Any], first: list[Callback], last: list[Callback]) -> Trainer:
     """A Trainer with the user's `settings`, and with qtml's callbacks before and after the user's own."""
     quieten()
@@ -101,8 +107,7 @@ def build_trainer(settings: dict[str, Any], first: list[Callback], last: list[Ca
     if settings.get("enable_progress_bar") is None:
         has_bar = any(isinstance(callback, ProgressBar) for callback in own)
         settings["enable_progress_bar"] = has_bar or sys.stdout.isatty() or "ipykernel" in sys.modules
-    ends = settings.get("max_steps", -1) != -1 or settings.get("max_time") or settings.get("min_steps")
-    if settings.get("max_epochs") is None and not ends:
+    if not has_length(settings):
         settings["max_epochs"] = max(MAX_EPOCHS, settings.get("min_epochs") or 0)
     with lightning_refusals():
         settings["strategy"] = _strategy(settings)

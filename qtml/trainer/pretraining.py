@@ -9,6 +9,7 @@ from typing import Any
 from qtml.datamodules.base import ShotsDataModule, whole_number
 from qtml.datamodules.modules import SimulatedDataModule
 from qtml.errors import QtmlError
+from qtml.labels import STEADY
 from qtml.learners.base import Learner
 from qtml.learners.reference import fit_reference
 from qtml.physics.model import DeviceModel
@@ -52,11 +53,13 @@ def pretrain(learner: Learner, data: ShotsDataModule, plan: Pretraining, setting
     if learner.given_device_model is not None:
         raise QtmlError(f"Only networks are pre-trained, and {type(learner).__name__} fits a device model itself.")
     data.prepare_data()
-    data.setup("fit")
+    data.setup_for(learner, "fit")
     shots = replace(data.train, truth=None)
     if shots.controls:
         raise QtmlError("Pre-training simulates no sampled drive. Train on your own simulation, and use --init_from.")
     learner.build_for(shots.dt, shots.channels)
+    if STEADY in shots.preparations:
+        raise QtmlError("Pre-training simulates prepared shots, not a steady start or a long record. Leave it out.")
     learner.require_shots(shots)
     device = plan.device
     if device is None:

@@ -22,6 +22,7 @@ from qtml.callbacks.pace import Pace
 from qtml.callbacks.results import WriteResults
 from qtml.callbacks.resume import SameRun
 from qtml.callbacks.run_folder import RunFolder
+from qtml.callbacks.training_length import TrainingLength
 from qtml.datamodules.base import ShotsDataModule
 from qtml.errors import QtmlError
 from qtml.learners.base import Learner
@@ -30,7 +31,7 @@ from qtml.progress import heartbeat
 from qtml.runs.folder import checkpoint_of, saved_nothing
 from qtml.runs.run import Run
 from qtml.trainer.config import config_of
-from qtml.trainer.options import build_trainer, lightning_refusals, listed
+from qtml.trainer.options import build_trainer, has_length, lightning_refusals, listed
 
 log = logging.getLogger(__name__)
 
@@ -71,6 +72,8 @@ def train(
     checkpoints = None if settings.get("enable_checkpointing") is False else Checkpoints(folder, chosen)
 
     first: list[Callback] = [same_run, folder]
+    if learner.planned_steps and not has_length(settings):
+        first.append(TrainingLength())
     last: list[Callback] = [Pace(), Charts()]
     # Stochastic weight averaging puts its result in place after the last epoch, which must therefore be reached.
     if learner.keeps_best_weights and not any(isinstance(callback, StochasticWeightAveraging) for callback in own):

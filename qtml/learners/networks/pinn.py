@@ -14,6 +14,7 @@ from qtml.errors import QtmlError
 from qtml.learners.base import Schedule
 from qtml.learners.networks.bbnn import BBNN, Cell, Initialization, Optimizer
 from qtml.learners.networks.losses import positivity_loss, prediction_loss, preparation_loss, record_gain, record_loss
+from qtml.runs.verdict import RECORD_LEAD
 from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
 
@@ -22,6 +23,8 @@ _WITHOUT_READOUT = {
     "Use `predicted_signal`, and not the trajectories; or train with `prediction: likelihood`.",
     "likelihood": "With no readout, only the preparations and the record teach the states. Components that the record "
     "does not show, and the scale of those that it does, are barely tied down. SDELearner gives physical states.",
+    "kraus": "With no readout, only the record teaches the states. It cannot tell states apart that differ by a turn "
+    "about z, so after a steady start x and y are a convention: the drive is about x.",
 }
 
 
@@ -43,8 +46,10 @@ class PINN(BBNN):
         schedule: `constant` or `one_cycle`.
         optimizer: `adam` or `soap`, as for `BBNN`.
         initialization: `torch` or `backaction`, as for `BBNN`.
-        cell: `gru` or `bilinear`, as for `BBNN`.
+        cell: `gru`, `bilinear` or `kraus`, as for `BBNN`. The last predicts ΔM from its whole hidden state.
     """
+
+    recipe_file = "pinn.yaml"
 
     def __init__(
         self,
@@ -71,6 +76,8 @@ class PINN(BBNN):
 
     def build(self, channels: int) -> None:
         super().build(channels)
+        if self.cell == "kraus":
+            return
         if self.prediction == "squared_error":
             self.decode = nn.Linear(self.units, 3 + channels)
             if self.cell == "bilinear":
@@ -84,26 +91,27 @@ class PINN(BBNN):
         if self.loss_weights["positivity"]:
             terms["positivity"] = positivity_loss(bloch, batch.valid)
         if self.loss_weights["preparation"]:
-            terms["preparation"] = preparation_loss(bloch, self.initial_states[batch.preparation])
+            terms["preparation"] = preparation_loss(self.mean_readouts(states), self._prepared_states(batch, states))
         if self.loss_weights["prediction"]:
             compared = self._signal(states)[:, :-1], batch.record.to(states)
             if self.prediction == "squared_error":
                 terms["prediction"] = prediction_loss(*compared, batch.valid)
             else:
-                terms["prediction"] = record_loss(*compared, self._scored(batch), self.dt)
+                terms["prediction"] = record_loss(*compared, self.scored_bins(batch), self.dt)
         return terms
 
     def scores(self, batch: Batch, states: Tensor) -> dict[str, Tensor]:
         if self._saw_readout or not self.loss_weights["prediction"]:
             return {}
-        compared = self._signal(states)[:, :-1], batch.record.to(states)
-        return {"record_gain": record_gain(*compared, self._scored(batch), self.dt)}
+        rest = batch.record.to(states), self.scored_bins(batch), self.dt
+        gain = record_gain(self._signal(states)[:, :-1], *rest)
+        return {"record_gain": gain, RECORD_LEAD: gain - record_gain(self.physics(batch)[1].to(states), *rest)}
 
-    def _scored(self, batch: Batch) -> Tensor:
-        """`batch.valid` without the bins that the calibration skips: their samples are not signal plus unit noise."""
-        scored = batch.valid.clone()
-        scored[:, 1 : 1 + self.calibration_for(batch.shots).skip] = False
-        return scored
+    def _prepared_states(self, batch: Batch, states: Tensor) -> Tensor:
+        """What each shot began in. The steady state is not known, so there any first state is right."""
+        preparation, first = self.preparation_of(batch), self.mean_readouts(states)[:, 0].detach()
+        is_steady = preparation == len(self.initial_states)
+        return first.where(is_steady[:, None], self.initial_states[preparation * ~is_steady])
 
     def prepare_fit(self, shots: Shots, detector: Detector | None) -> None:
         if not shots.has_readout and not self.loss_weights["prediction"] and type(self).losses is PINN.losses:
@@ -123,7 +131,8 @@ class PINN(BBNN):
 
     def extra_results(self, data: ShotsDataModule) -> Any:
         is_plain = type(self).losses is PINN.losses
-        return {"remarks": [_WITHOUT_READOUT[self.prediction]]} if is_plain and not self._saw_readout else None
+        remark = _WITHOUT_READOUT["kraus" if self.cell == "kraus" else self.prediction]
+        return {"remarks": [remark]} if is_plain and not self._saw_readout else None
 
     def predicted_signal(self, shots: Shots) -> NDArray[np.float32]:
         """Each calibrated increment ΔM as predicted from those before it, (shots, longest, channels).
@@ -140,7 +149,7 @@ class PINN(BBNN):
 
     def _signal(self, states: Tensor) -> Tensor:
         """The increment that is expected after each state, (shots, bins + 1, channels)."""
-        if self.prediction == "squared_error":
-            return states[..., 3:]
+        if self.prediction == "squared_error" or self.cell == "kraus":
+            return states[..., 3 : 3 + self.channels]
         gain = (self.dt * self.signal_gain).expand(len(states), -1, -1)
         return torch.baddbmm(self.dt * self.signal_offset, gain, states.mT).mT

@@ -16,7 +16,8 @@ class Soap(torch.optim.Optimizer):
 
     Args:
         params: Vectors and matrices, or groups of them. A group may give `units`, one number for each row: the natural
-            size of that row's weights, by which its steps are multiplied.
+            size of that row's weights, by which its steps are multiplied. It may give `waits`, the number of steps
+            for which its weights stay put; their steps then grow to full size over half as many again.
         lr: The learning rate.
     """
 
@@ -28,11 +29,16 @@ class Soap(torch.optim.Optimizer):
         with torch.no_grad():
             for group in self.param_groups:
                 for weights in group["params"]:
-                    if weights.grad is not None:
+                    if weights.grad is not None and weights.numel():
                         units = weights.new_tensor(group["units"])[:, None]
                         direction = _direction(weights.grad.reshape(len(weights), -1) * units, self.state[weights])
-                        weights.sub_((direction * units).view_as(weights), alpha=group["lr"])
+                        share = _warmth(self.state[weights]["step"], group.get("waits", 0))
+                        weights.sub_((direction * units).view_as(weights), alpha=group["lr"] * share)
         return loss
+
+
+def _warmth(step: int, waits: int) -> float:
+    return min(max(2 * (step - waits) / waits, 0.0), 1.0) if waits else 1.0
 
 
 def _direction(gradient: Tensor, state: dict[str, Any]) -> Tensor:
