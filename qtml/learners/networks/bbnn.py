@@ -92,7 +92,7 @@ class BBNN(Learner):
         self.units, self.optimizer, self.initialization, self.cell = units, optimizer, initialization, cell
         self._prepared = list(PREPARATIONS)  # Those that the training shots had.
         self.planned_steps = KRAUS_STEPS if cell == "kraus" else None
-        self._kraus_setting: dict[str, Any] | None = None  # What the Kraus cell takes from the training shots.
+        self._scales: Scales | None = None  # Of the training shots, for the Kraus cell.
 
     @classmethod
     def recommended(cls, **changes: Any) -> Self:
@@ -137,9 +137,8 @@ class BBNN(Learner):
 
     def training_losses(self, batch: Batch) -> dict[str, Tensor]:
         terms = super().training_losses(batch)
-        if self._kraus_setting and self.training:  # At full strength from the start, it would hold the weights at 0.
-            strength = min(self.global_step / PRIOR_RISES, 1.0) / math.sqrt(self._kraus_setting["shots"])
-            terms["prior"] = strength * self.kraus.prior()
+        if self._scales and self.training:  # At full strength from the start, it would hold the weights at 0.
+            terms["prior"] = min(self.global_step / PRIOR_RISES, 1.0) * self.kraus.prior(self._scales)
         return terms
 
     def _inputs(self, record: Tensor, drive: Tensor | None) -> Tensor:
@@ -191,8 +190,7 @@ class BBNN(Learner):
         self._prepared = [shots.preparations[i] for i in np.unique(shots.preparation_index)]
         super().prepare_fit(shots, detector)
         if self.cell == "kraus" and (fitted := self.reference()):
-            readout = readout_map(fitted, shots).tolist()
-            self._kraus_setting = {"scales": list(_scales(fitted, shots)), "readout": readout, "shots": len(shots)}
+            self._scales = _scales(fitted, shots)
 
     def take_weights(self, source: LearnerInterface) -> None:
         if isinstance(source, BBNN) and source.cell != self.cell:
@@ -203,17 +201,14 @@ class BBNN(Learner):
         super().take_weights(source)
 
     def fitted_state(self) -> dict[str, Any]:
-        return super().fitted_state() | {"prepared": self._prepared, "kraus": self._kraus_setting}
+        return super().fitted_state() | {"prepared": self._prepared, "scales": self._scales and self._scales._asdict()}
 
     def load_fitted_state(self, state: dict[str, Any]) -> None:
         super().load_fitted_state(state)
         self._prepared = list(state.get("prepared", PREPARATIONS))
-        self._kraus_setting = state.get("kraus")
-        if self._kraus_setting:
-            self.kraus.adapt(Scales(*self._kraus_setting["scales"]))
-            self.kraus.readout.copy_(torch.tensor(self._kraus_setting["readout"]))
-        if self.cell == "kraus" and (fitted := self.reference()):
-            self.kraus.skip = fitted.calibration.skip
+        self._scales = Scales(**state["scales"]) if state.get("scales") else None
+        if self._scales:
+            self.kraus.adapt(self._scales)
 
     def configure_optimizers(self) -> Any:
         if self.optimizer == "adam":
@@ -240,12 +235,13 @@ class BBNN(Learner):
 
 
 def _scales(fitted: Hypothesis, shots: Shots) -> Scales:
-    """Sizes only, from the qubit that was fitted to calibrate the detector."""
+    """From the qubit that was fitted to calibrate the detector."""
     values = fitted.model.values
     drive = 1.0 if shots.waveforms is None else float(np.abs(shots.waveforms).max(initial=0)) or 1.0
-    turn = math.hypot(values["omega_r"] * drive, values["omega_y"], values["detuning"]) * shots.dt
+    turn = [rate * shots.dt for rate in (values["omega_r"] * drive, values["omega_y"], values["detuning"])]
     dephasing = values["gamma_d"] * shots.dt
-    return Scales(turn, dephasing, values["eta"] * dephasing, max(float(shots.length.mean()), 4.0), drive)
+    bins, readout = max(float(shots.length.mean()), 4.0), readout_map(fitted, shots).tolist()
+    return Scales(turn, dephasing, values["eta"] * dephasing, drive, len(shots), bins, fitted.calibration.skip, readout)
 
 
 @torch.no_grad()

@@ -1,6 +1,7 @@
 """`Kraus`: a recurrent layer whose hidden state is a density matrix, and whose step is a completely positive map."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,29 +14,36 @@ from qtml.learners.networks.channels import as_real, lindblad_channel, operator_
 
 # These were set on eight simulated devices that `benchmarks/networks.py` does not use. Rates are per bin.
 MEMORY_TURN, MEMORY_JUMP = 0.05, 0.3  # The units of the memory's Hamiltonian, at the least, and of its jump operators.
-FIRST_DAMPING = 0.5  # Of the turn. A state that fades within one turn gives the frequency no local optimum.
+FIRST_DAMPING = 2.0  # In a shot. A state that fades early leaves the frequency fewer local optima.
 SPARSITY = 0.4  # The prior's slope at 0, in nats per √shots. That is about the noise in a typical weight's gradient.
+SHOT_BINS = 50  # A longer shot counts as several.
 SMALL, LARGE = 0.002, 0.1  # The prior is round for weights below the first, and flattens above the second.
 OF_THE_QUBIT, OF_THE_MEMORY_ALONE = 0.5, 0.1  # Factors on the prior. What couples the two has 1.
 OF_THE_READOUT = 2.5  # Between 2 and 3, so that the readout takes only a loss of contrast that all three axes share.
 
 
 class Scales(NamedTuple):
-    """The sizes of things in the training shots. None has a unit of time.
+    """What the cell is told of the training shots, as JSON values. None has a unit of time.
 
     Attributes:
-        turn: The angle by which the qubit turns in one bin.
+        turn: The angles by which the qubit turns about x, y and z in one bin, at the largest drive.
         dephasing: Γ_d Δt.
         information: η Γ_d Δt.
-        bins: In a typical shot.
         drive: The largest value of a sampled drive.
+        shots: How many there are.
+        bins: In a typical one.
+        skip: The first bins, whose samples the calibration does not trust. They are taken as not observed.
+        readout: From (x, y, z, 1) to the mean outcome along each axis, (3, 4).
     """
 
-    turn: float = 0.1
+    turn: Sequence[float] = (0.0, 0.0, 0.0)
     dephasing: float = 0.05
     information: float = 0.02
-    bins: float = 50.0
     drive: float = 1.0
+    shots: int = 1
+    bins: float = 50.0
+    skip: int = 0
+    readout: Sequence[Sequence[float]] = ((1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0))
 
 
 class Kraus(nn.Module):
@@ -55,10 +63,6 @@ class Kraus(nn.Module):
         channels: The first inputs, which are increments of variance `dt`.
         controls: The other inputs, which are drives times √dt.
         dt: The bin width in µs.
-
-    Attributes:
-        skip: The first bins, whose samples the calibration does not trust. They are taken as not observed.
-        readout: From (x, y, z, 1) to the mean outcome along each axis, as the calibration found it, (3, 4).
     """
 
     basis: Tensor
@@ -74,7 +78,7 @@ class Kraus(nn.Module):
         memory, size = levels // 2, levels**2
         self.register_buffer("basis", torch.view_as_real(operator_basis(memory)).clone(), persistent=False)
         self.register_buffer("cardinal", torch.tensor(CARDINAL_STATES, dtype=torch.float32), persistent=False)
-        self.register_buffer("readout", torch.eye(3, 4))
+        self.register_buffer("readout", torch.eye(3, 4), persistent=False)
         self.register_buffer("is_adapted", torch.tensor(False))
 
         weights = self._first_weights()
@@ -94,16 +98,10 @@ class Kraus(nn.Module):
         self.first_memory = nn.Parameter(torch.tensor([1.0] + [0.3] * (memory - 1)))
 
     def _first_weights(self) -> Tensor:
-        """A slow, weakly measured qubit that soon forgets, beside an idle memory, (operators, 2, levels²).
-
-        The axes of its drive and its measurement are the convention for what the shots leave open.
-        """
+        """A qubit that is measured too weakly and soon forgets, beside an idle memory, (operators, 2, levels²)."""
         memory, jumps = self.levels // 2, 1 + self.inputs
         weights = torch.zeros(jumps + 3 + 2 * (memory - 1), 2, self.levels**2)
-        weights[1 + self.channels if self.inputs > self.channels else 0, 0, 1] = 0.2  # σx
-        weights[1, 0, 3] = 0.3  # I tells of σz,
-        weights[2 : 1 + min(self.channels, 2), 1, 3] = -0.3  # and Q turns about it.
-        weights[jumps, 0, 3] = 0.5
+        weights[1, 0, 3], weights[jumps, 0, 3] = 0.3, 0.5  # σz
         weights[jumps + 1, 0, 1] = weights[jumps + 1, 1, 2] = weights[jumps + 2, 0, 1] = 0.25  # σ₋ and σ₊
         weights[jumps + 2, 1, 2] = -0.25
         for level in range(1, memory):  # Jumps down to the memory's first level, and rarer ones up.
@@ -113,7 +111,7 @@ class Kraus(nn.Module):
         return weights + 0.03 * torch.randn_like(weights)
 
     def _units(self, scales: Scales, operators: int) -> Tensor:
-        turn, jumps = max(scales.turn, 4 / scales.bins) / 2, 1 + self.inputs
+        turn, jumps = max(math.hypot(*scales.turn) / 4, 4 / scales.bins) / 2, 1 + self.inputs
         units = torch.empty(operators, 1, self.levels**2)
         units[0], units[0, :, 4:] = turn, max(turn, MEMORY_TURN)
         units[1 : 1 + self.channels] = math.sqrt(max(scales.information, 0.05 / scales.bins) / 2 / self.channels)
@@ -124,20 +122,27 @@ class Kraus(nn.Module):
 
     @torch.no_grad()
     def adapt(self, scales: Scales) -> None:
-        """Give the weights their units, once: weights that have been trained keep their meaning."""
+        """Take on these shots' apparatus. The weights get their units, and H its turn, only before the first training.
+
+        No gradient leads to the turn of a fast qubit whose shots all have one duration.
+        """
+        self.skip = scales.skip
+        self.readout.copy_(torch.tensor(scales.readout))
         if not self.is_adapted:
             self.is_adapted.fill_(True)
             self.units.copy_(self._units(scales, len(self.units)))
             relaxation = slice(self.inputs + 2, self.inputs + 4)
-            damping = math.sqrt(FIRST_DAMPING * max(scales.turn, 1 / scales.bins))
-            self.qubit[relaxation] *= damping / self.units[relaxation, :, 0]
+            self.qubit[relaxation] *= math.sqrt(FIRST_DAMPING / scales.bins) / self.units[relaxation, :, 0]
+            driven = 1 + self.channels if self.inputs > self.channels else 0
+            for operator, axis in ((driven, 0), (0, 1), (0, 2)):
+                self.qubit[operator, 1 + axis] = scales.turn[axis] / 2 / self.units[0, 0, 0]
 
     def first_learned(self) -> list[nn.Parameter]:
         """The weights of a plain qubit. If the others moved from the start, they would do its work, and badly."""
         return [self.qubit, self.prepared]
 
-    def prior(self) -> Tensor:
-        """−log of the prior on the weights, times 1/√shots."""
+    def prior(self, scales: Scales) -> Tensor:
+        """−log of the prior on the weights, for each training shot."""
 
         def penalty(weights: Tensor) -> Tensor:
             return LARGE * ((weights.square() + SMALL**2).sqrt() / LARGE).log1p()
@@ -145,7 +150,8 @@ class Kraus(nn.Module):
         prepared = self.prepared[:6] - self.cardinal * (self.prepared[:6] * self.cardinal).sum() / 6
         corrections = torch.cat([self.second_order.flatten(), self.decode.flatten(), prepared.flatten()])
         total = (penalty(self._weights()) * self.prior_weights).sum() + penalty(corrections).sum()
-        return SPARSITY * (total + OF_THE_READOUT * penalty(self.contrast_and_bias).sum())
+        total = total + OF_THE_READOUT * penalty(self.contrast_and_bias).sum()
+        return SPARSITY * math.sqrt(max(scales.bins / SHOT_BINS, 1) / scales.shots) * total
 
     def _weights(self) -> Tensor:
         parts = self.qubit.view(len(self.qubit), 2, 4), self.memory.view(len(self.qubit), 2, self.levels**2 - 4)
@@ -172,6 +178,8 @@ class Kraus(nn.Module):
         operators = self._operators(self._weights() * self.units)
         hermitian, jumps = (operators + operators.mH) / 2, 1 + self.inputs
         measured = operators[1 : 1 + self.channels]
+        if self.channels == 2:  # The second's weights are what it has beyond being the Q of the first.
+            measured = torch.stack([measured[0], measured[1] - 1j * measured[0]])
         half = lindblad_channel(hermitian[0], operators[jumps:], 0.5)
         couplings = torch.cat([measured, -1j * hermitian[1 + self.channels : jumps]])
         observed, unobserved = self._kraus_operators(couplings)
