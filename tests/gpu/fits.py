@@ -27,6 +27,7 @@ KINDS = {
         "short",
         lambda: qtml.PINN(prediction="likelihood", initialization="backaction", optimizer="soap", **NETWORK),
     ),
+    "kraus": ("short", qtml.PINN.recommended),
     "distilled": ("short", lambda: qtml.DistilledLearner("cpu/pinn", qubit(), search=False)),
     "grey_box": ("short", lambda: qtml.GreyBoxLearner(qubit(), hidden_size=16)),
     "loaded": ("short", lambda: qtml.load_learner("cpu/pinn")),  # Which comes back in eval mode.

@@ -19,9 +19,9 @@ def fit(learner, root, shots, epochs, **protocol):
     return qtml.fit(data, learner, root=root, max_epochs=epochs, logger=False), data
 
 
-@pytest.fixture(scope="module", params=[{}, {"cell": "bilinear", "units": 7}], ids=["gru", "bilinear"])
+@pytest.fixture(scope="module", params=["gru", "bilinear", "kraus"])
 def driven(tmp_path_factory, request):
-    learner = qtml.BBNN(**RECIPE, **request.param)
+    learner = qtml.BBNN(**RECIPE, cell=request.param, units=7 if request.param == "bilinear" else 16)
     return fit(learner, tmp_path_factory.mktemp("driven"), 45_000, 3, drives=[-1.0, 0.0, 1.0])
 
 

@@ -45,6 +45,8 @@ def calibrated(kind, controls=0):
         apparatus=replace(Apparatus(), bins=20).with_numbers({number("mean", 1, 0): 0.3}),
     )
     learner.load_fitted_state(learner.fitted_state() | {"reference": reference.state()})
+    if hasattr(learner, "kraus"):
+        learner.kraus.skip = 3
     assert learner.fitted_hypothesis().whitening.mean.abs().max() > 0.01
     return learner
 
@@ -59,6 +61,7 @@ def calibrated(kind, controls=0):
         (Summing, 1),
         (qtml.GreyBoxLearner, 0),
         (partial(qtml.PINN, cell="bilinear"), 1),
+        (qtml.PINN.recommended, 1),
     ],
 )
 def test_pieces_of_any_size_give_the_trajectory(kind, controls):
@@ -90,6 +93,11 @@ def test_a_given_state_is_the_mean_of_the_preparations_that_make_it():
     first = [learner.stream(label).state for label in PREPARATIONS]
     np.testing.assert_allclose(learner.stream([0.3, -0.5, 0.6]).state, weights @ first, atol=1e-6)
     assert np.array_equal(learner.stream((0, -1, 0)).update(RECORD), learner.stream("-y").update(RECORD))
+
+
+def test_the_kraus_cell_starts_from_any_state():
+    stream = calibrated(qtml.BBNN.recommended).stream([0.3, -0.5, 0.6])
+    np.testing.assert_allclose(stream.state, [0.3, -0.5, 0.6], atol=1e-6)
 
 
 def test_a_given_state_needs_the_preparations_in_the_training_shots(tmp_path):

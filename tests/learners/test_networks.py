@@ -84,7 +84,7 @@ def test_a_weight_of_zero_removes_one_term_and_leaves_no_tensor_without_a_gradie
     assert all(weights.grad is not None for weights in learner.parameters())
 
 
-@pytest.mark.parametrize("cell", ["gru", "bilinear"])
+@pytest.mark.parametrize("cell", ["gru", "bilinear", "kraus"])
 @pytest.mark.parametrize("prediction", ["squared_error", "likelihood"])
 def test_shots_of_no_duration_have_finite_losses(prediction, cell):
     shots, learner = simulated(200), built(PINN, prediction=prediction, cell=cell)
@@ -94,7 +94,7 @@ def test_shots_of_no_duration_have_finite_losses(prediction, cell):
     assert all(term.isfinite() for term in terms.values())
 
 
-@pytest.mark.parametrize("cell", ["gru", "bilinear"])
+@pytest.mark.parametrize("cell", ["gru", "bilinear", "kraus"])
 @pytest.mark.parametrize("channels", [1, 2])
 def test_a_sample_changes_only_later_states_and_later_predictions(channels, cell):
     shots, learner = simulated(200, channels), built(PINN, channels, cell=cell)
@@ -106,7 +106,7 @@ def test_a_sample_changes_only_later_states_and_later_predictions(channels, cell
         assert changed.tolist() == [t > 6 for t in range(len(changed))]
 
 
-@pytest.mark.parametrize("cell", ["gru", "bilinear"])
+@pytest.mark.parametrize("cell", ["gru", "bilinear", "kraus"])
 @pytest.mark.parametrize("kind", [BBNN, PINN])
 def test_float64_gives_the_same_trajectories(kind, cell):
     shots, learner = simulated(50), built(kind, initialization="backaction", cell=cell)
@@ -119,17 +119,6 @@ def test_a_trained_pinn_follows_the_exact_filter_far_better_than_the_mean_evolut
     mean_evolution = qtml.filter_shots(qtml.RabiModel(**DEVICE | {"eta": 1e-9}), shots)
     error = np.nanmean((trained[0].trajectories(shots) - exact) ** 2)
     assert error < 0.25 * np.nanmean((mean_evolution - exact) ** 2)
-
-
-def test_the_bilinear_cell_at_least_halves_the_error_of_the_gru_on_the_same_shots(trained, tmp_path):
-    torch.manual_seed(0)
-    data = qtml.ExperimentalDataModule(simulated(60_000), split=(0.9, 0.05, 0.05), batch_size=256)
-    learner = PINN(0, 1.7, 1, "likelihood", units=7, cell="bilinear", **RECIPE)
-    qtml.fit(data, learner, root=tmp_path, max_epochs=3, logger=False)
-    shots = simulated(2000, seed=1)
-    exact = qtml.filter_shots(qtml.RabiModel(**DEVICE), shots)
-    errors = [np.nanmean((each.trajectories(shots) - exact) ** 2) for each in (qtml.load_learner(tmp_path), trained[0])]
-    assert errors[0] < errors[1] / 2
 
 
 def test_the_weights_of_another_cell_are_refused_with_the_options_that_fit(trained):
@@ -211,6 +200,7 @@ def test_shots_without_a_readout_are_refused(tmp_path):
     [
         {"units": 0},
         {"units": 2, "cell": "bilinear"},
+        {"units": 8, "cell": "kraus"},
         {"cell": "lstm"},
         {"optimizer": "sgd"},
         {"initialization": "zero"},

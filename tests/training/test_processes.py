@@ -72,6 +72,7 @@ learners = {
     "fisher_ensemble": lambda: qtml.SDELearner(ensemble=2),
     "adam_ensemble": lambda: qtml.SDELearner(optimizer="adam", ensemble=3),
     "bbnn": lambda: qtml.BBNN(optimizer="soap"),
+    "kraus": qtml.PINN.recommended,
     "grey_box": qtml.GreyBoxLearner,
     "distilled": lambda: qtml.DistilledLearner("1/fisher"),
 }

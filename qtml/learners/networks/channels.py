@@ -30,14 +30,18 @@ def as_real(hermitian: Tensor) -> Tensor:
 
 
 def lindblad_channel(hamiltonian: Tensor, jumps: Tensor, time: float) -> Tensor:
-    """exp(time × Lindbladian), for states that are held `as_real`. It is completely positive for any operators."""
+    """exp(time × Lindbladian), for states that are held `as_real`. It is completely positive for any operators.
+
+    The short step has the Kraus operators 1 + A and the jumps. Only its difference from the identity is carried, which
+    rounding would otherwise swamp.
+    """
     step, levels = time / 2**SQUARINGS, len(hamiltonian)
     drift = (-1j * hamiltonian - (jumps.mH @ jumps).sum(0) / 2) * step
-    no_jump = torch.eye(levels).to(drift) + drift + drift @ drift / 2
-    kraus = torch.cat([no_jump[None], jumps * step**0.5]).flatten(1)
+    one, a = torch.eye(levels).to(drift).view(1, -1), (drift + drift @ drift / 2).view(1, -1)
+    kraus = torch.cat([a, jumps.flatten(1) * step**0.5])
     # The state's entry (b, d) goes to (a, c) with the factor Σ K_ab conj(K_cd).
-    factors = (kraus.T @ kraus.conj()).view(levels, levels, levels, levels)
-    channel = (factors.real.permute(0, 2, 1, 3) + factors.imag.permute(0, 2, 3, 1)).reshape(levels**2, levels**2)
+    factors = (kraus.T @ kraus.conj() + a.T @ one + one.T @ a.conj()).view(levels, levels, levels, levels)
+    change = (factors.real.permute(0, 2, 1, 3) + factors.imag.permute(0, 2, 3, 1)).reshape(levels**2, levels**2)
     for _ in range(SQUARINGS):
-        channel = channel @ channel
-    return channel
+        change = torch.addmm(change, change, change, beta=2)
+    return torch.eye(levels**2).to(change) + change
