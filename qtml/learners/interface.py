@@ -44,7 +44,7 @@ class LearnerInterface(Rebuildable, LightningModule):
     has_run = False  # Whether the present fit has a run folder, into which its results will be written.
     takes_gaps = False  # Whether it is given shots with bins that were not observed.
     takes_pieces = False  # Whether it takes a steady start, and so is trained on pieces of a few long records.
-    planned_steps: int | None = None  # Of the optimizer. They set the length of a run that was given none.
+    planned_steps: int | None = None  # The fewest, if the shots are to set the length of a run that was given none.
     initial_states: Tensor
 
     def __init__(self, device_model: DeviceModel | None) -> None:

@@ -42,8 +42,8 @@ Cell = Literal["gru", "bilinear", "kraus"]
 
 _GATE_STEP = 5  # How much faster than the others the gates' input weights move, for input of unit variance.
 
-# The Kraus cell's training, in steps: its length, the wait before its memory learns, and the rise of its prior.
-KRAUS_STEPS, MEMORY_WAITS, PRIOR_RISES = 1000, 200, 500
+# The Kraus cell's training, in steps: its least length, the wait before its memory learns, and the rise of its prior.
+KRAUS_STEPS, MEMORY_WAITS, PRIOR_RISES = 500, 130, 330
 MEMORY_STEP = 0.6  # The size of the memory's steps, relative to the qubit's.
 
 
