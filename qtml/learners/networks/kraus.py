@@ -95,10 +95,10 @@ class Kraus(nn.Module):
         self.decode = nn.Parameter(torch.zeros(3 + channels, size))
         self.contrast_and_bias = nn.Parameter(torch.zeros(2))
         self.prepared = nn.Parameter(pad(1.3 * self.cardinal, (0, 0, 0, 1)))  # Six preparations and the steady state.
-        self.first_memory = nn.Parameter(torch.tensor([1.0] + [0.3] * (memory - 1)))
+        self.first_memory = nn.Parameter(torch.tensor([1.0] + [0.15] * (memory - 1)))
 
     def _first_weights(self) -> Tensor:
-        """A qubit that is measured too weakly and soon forgets, beside an idle memory, (operators, 2, levels²)."""
+        """A qubit that is measured too weakly and soon forgets, beside a memory that is seldom in use, (operators, 2, levels²)."""
         memory, jumps = self.levels // 2, 1 + self.inputs
         weights = torch.zeros(jumps + 3 + 2 * (memory - 1), 2, self.levels**2)
         weights[1, 0, 3], weights[jumps, 0, 3] = 0.3, 0.5  # σz
@@ -106,8 +106,9 @@ class Kraus(nn.Module):
         weights[jumps + 2, 1, 2] = -0.25
         for level in range(1, memory):  # Jumps down to the memory's first level, and rarer ones up.
             down, up, x, y = jumps + 1 + 2 * level, jumps + 2 + 2 * level, 4 * level * memory, 4 * level
-            weights[down, 0, x] = weights[down, 1, y] = 0.35
-            weights[up, 0, x], weights[up, 1, y] = 0.15, -0.15
+            weights[down, 0, x] = weights[down, 1, y] = 0.25
+            weights[up, 0, x], weights[up, 1, y] = 0.07, -0.07
+            weights[1, 0, x + y] = (-1) ** level  # A memory that left no trace in the record would have no gradient.
         return weights + 0.03 * torch.randn_like(weights)
 
     def _units(self, scales: Scales, operators: int) -> Tensor:
