@@ -101,7 +101,8 @@ def _job(maps: Tensor, operators: Tensor, initial: Tensor, inputs: Tensor, lengt
     """What both passes work on, and how many threads share it."""
     lengths = length.numpy().astype(np.int64)
     order = np.argsort(-lengths, kind="stable").astype(np.uint64)
-    job = _Job(*map(_array, (maps, operators, initial, inputs)), lengths, order, (0,) * operators.shape[-1])
+    levels = (0,) * operators.shape[-1]
+    job = _Job(_array(maps), _array(operators), _array(initial), _array(inputs), lengths, order, levels)
     return job, thread_count(-(-len(order) // LANES))
 
 

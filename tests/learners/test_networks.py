@@ -200,7 +200,6 @@ def test_shots_without_a_readout_are_refused(tmp_path):
     [
         {"units": 0},
         {"units": 2, "cell": "bilinear"},
-        {"units": 8, "cell": "kraus"},
         {"cell": "lstm"},
         {"optimizer": "sgd"},
         {"initialization": "zero"},

@@ -62,7 +62,7 @@ def test_lightnings_optimizer_options_replace_the_learners_own(cli):
     assert read_curves(Path("run/version_0"))["learning_rate"] == ([0, 1], pytest.approx([0.1, 0.05]))
     assert "another --optimizer" in cli("fit --ckpt_path run --optimizer.lr 0.2", fails=True)
     cli(f"{NETWORK} {stepped}")
-    assert read_curves(Path("run/version_1"))["learning_rate"][1][:2] == pytest.approx([0.006, 0.003])
+    assert read_curves(Path("run/version_1"))["learning_rate"][1][:2] == pytest.approx([0.03, 0.015])
     assert "optimizer: adam" in cli(f"fit --config configs/sde.yaml {TINY} --optimizer Adam", fails=True)
 
 

@@ -53,7 +53,7 @@ class BBNN(Learner):
     The recurrent layer reads a sampled drive beside the record.
 
     Args:
-        units: The size of the hidden state. For `kraus` it is 4, 16, 36 or 64: the entries of its density matrix.
+        units: The size of the hidden state. For `kraus`, its density matrix's entries: rounded down to 4, 16, 36, ….
         learning_rate: The peak, for `one_cycle`.
         schedule: `constant`, or `one_cycle`: up to the peak and down to zero over all of `trainer.max_epochs`.
         optimizer: The paper's `adam`, or `soap`, which gets further in the same number of epochs.
@@ -87,8 +87,6 @@ class BBNN(Learner):
         if cell == "bilinear" and units < 3:
             raise QtmlError(f"`units` is {units}. The bilinear cell needs at least 3, to hold x, y and z.")
         claim_weights(3 * units**2)  # Now, and not after the shots have been read or simulated.
-        if cell == "kraus" and units not in (4, 16, 36, 64):
-            raise QtmlError(f"`units` is {units}. Give the Kraus cell 4, 16, 36 or 64, or choose `cell: gru`.")
         self.units, self.optimizer, self.initialization, self.cell = units, optimizer, initialization, cell
         self._prepared = list(PREPARATIONS)  # Those that the training shots had.
         self.planned_steps = KRAUS_STEPS if cell == "kraus" else None
@@ -102,7 +100,7 @@ class BBNN(Learner):
 
     def build(self, channels: int) -> None:
         if self.cell == "kraus":
-            self.kraus = Kraus(math.isqrt(self.units), channels, self.controls, self.dt)
+            self.kraus = Kraus(2 * max(math.isqrt(self.units) // 2, 1), channels, self.controls, self.dt)
             return
         self.encode = nn.Linear(len(PREPARATIONS), self.units)
         if self.cell == "bilinear":
