@@ -3,7 +3,6 @@
 The laboratory is simulated. Its records are raw, and its L has a tilt that the model for pre-training lacks.
 """
 
-import math
 import sys
 from pathlib import Path
 
@@ -33,10 +32,6 @@ def train(folder, config, shots):
     if not path.exists():
         qtml.save_shots(laboratory(shots, 1), path)
     line = ["fit", "--config", CONFIGS / f"{config}.yaml", "--data", "qtml.ExperimentalDataModule", "--data.path", path]
-    if config == "pinn":  # A small set gets smaller batches and at least 3,000 steps, so that it is trained out.
-        batch = min(512, 2 ** int(math.log2(shots / 80)))
-        epochs = max(8, math.ceil(3000 * batch / (0.75 * shots)))
-        line += ["--data.batch_size", batch, "--trainer.max_epochs", epochs, "--early_stopping.patience", epochs]
     if not list(root.glob("*/results.json")):
         main([*line, "--trainer.default_root_dir", root])
     return qtml.load_learner(root)

@@ -326,6 +326,7 @@ PYTHON = [(page, source) for page, source in blocks("python") if "torch.export.l
 def smaller(source):
     """A block's fits with one epoch, and with the plain qubit. The notebooks' test runs `qtml.fit(shots)` as it is."""
     source = source.replace("qtml.fit(shots)", "qtml.fit(shots, qtml.RabiModel())")
+    source = source.replace(".recommended())", ".recommended(), max_epochs=1)")
     return re.sub(r"max_epochs=\d+", "max_epochs=1", source)
 
 

@@ -82,9 +82,9 @@ def export(
     """Write a trained network, with its calibration, as a program for `torch.export.load`, and return its path.
 
     The program takes `record`, (shots, bins, channels) float32 as recorded with NaN past each shot's end, and
-    `preparation`, (shots,) int64 into (+z, −z, +x, −x, +y, −y). A network that was trained with a sampled drive also
-    takes `drive`, (shots, bins, controls) float32. It returns what `trajectories` does. It is written only after it has
-    been read back and has done so.
+    `preparation`, (shots,) int64 into (+z, −z, +x, −x, +y, −y, steady). A network that was trained with a sampled drive
+    also takes `drive`, (shots, bins, controls) float32. It returns what `trajectories` does. It is written only after
+    it has been read back and has done so.
 
     Args:
         run: A run folder, a checkpoint, or a trained learner.

@@ -65,7 +65,7 @@ class Kraus(nn.Module):
         dt: The bin width in µs.
     """
 
-    basis: Tensor
+    basis: Tensor  # Its real and imaginary parts, along the last axis.
     units: Tensor  # Of each operator's weights: H, each C, each control's H, and the L_j. (operators, 1, levels²)
     is_adapted: Tensor
     readout: Tensor
@@ -158,9 +158,12 @@ class Kraus(nn.Module):
         parts = self.qubit.view(len(self.qubit), 2, 4), self.memory.view(len(self.qubit), 2, self.levels**2 - 4)
         return torch.cat(parts, dim=2)
 
+    def _basis(self) -> Tensor:
+        return torch.view_as_complex(self.basis.cpu())
+
     def _operators(self, weights: Tensor) -> Tensor:
         """From the real and imaginary coefficients, (operators, 2, levels²)."""
-        flat = torch.complex(weights[:, 0], weights[:, 1]) @ torch.view_as_complex(self.basis).flatten(1)
+        flat = torch.complex(*weights.cpu().unbind(1)) @ self._basis().flatten(1)
         return flat.unflatten(1, (self.levels, self.levels))
 
     def starts(self) -> Tensor:
@@ -170,12 +173,15 @@ class Kraus(nn.Module):
 
     def start_at(self, bloch: Tensor) -> Tensor:
         """The hidden states of these Bloch vectors, (states, 3), with the memory as it is when a shot begins."""
-        qubit = pad(bloch, (1, 0), value=1) / 2 @ as_real(torch.view_as_complex(self.basis)[:4, :2, :2])
+        qubit = pad(bloch, (1, 0), value=1) / 2 @ self.basis[:4, :2, :2].sum(-1).flatten(1)
         memory = self.first_memory.square().diag() / self.first_memory.square().sum()
         return (memory[:, None, :, None] * qubit.view(-1, 1, 2, 1, 2)).flatten(1)
 
     def stages(self) -> tuple[Tensor, Tensor]:
-        """The `maps` and `operators` of `kraus_outputs`, whose state is the one just after M."""
+        """The `maps` and `operators` of `kraus_outputs`, whose state is the one just after M.
+
+        They come from small complex matrices, which are the CPU's work on any device.
+        """
         operators = self._operators(self._weights() * self.units)
         hermitian, jumps = (operators + operators.mH) / 2, 1 + self.inputs
         measured = operators[1 : 1 + self.channels]
@@ -190,28 +196,28 @@ class Kraus(nn.Module):
             unfinished += [half @ lindblad_channel(0 * hermitian[0], measured, 1.0)] * self.skip
         maps = torch.cat([half, self._decoder(measured, half)]) @ torch.stack([*unfinished, half])
         kraus = torch.stack([unobserved] * self.skip + [observed] * 2)
-        return maps, torch.stack([kraus.real, kraus.imag], dim=2)
+        return maps.to(self.qubit), torch.stack([kraus.real, kraus.imag], dim=2).to(self.qubit)
 
     def _kraus_operators(self, couplings: Tensor) -> tuple[Tensor, Tensor]:
         """The coefficients of M, (products, levels, levels): in a bin that is observed, and in one that is not."""
         a, b = torch.triu_indices(self.inputs, self.inputs, device=couplings.device)
-        units, measured = self.units[1 : 1 + self.inputs, :, :1], couplings[: self.channels]
+        units, measured = self.units[1 : 1 + self.inputs, :, :1].cpu(), couplings[: self.channels]
         is_square, is_drive = (a == b)[:, None, None], (a >= self.channels)[:, None, None]
         second = (couplings[a] @ couplings[b] + couplings[b] @ couplings[a]) / (2 + 2 * is_square)
-        second = second + self._operators(self.second_order.view(len(a), 2, -1) * units[a] * units[b])
-        one = torch.view_as_complex(self.basis)[:1]
+        second = second + self._operators(self.second_order.cpu().view(len(a), 2, -1) * units[a] * units[b])
+        one = self._basis()[:1]
         constant = one - (measured.mH @ measured).sum(0) / 2 - (second * (is_square & ~is_drive)).sum(0)
         unobserved = torch.cat([one, 0 * measured, couplings[self.channels :], second * is_drive])
         return torch.cat([constant, couplings, second]), unobserved
 
     def _decoder(self, measured: Tensor, half: Tensor) -> Tensor:
         """From ρ to the Bloch vector, the next ΔM and the mean readouts, (3 + channels + 3, levels²)."""
-        basis = as_real(torch.view_as_complex(self.basis))
-        learned, trace = self.decode @ basis, basis[:1]
+        basis, unit = as_real(self._basis()), self.units[1, 0, 0].cpu()
+        learned, trace = self.decode.cpu() @ basis, basis[:1]
         bloch = basis[1:4] + learned[:3]
-        signal = (as_real(measured + measured.mH) + 2 * self.units[1, 0, 0] * learned[3:]) @ half
-        contrast, bias = self.contrast_and_bias
-        read = (1 + contrast) * self.readout @ torch.cat([bloch, trace]) + bias * trace
+        signal = (as_real(measured + measured.mH) + 2 * unit * learned[3:]) @ half
+        contrast, bias = self.contrast_and_bias.cpu()
+        read = (1 + contrast) * self.readout.cpu() @ torch.cat([bloch, trace]) + bias * trace
         return torch.cat([bloch, signal * self.dt**0.5, read])
 
     @torch.compiler.disable
