@@ -1,8 +1,9 @@
 """`pinn.yaml` and `bbnn.yaml` on raw files of random devices:  python benchmarks/networks.py FOLDER [STUDY]
 
-devices  20 devices from `lab.py`. The error is that of the trajectories, against `lab.yaml`'s fit of the same file.
+devices  20 devices from `lab.py`, with 200,000 shots and with the first 30,000 of them.
 units    The first devices' smaller files again: with `dt` relabelled by a factor of 1,000, and with another seed.
 
+The error is that of the trajectories of fresh shots, against `lab.yaml`'s fit of the device's larger file.
 The recipes were tuned on none of these. A run's time is its CPU time, with the calibration and without Python's start.
 Runs that have finished in FOLDER are not repeated.
 """
@@ -21,7 +22,7 @@ import qtml
 from qtml.cli.main import main
 from qtml.shipped import CONFIGS
 
-DEVICES, RELABELLED, DT = 20, 2, 0.04
+DEVICES, SEED, DT = 20, 4711, 0.04
 MANY, FEW, FRESH = 200_000, 30_000, 3000
 RUNS = [("pinn", MANY), ("bbnn", MANY), ("pinn", FEW)]
 VARIANTS = {"as recorded": {}, "dt × 1,000": {"unit": 1e3}, "dt / 1,000": {"unit": 1e-3}, "another seed": {"seed": 1}}
@@ -29,7 +30,7 @@ VARIANTS = {"as recorded": {}, "dt × 1,000": {"unit": 1e3}, "dt / 1,000": {"uni
 
 def random_device(index):
     """Half are coloured, half have SPAM, and a third have one channel."""
-    rng = np.random.default_rng([2026, index])
+    rng = np.random.default_rng([SEED, index])
     turn, information = np.exp(rng.uniform(np.log([0.02, 0.003]), np.log([0.8, 0.15])))
     eta, flaws = rng.uniform(0.1, 0.9), {}
     if index % 4 == 1:
@@ -73,7 +74,7 @@ def fitted(folder, index, config, count, unit=1.0, seed=0):
 def measure(folder, index, config, count, **variant):
     """The trajectory error, the largest |r|, the standard errors behind the device model, and the CPU seconds."""
     states, results, seconds = fitted(folder, index, config, count, **variant)
-    error = np.nanmean(np.square(states - fitted(folder, index, "lab", count)[0]).sum(-1))
+    error = np.nanmean(np.square(states - fitted(folder, index, "lab", MANY)[0]).sum(-1))
     excess = results["excess"]["device_model"]["held_out"]
     return error, np.nanmax(np.linalg.norm(states, axis=-1)), excess["value"] / excess["stderr"], seconds
 
@@ -94,7 +95,7 @@ def devices(folder):
 
 
 def units(folder):
-    for index, config in zip(range(RELABELLED), ("pinn", "bbnn"), strict=True):
+    for index, config in enumerate(("pinn", "bbnn")):
         for name, variant in VARIANTS.items():
             print(
                 f"{index}, {config}.yaml, {name}: {measure(folder, index, config, FEW, **variant)[0]:.3e}", flush=True
