@@ -98,7 +98,7 @@ class Kraus(nn.Module):
         self.first_memory = nn.Parameter(torch.tensor([1.0] + [0.15] * (memory - 1)))
 
     def _first_weights(self) -> Tensor:
-        """A qubit that is measured too weakly and soon forgets, beside a memory that is seldom in use, (operators, 2, levels²)."""
+        """A qubit that is measured too weakly and soon forgets, and a memory seldom in use, (operators, 2, levels²)."""
         memory, jumps = self.levels // 2, 1 + self.inputs
         weights = torch.zeros(jumps + 3 + 2 * (memory - 1), 2, self.levels**2)
         weights[1, 0, 3], weights[jumps, 0, 3] = 0.3, 0.5  # σz
