@@ -39,6 +39,7 @@ plugins:
 nav:
   - Home: index.md
   - Start here:
+      - Tutorial: tutorial.md
       - your-data.md
       - fitting.md
       - results.md

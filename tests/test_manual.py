@@ -29,6 +29,7 @@ PROGRAMS = ("lightning", "qtml", "python", "py", "pip", "make", "tensorboard", "
 
 # A command with one of these words is only parsed. Other tests run studies, exports, pre-training and several ranks.
 ONLY_PARSED = {"reproduce", "export", "--export", "configs/finetune.yaml", "configs/multi_gpu.yaml", "1750000", "py"}
+ONLY_PARSED |= {"raw.npz", "tutorial.h5"}  # benchmarks/tutorial.py runs these.
 
 DRIVEN = {"omega_r": 3.0, "gamma_d": 1.2, "eta": 0.6}
 JUMPING = {"omega_r": 0.0, "gamma_d": 20.0, "eta": 0.5, "gamma_up": 0.1, "gamma_down": 0.4}

@@ -36,6 +36,20 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "*": "{*}",
     "\n": " ",
 }
+_SYMBOLS = {
+    "omega_r": r"\Omega_R",
+    "omega_y": r"\Omega_y",
+    "gamma_d": r"\Gamma_d",
+    "eta": r"\eta",
+    "detuning": r"\Delta",
+    "gamma_up": r"\gamma_\uparrow",
+    "gamma_down": r"\gamma_\downarrow",
+    "gamma_phi": r"\gamma_\phi",
+    "measurement_rate": r"\eta\Gamma_d",
+    "t1": "T_1",
+    "chi": r"\chi",
+    "kappa": r"\kappa",
+}
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"  # The letters for which LaTeX has a command.
 
@@ -108,7 +122,15 @@ def _in_latex(character: str) -> str:
 def parameter_latex(run: Run) -> str:
     """A `tabular` that needs no package."""
     header, rows = parameter_table(run.results, every=True)
-    lines = [" & ".join("".join(map(_in_latex, cell)) for cell in row) + r" \\" for row in (header, *rows)]
+    symbols = {name: _SYMBOLS[name] for name in run.results.get("meanings", ()) if name in _SYMBOLS}
+
+    def typeset(cell: str) -> str:
+        """A user's own model may mean something else by these names, and then has no meanings for them."""
+        name, bracket, label = cell.partition("[")
+        symbol, text = (f"${symbols[name]}$", bracket + label) if name in symbols else ("", cell)
+        return symbol + "".join(map(_in_latex, text))
+
+    lines = [" & ".join(map(typeset, row)) + r" \\" for row in (header, *rows)]
     rule = r"\hline"
     return "\n".join(
         [rf"\begin{{tabular}}{{{'l' * len(header)}}}", rule, lines[0], rule, *lines[1:], rule, "\\end{tabular}\n"]

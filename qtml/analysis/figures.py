@@ -37,8 +37,12 @@ def panel_grid(count: int, **options: Any) -> tuple[Figure, list[Any]]:
 
 
 def training_figure(curves: Curves, parameters: Mapping[str, Any], step: str, best: int | None = None) -> Figure | None:
-    """The losses, the validation scores with their baselines, and each parameter. `best` is the result's step."""
-    curves = {tag: curve for tag, curve in curves.items() if len(curve[0]) > 1}
+    """The losses, the validation scores with their baselines, and each parameter. `best` is the result's step.
+
+    Passes go over different shots and bins, so their losses cannot be compared, and only the parameters are drawn.
+    """
+    shown = "parameters/" if step == "pass" else ""
+    curves = {tag: curve for tag, curve in curves.items() if len(curve[0]) > 1 and tag.startswith(shown)}
     panels = {
         "training loss (nats)": [tag for tag in curves if tag.startswith("train/")],
         "validation cross entropy (nats)": [tag for tag in curves if tag.startswith("val/cross_entropy")],
@@ -47,6 +51,7 @@ def training_figure(curves: Curves, parameters: Mapping[str, Any], step: str, be
     panels |= {
         with_unit(name, entry["unit"]): [t for t in curves if t == f"parameters/{name}"]
         for name, entry in parameters.items()
+        if entry.get("determined", True) and not entry.get("fixed")
     }
     panels = {label: tags for label, tags in panels.items() if tags}
     if not panels:
@@ -55,13 +60,17 @@ def training_figure(curves: Curves, parameters: Mapping[str, Any], step: str, be
     for panel, (label, tags) in zip(axes, panels.items(), strict=True):
         for tag in tags:
             name = tag.partition("/")[2].removeprefix("cross_entropy_of_").replace("_", " ")
-            style = "_--" if "_of_" in tag else "o-" if len(curves[tag][0]) < 30 else "-"
+            style = "_--" if "_of_" in tag else "o-" if len(curves[tag][0]) < 60 else "-"
+            name = "tried" if step == "pass" else name
             panel.plot(*curves[tag], style, markersize=3, linewidth=1, label=plain(name))
-        if "true" in (entry := parameters.get(tags[0].removeprefix("parameters/"), {})):
+        entry = parameters.get(tags[0].removeprefix("parameters/"), {})
+        if None not in (interval := entry.get("interval", [None])):
+            panel.axhspan(*interval, color=ORANGE, alpha=0.3, linewidth=0, label="the result (95%)")
+        if "true" in entry:
             panel.axhline(entry["true"], color=GREY, linestyle=":", label="true (simulated)")
         if best is not None and label.startswith("validation"):
             panel.axvline(best, color=GREY, linewidth=0.8, linestyle=":", label="best weights")
-        if len(panel.lines) > 1:
+        if len(panel.lines) + len(panel.patches) > 1 and (step != "pass" or panel is axes[0]):
             panel.legend(fontsize="x-small", frameon=False)
         panel.set_xlabel(step)
         panel.set_ylabel(label, fontsize="small")

@@ -42,6 +42,10 @@ def _channels(curves: dict[str, Any]) -> list[str]:
     return list(means.get("mean_record") or ("IQ"[:count] if count <= 2 else map(str, range(1, count + 1))))
 
 
+def _goes_by_pass(results: dict[str, Any]) -> bool:
+    return "parameters" in results and "learning_rate" not in results.get("training", {})
+
+
 def _determined_operators(results: dict[str, Any]) -> dict[str, Any]:
     """H and L, unless the data leave them open. A sweep's are those of its first condition, and say so."""
     entries = wording.quantities(results, every=True)
@@ -74,7 +78,6 @@ def figures_of(run: Run) -> dict[str, Figure]:
 def _figures(run: Run) -> dict[str, Figure]:
     results, (held_out, samples) = run.results, read_evaluation(run.folder / EVALUATION)
     curves, parameters = read_curves(run.folder), results.get("parameters", {})
-    by_pass = "parameters" in results and "learning_rate" not in results.get("training", {})
     best_step = results.get("training", {}).get("best_step")
     consistency, blocks = figures.consistency_of(held_out), results.get("checks", {}).get("no drift", {}).get("blocks")
     readable, operators = in_readable_units(results), _determined_operators(results)
@@ -89,7 +92,9 @@ def _figures(run: Run) -> dict[str, Figure]:
         "tomography": first_look.curves_figure(means, "tomography", "first outcome's frequency, on {}"),
         "spectrum": "spectrum" in means and first_look.spectrum_figure(means["spectrum"], _channels(means)),
         "budget": budget[1] and first_look.budget_figure(budget, wording.quantities(readable)),
-        "training": figures.training_figure(curves, parameters, "pass" if by_pass else "step", best_step),
+        "training": figures.training_figure(
+            curves, parameters, "pass" if _goes_by_pass(results) else "step", best_step
+        ),
         "trajectories": trajectory_figure(samples),
         "bloch_sphere": figures.bloch_figure(samples),
         "operators": operators and figures.hinton_figure(operators),
@@ -101,10 +106,6 @@ def _figures(run: Run) -> dict[str, Figure]:
 
 def _page(run: Run, drawn: dict[str, Figure]) -> str:
     results, config = run.results, run.folder / CONFIG
-    correlation = results.get("correlation")
-    if correlation:
-        rows = zip(correlation["names"], correlation["matrix"], strict=True)
-        correlation = ["", *correlation["names"]], [[name, *(f"{x:+.2f}" for x in row)] for name, row in rows]
     data = results["data"]
     facts = data["summary"] | {"split": ", ".join(f"{name} {n:,}" for name, n in data["split"].items())}
     facts |= {"data SHA-256": data["sha256"]} | results["versions"]
@@ -130,7 +131,8 @@ def _page(run: Run, drawn: dict[str, Figure]) -> str:
             budget=budget,
             scores=[wording.score_table(results), wording.own_table(results)],
             checks=checks,
-            correlation=correlation,
+            correlation=wording.correlation_table(results),
+            by_pass=_goes_by_pass(results),
             detector="detector" in results and detector_table(results["detector"], results.get("calibration", {})),
             figures={name: figures.embedded(figure) for name, figure in drawn.items()},
             facts=(["", ""], list(facts.items())),

@@ -114,6 +114,16 @@ def budget_table(results: Stored, most: int | None = None) -> Table:
     return ["systematic error from holding", *names], rows
 
 
+def correlation_table(results: Stored) -> Table:
+    """The lower triangle. Its columns go by the rows' numbers, so that it fits a page."""
+    names, matrix = (results.get("correlation", {}).get(key, []) for key in ("names", "matrix"))
+    rows = [
+        [f"{i + 1}. {name}", *(f"{x:+.2f}" if j < i else "" for j, x in enumerate(row[:-1]))]
+        for i, (name, row) in enumerate(zip(names, matrix, strict=True))
+    ]
+    return ["", *map(str, range(1, len(names)))], rows if len(rows) > 1 else []
+
+
 def meaning_table(results: Stored, shown: Iterable[Table]) -> Table:
     """What the names of parameters stand for, as far as these tables use them."""
     words = {word for _, rows in shown for row in rows for cell in row for word in re.findall(r"\w+", cell)}

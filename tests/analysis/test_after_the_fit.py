@@ -137,7 +137,7 @@ def test_the_latex_table_compiles_whatever_the_labels(sweep, tmp_path):
     (folder / "results.json").write_text(json.dumps(results), encoding="utf-8")
     table = parameter_latex(qtml.Run(folder))
     assert table.isascii()
-    assert r"$\Gamma$ $\lambda$ $-$5 dBm" in table
+    assert r"$\Gamma_d${[}$\Gamma$ $\lambda$ $-$5 dBm]" in table
     if shutil.which("pdflatex"):
         (tmp_path / "t.tex").write_text(rf"\documentclass{{article}}\begin{{document}}{table}\end{{document}}")
         subprocess.run(["pdflatex", "-halt-on-error", "t.tex"], cwd=tmp_path, check=True, capture_output=True)
