@@ -13,7 +13,8 @@ validation:
 theme:
   name: material
   font: false # The site fetches nothing.
-  features: [navigation.sections, navigation.indexes, navigation.footer, content.code.copy]
+  features: [navigation.sections, navigation.footer, toc.integrate, content.code.copy]
+extra_css: [site.css]
 
 markdown_extensions:
   - pymdownx.highlight
@@ -47,7 +48,7 @@ nav:
       - another-day.md
   - Understand a fit:
       - Checks:
-          - checks/index.md
+          - Overview: checks/index.md
           - checks/converged.md
           - checks/qubit-signal.md
           - checks/white-innovations.md

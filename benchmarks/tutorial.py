@@ -13,6 +13,7 @@ import re
 import shlex
 import sys
 import tempfile
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +42,7 @@ def printed_by(command):
     output = io.StringIO()
     with contextlib.redirect_stdout(output), contextlib.redirect_stderr(output), contextlib.suppress(SystemExit):
         main(arguments)
-    return output.getvalue()
+    return re.sub("qtml: error.*", lambda line: textwrap.fill(line[0], 110, break_on_hyphens=False), output.getvalue())
 
 
 def renewed(page):

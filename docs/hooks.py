@@ -31,6 +31,12 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     return markdown + _reference() if page.file.src_uri == "reference.md" else markdown
 
 
+def on_page_content(html: str, **_: Any) -> str:
+    """Ω_R and its like get a true subscript, outside code and tags."""
+    pattern = r"<code.*?</code>|<[^>]*>|([ΩΓγ])_(\w+)"
+    return re.sub(pattern, lambda found: f"{found[1]}<sub>{found[2]}</sub>" if found[1] else found[0], html, flags=re.S)
+
+
 def _reference() -> str:
     """Every public name, with those of its members that api.md names."""
     spans = re.findall(r"`([^`]+)`", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"))

@@ -73,9 +73,11 @@ def test_help_loads_nothing_heavy(launch):
     assert output.endswith("set()\n")
 
 
-def test_a_fit_loads_neither_pandas_nor_xarray(launch):
-    code = "import sys, qtml, qtml.cli.lightning; qtml.Run, qtml.fit; print({'pandas', 'xarray'} & set(sys.modules))"
-    assert launch("-c", code).communicate(timeout=120)[0].endswith("set()\n")
+def test_a_fit_imports_neither_pandas_nor_xarray(root):
+    """They take a second to load, so only what `Run` loads on first use may import them."""
+    importing = re.compile(r"^(import|from) (pandas|xarray|qtml.runs.frames|qtml.analysis.law)\b", re.MULTILINE)
+    found = {path.name for path in (root / "qtml").rglob("*.py") if importing.search(path.read_text(encoding="utf-8"))}
+    assert found == {"frames.py", "law.py"}
 
 
 def test_the_citation_has_the_packages_version(root):

@@ -132,6 +132,7 @@ def _page(run: Run, drawn: dict[str, Figure]) -> str:
             scores=[wording.score_table(results), wording.own_table(results)],
             checks=checks,
             correlation=wording.correlation_table(results),
+            is_cut=sum(data["split"].values()) > int(data["summary"]["shots"].replace(",", "")),
             by_pass=_goes_by_pass(results),
             detector="detector" in results and detector_table(results["detector"], results.get("calibration", {})),
             figures={name: figures.embedded(figure) for name, figure in drawn.items()},

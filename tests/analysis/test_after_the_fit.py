@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import qtml
+from benchmarks.cavity_lab import CavityLab
 from benchmarks.lab import Lab
 from qtml.analysis.exports import parameter_csv, parameter_latex
 from qtml.detector.calibration import Calibration
@@ -126,6 +127,14 @@ def test_a_sweeps_model_needs_a_condition_to_become_one_device(sweep):
             attempt()
     measured = model.to_qutip(8.0)["sc_ops"][0]
     assert 2 * abs(measured[0, 0]) ** 2 == pytest.approx(model.values["eta"] * model.values["gamma_d[8]"])
+
+
+def test_a_sweep_through_a_cavity_is_told_so(tmp_path):
+    parts = [CavityLab(3.0, rate, 0.6, chi=6.0, kappa=7.0, duration=1.2).shots(1500) for rate in (1.0, 1.4)]
+    shots = {key: np.concatenate([part[key] for part in parts]) for key in parts[0] if key != "dt"}
+    shots |= {"dt": 0.04, "condition": np.repeat([1, 2], 1500)}
+    run = qtml.fit(shots, qtml.SDELearner(vary=["gamma_d"], extend=True), root=tmp_path, logger=False)
+    assert "qtml.CavityModel" in run.results["checks"]["no cavity left out"]["advice"]
 
 
 def test_the_latex_table_compiles_whatever_the_labels(sweep, tmp_path):

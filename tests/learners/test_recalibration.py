@@ -40,7 +40,7 @@ def tuesday():
 
 @pytest.mark.parametrize(
     "change",
-    [{"angle": 0.5}, {"angle": np.pi}, {"mirrored": True}, {"offset": 0.3}, {"angle": 2.0, "gain": 1e-3}],
+    [{"angle": 0.5, "offset": 0.3}, {"angle": np.pi}, {"mirrored": True}, {"angle": 2.0, "gain": 1e-3}],
     ids=str,
 )
 def test_a_changed_detector_is_noticed_and_mended(change, run, tuesday, caplog):
