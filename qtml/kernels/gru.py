@@ -15,18 +15,7 @@ from qtml.kernels.threads import run_threads, thread_count
 
 
 def decoded_gru(gru: nn.GRU, decode: nn.Linear, initial: Tensor, record: Tensor, length: Tensor) -> Tensor:
-    """Run `gru` over each record and decode every hidden state, the initial one included.
-
-    Args:
-        gru: One layer and one direction, with biases and `batch_first=True`.
-        decode: From the hidden state to the outputs, with a bias.
-        initial: Hidden states before the first bin, (shots, units).
-        record: Inputs, (shots, bins, channels). Padding may hold anything.
-        length: Bins in use, (shots,), in any order.
-
-    Returns:
-        (shots, bins + 1, outputs), with zeros past each shot's end.
-    """
+    """As `qtml.decoded_gru`, with the fused kernel where it applies."""
     _check(gru, decode, initial, record, length)
     tensors = (record, initial, gru.weight_hh_l0, decode.weight)
     if record.requires_grad or not all(x.is_cpu and x.dtype == torch.float32 for x in tensors):

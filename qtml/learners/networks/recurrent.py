@@ -1,6 +1,6 @@
 """`decoded_gru` as learners call it: outside `torch.compile`, and within cuDNN's limit."""
 
-from functools import partial, wraps
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,8 +12,19 @@ CUDNN_STEPS = 65_535  # The longest sequence that it takes.
 
 
 @torch.compiler.disable
-@wraps(kernel.decoded_gru, assigned=["__doc__"])
 def decoded_gru(gru: nn.GRU, decode: nn.Linear, initial: Tensor, record: Tensor, length: Tensor) -> Tensor:
+    """Run `gru` over each record and decode every hidden state, the initial one included.
+
+    Args:
+        gru: One layer and one direction, with biases and `batch_first=True`.
+        decode: From the hidden state to the outputs, with a bias.
+        initial: Hidden states before the first bin, (shots, units).
+        record: Inputs, (shots, bins, channels). Padding may hold anything.
+        length: Bins in use, (shots,), in any order.
+
+    Returns:
+        (shots, bins + 1, outputs), with zeros past each shot's end.
+    """
     if torch.compiler.is_compiling():  # It is being exported.
         return kernel.decoded_gru_torch(gru, decode, initial, record, length)
     if record.is_cpu or record.shape[1] <= CUDNN_STEPS:
