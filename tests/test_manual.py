@@ -287,7 +287,7 @@ def test_a_command_runs_or_is_understood(line, cli, capsys, finished, monkeypatc
         assert "class_path: qtml." in printed_on_exit(cli, capsys, *arguments, "--print_config")
     else:
         parsed = []
-        monkeypatch.setattr(f"qtml.cli.{command}.run", parsed.append)
+        monkeypatch.setattr(f"qtml.cli.{command.replace('import', 'import_')}.run", parsed.append)
         cli(*arguments)
         assert len(parsed) == 1
 
