@@ -76,6 +76,8 @@ def training_figure(curves: Curves, parameters: Mapping[str, Any], step: str, be
         panel.set_ylabel(label, fontsize="small")
         panel.xaxis.get_major_locator().set_params(integer=True, nbins=5)
         panel.ticklabel_format(axis="y", useOffset=False)
+        if entry and 0 < 100 * min(curves[tags[0]][1]) < max(curves[tags[0]][1]) > 100 * entry["value"]:
+            panel.set_yscale("log")  # The start was far off.
     return figure
 
 

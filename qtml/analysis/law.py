@@ -64,7 +64,7 @@ class Law:
         panel.plot(x, law, color=ORANGE, label=f"the law: χ² = {self.chi2:.1f} for {self.dof} d.o.f.")
         panel.errorbar(*self._points, fmt="o", markersize=4, color=BLUE, label="the sweep (errors are correlated)")
         panel.set(xlabel="condition", ylabel=self._label)
-        panel.legend(frameon=False, fontsize="small")
+        figure.legend(loc="outside upper center", frameon=False, fontsize="small")
         return figure
 
     def _table(self) -> Table:

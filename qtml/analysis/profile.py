@@ -14,8 +14,8 @@ from qtml.datamodules.modules import ExperimentalDataModule
 from qtml.errors import QtmlError
 from qtml.inference.assessment.summary import Z95
 from qtml.inference.assessment.uncertainty import Estimate
-from qtml.inference.fit.fisher_scoring import climb
-from qtml.inference.fit.scores import score_pass
+from qtml.inference.fit.fisher_scoring import Climb, FisherScoring
+from qtml.inference.fit.scores import log_likelihood, score_pass
 from qtml.inference.likelihood.filter_pass import Target
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.passes import Steps, run_steps
@@ -31,6 +31,7 @@ from qtml.shots.shots import Shots
 SPACING, REACH = 0.7, 2.6  # Between points, and to the last one, in √Δχ².
 MOST_POINTS = 10  # On each side.
 PASSES, TOLERANCE = 20, 0.1  # Of each climb.
+NEAR_ENOUGH = 0.5  # Standard errors from its peak, at which a climb that has stalled still counts.
 AGREEMENT = 0.25  # The share by which each half of the interval may differ from the error bar's.
 
 
@@ -76,6 +77,10 @@ class Profile:
         )
         if self.delta_chi2.min() < -1:
             return f"{found} It found a higher likelihood than the fit did, so the fit had not converged."
+        if unreached := [end for end in self.interval if not self.values[0] <= end <= self.values[-1]]:
+            return (
+                f"{found} It could not be followed to Δχ² = 3.84, so {unreached[0]:.5g} is only the parameter's bound."
+            )
         if self._expected is None:
             return found
         pairs = zip(self.interval, self._expected, strict=True)
@@ -131,7 +136,10 @@ def _scan(fitted: Hypothesis, name: str, free: list[str], shots: Shots, target: 
     others, at = [each for each in free if each != name], free.index(name)
     estimate = Estimate.of(fitted, free, (yield from score_pass("profile", fitted, free, shots, target)).totals)
     low, high, size = fitted.limits(free)
-    _, best = yield from climb(fitted, others, shots, target, PASSES, TOLERANCE)
+    follows = estimate.determined | (np.arange(len(free)) == at)  # The others' slopes are noise.
+    if (peak := (yield from _peak(fitted, others, shots, target))) is None:
+        raise QtmlError("This fit is not at a peak of the likelihood, so it has no profile. See its check `converged`.")
+    best = peak[1]
     losses = {float(fitted.vector(free)[at]): 0.0}
     for sign in (-1, 1):
         point, root = fitted.vector(free), 0.0
@@ -141,18 +149,34 @@ def _scan(fitted: Hypothesis, name: str, free: list[str], shots: Shots, target: 
             if not room or root > REACH:
                 break
             step = min(step, room, key=abs)
-            start = fitted.with_vector(free, (point + slope / slope[at] * step).clip(low, high))
-            try:
-                found, log_likelihood = yield from climb(start, others, shots, target, PASSES, TOLERANCE)
-            except QtmlError:  # Such as at a bound where the data are impossible.
+            start = fitted.with_vector(free, (point + follows * slope / slope[at] * step).clip(low, high))
+            if (peak := (yield from _peak(start, others, shots, target))) is None:
                 step /= 2
                 continue
+            found, height = peak
             slope, point = found.vector(free) - point, found.vector(free)
-            losses[float(point[at])] = 2 * (best - log_likelihood)
-            before, root = root, math.sqrt(max(2 * (best - log_likelihood), 0))
+            losses[float(point[at])] = 2 * (best - height)
+            before, root = root, math.sqrt(max(2 * (best - height), 0))
             step *= min(max(SPACING / max(root - before, 1e-9), 0.5), 2)
     values = np.array(sorted(losses))
     return values, np.array([losses[x] for x in values])
+
+
+def _peak(start: Hypothesis, free: list[str], shots: Shots, target: Target) -> Steps[tuple[Hypothesis, float] | None]:
+    """The optimum and its log-likelihood. A climb that falls short gives None, as it would narrow the interval."""
+    if not free:
+        return start, (yield from log_likelihood("profile", start, shots, target))
+    state = Climb(start, free, scoring := FisherScoring(TOLERANCE))
+    for _ in range(PASSES):
+        try:
+            state.step((yield from score_pass("profile", state.hypothesis, free, shots, target)))
+        except QtmlError:  # Such as at a bound where the data are impossible.
+            return None
+        if not state.is_climbing:
+            break
+    if scoring.best is None or scoring.distance > NEAR_ENOUGH:
+        return None
+    return state.hypothesis, scoring.best["log_likelihood"] + scoring.distance**2 / 2
 
 
 def _crossing(values: Array, losses: Array, value: float, sign: int, bound: float) -> float:

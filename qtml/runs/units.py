@@ -5,16 +5,23 @@ from typing import Any
 from qtml.tables import Stored
 
 # The rate in 1/µs below which another unit of time is used, that unit, and how many µs it has.
-SLOWER = ((1e-5, "s", 1e6), (1e-3, "ms", 1e3))
+SLOWER = ((1e-4, "s", 1e6), (1e-3, "ms", 1e3))
 HERTZ = {"1/µs": "MHz", "1/ms": "kHz", "1/s": "Hz"}
 
 
 def in_readable_units(results: Stored) -> Stored:
-    """A copy in which each quantity, with its budget, has the unit that suits it. A sweep's conditions share one."""
+    """A copy in which each quantity, with its budget, has the unit that suits it.
+
+    Numbers that are read side by side share one: a sweep's conditions, the two rates of relaxation, and all slow rates.
+    """
     entries = results.get("parameters", {}) | results.get("derived", {})
     rates: dict[str, float] = {}
     for name, entry in entries.items():
         rates[_stem(name)] = max(rates.get(_stem(name), 0.0), _as_rate(entry))
+    slow = {
+        _stem(name) for name, e in entries.items() if e["unit"] == "1/µs" and 0 < rates[_stem(name)] < SLOWER[-1][0]
+    }
+    rates |= dict.fromkeys(slow, max(map(rates.__getitem__, slow), default=0.0))
     changes = {name: _change(entry["unit"], rates[_stem(name)]) for name, entry in entries.items()}
 
     def scaled(numbers: dict[str, float]) -> dict[str, float]:
@@ -31,7 +38,12 @@ def in_readable_units(results: Stored) -> Stored:
 
 
 def _stem(name: str) -> str:
-    return name.partition("[")[0]
+    return name.partition("[")[0].replace("gamma_up", "gamma_down")
+
+
+def readable_time(microseconds: float) -> str:
+    unit, size = next((each for each in (("s", 1e6), ("ms", 1e3)) if microseconds >= 10 * each[1]), ("µs", 1.0))
+    return f"{microseconds / size:,.0f} {unit}"
 
 
 def _as_rate(entry: dict[str, Any]) -> float:

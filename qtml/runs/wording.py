@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from qtml.runs.units import HERTZ, in_readable_units
+from qtml.runs.units import HERTZ, in_readable_units, readable_time
 from qtml.tables import Stored, Table, with_error
 
 SHOWN_SHARE = 0.1  # Of the statistical error. A smaller entry of the budget goes with the rest.
@@ -188,7 +188,9 @@ def remarks(results: Stored) -> list[str]:
         if len(names) > 1
     ]
     if jumps := results.get("jumps"):
-        lines.append(f"The likeliest path has {jumps['count']:,} jumps in {jumps['duration']:,.0f} µs of the records.")
+        lines.append(
+            f"The likeliest path has {jumps['count']:,} jumps in {readable_time(jumps['duration'])} of the records."
+        )
     return [_with_command_apart(line) for line in lines + results.get("remarks", [])]
 
 

@@ -13,7 +13,7 @@ import pytest
 
 import qtml
 from benchmarks.cavity_lab import CavityLab
-from benchmarks.lab import Lab
+from benchmarks.lab import Lab, telegraph
 from qtml.analysis.exports import parameter_csv, parameter_latex
 from qtml.detector.calibration import Calibration
 from qtml.inference.assessment.summary import summarize
@@ -154,17 +154,31 @@ def test_the_latex_table_compiles_whatever_the_labels(sweep, tmp_path):
 
 def test_slow_rates_are_printed_in_slower_units():
     entries = {
-        "gamma_up": {"value": 5.1e-6, "stderr": 2e-7, "unit": "1/µs"},
+        "gamma_up": {"value": 5.1e-5, "stderr": 2e-6, "unit": "1/µs"},
         "gamma_down": {"value": 3.1e-4, "stderr": 2e-5, "unit": "1/µs"},
         "t1": {"value": 3200.0, "stderr": 200.0, "unit": "µs"},
         "gamma_d": {"value": 1.2, "stderr": 0.1, "unit": "1/µs"},
     }
     assert [row[1:] for row in wording.parameter_table({"parameters": entries})[1]] == [
-        ["5.10 ± 0.20", "1/s", "0.812 ± 0.032 Hz"],
+        ["0.0510 ± 0.0020", "1/ms", "0.00812 ± 0.00032 kHz"],
         ["0.310 ± 0.020", "1/ms", "0.0493 ± 0.0032 kHz"],
         ["3.20 ± 0.20", "ms", ""],
         ["1.20 ± 0.10", "1/µs", "0.191 ± 0.016 MHz"],
     ]
+    alone = wording.parameter_table({"parameters": {"gamma_up": entries["gamma_up"]}})
+    assert alone[1] == [["gamma_up", "51.0 ± 2.0", "1/s", "8.12 ± 0.32 Hz"]]
+
+
+def test_the_profile_of_a_rate_of_jumps_is_that_of_a_poisson_count(tmp_path):
+    """Γ_d and η are not determined here, and must not lead the profile astray."""
+    shots = qtml.load_shots(telegraph(1, 30_000, 2.0, 0.01, 0.04)[0]["record"][0], dt=0.1)
+    model = qtml.RabiModel(0.0, gamma_up=0.1, gamma_down=0.1, fixed=["omega_r"], free=["relaxation"])
+    data = qtml.ExperimentalDataModule(shots, split=(1, 0, 0))
+    run = qtml.fit(data, qtml.SDELearner(model, objective="record"), root=tmp_path, logger=False)
+    profile, count = run.profile("gamma_up", shots), run.results["jumps"]["count"] / 2
+    ratio = profile.values / profile.value
+    np.testing.assert_allclose(profile.delta_chi2, 2 * count * (ratio - 1 - np.log(ratio)), rtol=0.15, atol=0.05)
+    assert profile.values[0] < profile.interval[0] < profile.interval[1] < profile.values[-1]
 
 
 @pytest.mark.parametrize("stderr", [[4e-4, 1.4e-3], [9e-4, 1.6e-3], [1e-4, 2.9e-3]])
