@@ -124,6 +124,7 @@ class Thresholds:
     unequal_noise: float = _is(0.03, SHARE, JUMPS, "Levels whose noise differs by more need the chain,")
     unequal_noise_seen: float = _is(20.0, CHI2, JUMPS, "if that gains so much.")
     spikes: float = _is(3.0, "factor", JUMPS, "So do so many times too many stays of one bin, for its check of them.")
+    rare_jumps: int = _is(40, COUNT, JUMPS, "With fewer in the sample, only the chain's errors and precision will do.")
     few_stays: float = _is(4.0, COUNT, JUMPS, "Near so few, the errors of a level's rates are those of counts.")
     error_pieces: int = _is(1500, COUNT, JUMPS, "Fewer shots are cut, since the errors come from their scatter.")
     forgetting: float = _is(10.0, "factor", JUMPS, "Pieces overlap by so many times the bins that tell the levels.")

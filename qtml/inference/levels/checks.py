@@ -56,7 +56,8 @@ def _signal(case: ChainCase) -> Check:
     advice = (
         "No two-level system was found, so no rate is given. Noise with the same spectrum, such as a drift or 1/f "
         "noise, describes the records as well as jumps do. If there are jumps, they are too weak or too fast to tell "
-        f"from it: record for longer or with more signal. The report shows a record: {REPORT}"
+        f"from it, or too rare for a sample of {THRESHOLDS.level_bins:,} bins. Record with more signal, or widen the "
+        f"bins with --data.mapping.rebin. The report shows a record: {REPORT}"
     )
     gain = case.chain.evidence[0] if case.chain.evidence else 0.0
     if gain <= THRESHOLDS.two_levels_seen:

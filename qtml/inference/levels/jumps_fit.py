@@ -211,8 +211,9 @@ def _needs_of_the_levels(search: Search) -> list[str]:
         or np.linalg.norm(drift.envelope.real.std(0))
         > THRESHOLDS.large_drift * np.linalg.norm(np.diff(chain.signals[0], axis=0))
     )
-    brief, expected, _ = brief_stays(search.best.posterior)
+    brief, expected, jumps = brief_stays(search.best.posterior)
     needs = {
+        "the jumps are rare": jumps < THRESHOLDS.rare_jumps and not search.is_triggered,
         "the levels differ in their noise": _differ_in_noise(search),
         "the offset drifts far or fast": wanders and not search.is_triggered,
         "the noise has spikes or tails": brief > THRESHOLDS.spikes * (expected + 3),

@@ -139,15 +139,15 @@ class Search:
 
         def consider(trial: Candidate) -> None:
             nonlocal found, lead
-            settled = self._settled(trial)
+            settled = self._without_false_drift(self._settled(trial))
             if (own := settled.lead_over(self.best)) > lead and _has_real_levels(settled):
                 found, lead = settled, own
 
-        for trials in filter(None, self._first_trials()):
+        for turn, trials in enumerate(filter(None, self._first_trials())):
             trial = max(trials, key=lambda each: each.lead_over(self.best))
             if trial.lead_over(self.best) > lead:
                 consider(trial)
-            if found and lead > needed and (len(trials) > 1 or not found.chain.baseline.drift):
+            if found and lead > needed and (turn or not _has_slow_parts(found.chain)):
                 break
         if found and found.chain.baseline.components and len(found.chain.lags) > FURTHER_LAGS:
             # Lags that were fitted before the baseline may have taken up the jumps. So begin again in white noise.
@@ -158,7 +158,8 @@ class Search:
     def _first_trials(self) -> Iterator[list[Candidate]]:
         """Chains of two levels: the plain guess, then those for a large drift, then those for a weak signal."""
         plain, tones = self.plain, self.best.chain.baseline
-        yield [plain.grown(tones, self.most_lags)]
+        # Slow jumps can look like a tone, so the plain guess is made without the tones as well.
+        yield [plain.grown(each, self.most_lags) for each in dict.fromkeys((plain.chain.baseline, tones))]
         yield [plain.grown(each, self.most_lags) for each in self._coarse_drifts(replace(plain.chain, baseline=tones))]
         yield [plain.grown(tones, self.most_lags, widen=widen) for widen in (8, 64)]
 
@@ -171,9 +172,17 @@ class Search:
         trials = [best.grown(each, self.most_lags) for each in (baseline, *coarse)]
         if (trial := max(trials, key=lambda each: each.lead_over(best))).lead_over(best) <= 0:
             return None
-        found = self._settled(trial)
+        found = self._without_false_drift(self._settled(trial))
         is_seen = found.lead_over(best) > self._needed(THRESHOLDS.further_level_seen)
         return found if is_seen and _has_real_levels(found) else None
+
+    def _without_false_drift(self, found: Candidate) -> Candidate:
+        """A fine drift can hold whole stretches that are off by one level. No step leads out of that."""
+        if found.chain.baseline.segments <= COARSE_KNOTS[0]:
+            return found
+        chain = replace(found.chain, baseline=self._coarse_drifts(found.chain)[0], lags=found.chain.lags[:0])
+        again = found.with_chain(chain).stepped(TRIAL_STEPS)
+        return self._settled(again) if again.lead_over(found) > THRESHOLDS.further_level_seen else found
 
     def _needed(self, gain: float) -> float:
         return gain + THRESHOLDS.colour_share * max(self.best.colour, 0)
@@ -238,6 +247,11 @@ def _with_tones(candidate: Candidate) -> Candidate:
             break
         candidate = candidate.with_chain(replace(chain, baseline=chain.baseline.without_drift))
     return candidate
+
+
+def _has_slow_parts(chain: Chain) -> bool:
+    """A drift, or a long filter that may stand in for one."""
+    return bool(chain.baseline.drift) or len(chain.lags) > FURTHER_LAGS
 
 
 def _may_hide_a_level(candidate: Candidate) -> bool:
