@@ -149,9 +149,10 @@ class Search:
                 consider(trial)
             if found and lead > needed and (turn or not _has_slow_parts(found.chain)):
                 break
-        if found and found.chain.baseline.components and len(found.chain.lags) > FURTHER_LAGS:
+        if self.drifts and len((found if found and lead > needed else self.best).chain.lags) > FURTHER_LAGS:
             # Lags that were fitted before the baseline may have taken up the jumps. So begin again in white noise.
-            white = self._settled(self.plain.grown(found.chain.baseline, 0))
+            baseline = found.chain.baseline if found and found.chain.baseline.components else self._first_drifts[-1]
+            white = self._settled(self.plain.grown(baseline, 0))
             consider(Candidate(white.chain, white.traces, self.most_lags))
         return found if lead > needed or self.is_triggered else None
 
@@ -160,8 +161,12 @@ class Search:
         plain, tones = self.plain, self.best.chain.baseline
         # Slow jumps can look like a tone, so the plain guess is made without the tones as well.
         yield [plain.grown(each, self.most_lags) for each in dict.fromkeys((plain.chain.baseline, tones))]
-        yield [plain.grown(each, self.most_lags) for each in self._coarse_drifts(replace(plain.chain, baseline=tones))]
+        yield [plain.grown(each, self.most_lags) for each in self._first_drifts]
         yield [plain.grown(tones, self.most_lags, widen=widen) for widen in (8, 64)]
+
+    @cached_property
+    def _first_drifts(self) -> list[Baseline]:
+        return self._coarse_drifts(replace(self.plain.chain, baseline=self.best.chain.baseline))
 
     def _further_level(self) -> Candidate | None:
         """A fine drift may have taken it up, so a coarse one is tried as well."""
@@ -269,8 +274,11 @@ def _has_real_levels(candidate: Candidate) -> bool:
     leaving = counts.sum(1) - counts.diagonal()
     dwells = counts.sum(1) / (leaving + 1)
     if chain.size == 2:
-        stands_out = dwells.min() > chain.decision_bins
-        return bool(dwells.min() > THRESHOLDS.least_dwell and (stands_out or not chain.baseline.drift))
+        # Stays that are too short to be seen must not be a drift's leavings, nor differ only in their noise.
+        variances = np.trace(chain.covariances.mean(0), axis1=1, axis2=2)
+        is_plain = not chain.density.is_continuous or variances.max() < (1 + THRESHOLDS.slow_noise) * variances.min()
+        is_seen = dwells.min() > chain.decision_bins or (is_plain and not chain.baseline.drift)
+        return bool(dwells.min() > THRESHOLDS.least_dwell and is_seen)
     distances = chain.distances.mean(0)
     nearest = (distances + np.diag(np.full(chain.size, np.inf))).min(1)
     memory = np.linalg.norm(np.linalg.inv(chain.response(0)), 2) ** 0.5
