@@ -130,9 +130,10 @@ def speed(*chosen):
     """The whole fit's CPU time against hmmlearn's, with its default start and tolerance and the number of levels."""
     from hmmlearn.hmm import GaussianHMM, PoissonHMM
 
-    options = {"n_iter": 200, "random_state": 0}
+    options, plain = {"n_iter": 200, "random_state": 0}, Sensor(((0, 0.02), (0.2, 0)), (1, -1), sharp=False)
     cases = {
-        "plain": (Sensor(((0, 0.02), (0.2, 0)), (1, -1), sharp=False), 10**7, GaussianHMM(2, "tied", **options)),
+        "plain": (plain, 10**7, GaussianHMM(2, "tied", **options)),
+        "coloured": (replace(plain, pole=0.5), 10**7, GaussianHMM(2, "tied", **options)),
         "three levels": (Sensor(THREE, (0, 3, 3.5 + 2j)), 10**6, GaussianHMM(3, "full", **options)),
         "counts": (Sensor(signals=(0.2, 3), kind="counts"), 10**6, PoissonHMM(2, **options)),
     }
@@ -143,7 +144,7 @@ def speed(*chosen):
         results = fit_jumps(arrays).results
         ours, began = time.process_time() - began, time.process_time()
         x = arrays["record"].reshape(-1, 1)
-        theirs.fit(x.astype(int) if sensor.kind == "counts" else x.view(float) / 0.02)
+        theirs.fit(x.astype(int) if sensor.kind == "counts" else (x + 0.3).view(float) / 0.02)
         seconds, leaving = time.process_time() - began, np.sort(1 - theirs.transmat_.diagonal()) / DT
         print(f"{name}, {bins:,} bins: {seconds / ours:.1f} times as fast, {ours:.1f} against {seconds:.0f} s")
         print(f"  qtml's pulls {total_pulls(results, sensor.truth()).round(1)}")

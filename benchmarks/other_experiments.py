@@ -1,6 +1,6 @@
 """Long records, strong measurement and live filtering.
 
-python benchmarks/other_experiments.py [coverage] [levels] [hmm] [long] [stream]
+python benchmarks/other_experiments.py [coverage] [levels] [long] [stream]
 """
 
 import logging
@@ -72,28 +72,6 @@ def levels():
             print(f"sharp {sharp}, ±{level}σ: pulls {pulls.round(1)}, wrong sign {wrong}, failed {failed}", flush=True)
 
 
-def hmm():
-    """The whole fit of 10⁷ samples. hmmlearn has its own start and its default tolerance."""
-    from hmmlearn.hmm import GaussianHMM
-
-    fit_jumps(qtml.load_shots(telegraph(1, 20_000, 1.0, 0.02, 0.2)[0], time_unit="us"))  # Loads the kernels.
-    truth = {"gamma_up": 0.02, "gamma_down": 0.2, "measurement_rate": 5.0}
-    for pole in (0.0, 0.5):
-        record = telegraph(1, 10**7, 1.0, 0.02, 0.2, pole=pole)[0]["record"][0]
-        began = time.perf_counter()
-        results = fit_jumps(qtml.load_shots(record, dt=0.1)).results
-        ours, began = time.perf_counter() - began, time.perf_counter()
-        chain = GaussianHMM(2, "tied", n_iter=200, random_state=0).fit(record[:, None].astype(float))
-        theirs, ground = time.perf_counter() - began, int(chain.means_.argmax())
-        rates = [chain.transmat_[i, 1 - i] / 0.1 for i in (ground, 1 - ground)]
-        rate = np.ptp(chain.means_) ** 2 / 4 / chain.covars_.ravel()[0] / 0.2
-        print(f"pole {pole}: {theirs / ours:.1f} times faster, {ours:.1f} against {theirs:.0f} s")
-        print(f"  qtml's pulls {total_pulls(results, truth).round(1)}")
-        print(
-            f"  hmmlearn's bias {(100 * (np.array([*rates, rate]) / list(truth.values()) - 1)).round(1)}%", flush=True
-        )
-
-
 def long():
     """Run it alone, for the memory. The record is 50 simulated ones end to end, and its joins are no matter here."""
     quiet_fit(qtml.load_shots(Lab().shots(2000), time_unit="us"))
@@ -121,6 +99,6 @@ def stream():
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    parts = {part.__name__: part for part in (long, stream, levels, hmm, coverage)}
+    parts = {part.__name__: part for part in (long, stream, levels, coverage)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -16,8 +16,11 @@ from qtml.inference.assessment.summary import Z95
 from qtml.inference.assessment.uncertainty import Estimate
 from qtml.inference.fit.fisher_scoring import Climb, FisherScoring
 from qtml.inference.fit.scores import log_likelihood, score_pass
+from qtml.inference.levels.hypothesis import ChainHypothesis
+from qtml.inference.levels.scores import pieces_for, step_chain
 from qtml.inference.likelihood.filter_pass import Target
 from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.likelihood import Totals
 from qtml.inference.passes import Steps, run_steps
 from qtml.inference.terms.base import Array
 from qtml.learners.device.sde import SDELearner
@@ -97,13 +100,15 @@ def profile(run: Run, name: str, shots: Any) -> Profile:
     learner = run.learner
     if not isinstance(learner, SDELearner) or "fit" not in run.results:
         raise QtmlError("Only the finished fit of a device model has a profile likelihood. Use SDELearner.")
-    if run.results["fit"]["scheme"] == "hidden Markov":
-        raise QtmlError("A hidden Markov chain has no profile. Its `interval`s already allow for few jumps: use those.")
     free, training = list(learner.fitter.free), _training_shots(run, shots)
+    if not free:
+        raise QtmlError("This run fitted no parameter, so it has no profile. See its checks.")
     if name not in free:
         known = ", ".join(each for each in free if not each.startswith("detector.whitening"))
         raise QtmlError(f"`{name}` is not a parameter that this run fitted. Choose one of: {known}.")
     fitted = replace(learner.fitter.hypothesis(learner.fitter.chosen), waveforms=training.waveforms)
+    if isinstance(fitted, ChainHypothesis):
+        training = pieces_for(fitted.chain, training)
     values, losses = run_steps(_scan(fitted, name, free, training, run.results["fit"]["objective"]))
     value, (low, high, _) = float(fitted.vector([name])[0]), fitted.limits([name])[:, 0]
     entry = run.results["parameters"].get(name) or run.results.get("calibration", {}).get(name[len("detector.") :], {})
@@ -122,19 +127,19 @@ def _training_shots(run: Run, given: Any) -> Shots:
     shots, stored = given if isinstance(given, Shots) else load_shots(given), run.results["data"]
     if "sweep" in run.results and shots.condition_index is None:
         shots = with_blocks(shots, len(run.results["sweep"]["conditions"]))
-    shots = shots.without_gaps()
+    shots = shots if run.learner.takes_gaps else shots.without_gaps()
     if shots.fingerprint() != stored["sha256"]:
         raise QtmlError("These are not the shots of this run. Give all of them, read with the mapping of the fit.")
     pieces: Any = in_pieces(shots)
     data = ExperimentalDataModule(pieces, split=(1, 0, 0), train_shots=stored["split"]["train"], seed=stored["seed"])
-    data.setup()
+    data.setup_for(run.learner, None)
     return data.train
 
 
 def _scan(fitted: Hypothesis, name: str, free: list[str], shots: Shots, target: Target) -> Steps[tuple[Array, Array]]:
     """Walk out from the optimum on both sides, in steps that follow the profile's own slope."""
     others, at = [each for each in free if each != name], free.index(name)
-    estimate = Estimate.of(fitted, free, (yield from score_pass("profile", fitted, free, shots, target)).totals)
+    estimate = Estimate.of(fitted, free, (yield from _step(Climb(fitted, free), shots, target)))
     low, high, size = fitted.limits(free)
     follows = estimate.determined | (np.arange(len(free)) == at)  # The others' slopes are noise.
     if (peak := (yield from _peak(fitted, others, shots, target))) is None:
@@ -162,6 +167,14 @@ def _scan(fitted: Hypothesis, name: str, free: list[str], shots: Shots, target: 
     return values, np.array([losses[x] for x in values])
 
 
+def _step(climb: Climb, shots: Shots, target: Target) -> Steps[Totals]:
+    """One pass and one step. The totals are those before the step."""
+    if isinstance(climb.hypothesis, ChainHypothesis):
+        return (yield from step_chain(climb, shots)).totals
+    climb.step(scores := (yield from score_pass("profile", climb.hypothesis, climb.free, shots, target)))
+    return scores.totals
+
+
 def _peak(start: Hypothesis, free: list[str], shots: Shots, target: Target) -> Steps[tuple[Hypothesis, float] | None]:
     """The optimum and its log-likelihood. A climb that falls short gives None, as it would narrow the interval."""
     if not free:
@@ -169,7 +182,7 @@ def _peak(start: Hypothesis, free: list[str], shots: Shots, target: Target) -> S
     state = Climb(start, free, scoring := FisherScoring(TOLERANCE))
     for _ in range(PASSES):
         try:
-            state.step((yield from score_pass("profile", state.hypothesis, free, shots, target)))
+            yield from _step(state, shots, target)
         except QtmlError:  # Such as at a bound where the data are impossible.
             return None
         if not state.is_climbing:

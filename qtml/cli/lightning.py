@@ -153,7 +153,7 @@ class _CLI(LightningCLI):
         if self.command == "predict":
             out = Path(self.config["out"] or find_run(checkpoint) / "trajectories.h5").expanduser()
             if self.config["recalibrate"]:
-                self.datamodule.setup()
+                self.datamodule.setup_for(learner, None)
                 learner = learner.recalibrated(self.datamodule.all)
             count = predict(learner, self.datamodule, settings, out, self.config["overwrite"])
             print(f"Wrote the trajectories of {count:,} shots to {out}")

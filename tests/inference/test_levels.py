@@ -129,6 +129,28 @@ def test_the_scores_are_the_slopes_of_the_likelihood(three):
     np.testing.assert_allclose(totals(point).score, slopes, rtol=0.01, atol=0.02)
 
 
+def test_the_profile_and_the_covariance_of_a_chain_agree_with_its_errors(tmp_path):
+    arrays = Sensor(noise=(1, 1.5), drift=2.0, missing=0.02).trace(12_000)[0]
+    run = fit(arrays, tmp_path, known={"eta": [0.5, 0.01]})
+    assert "The error bar holds" in str(run.profile("gamma_down", qtml.load_shots(arrays, time_unit="us")))
+    covariance, frame = run.covariance(), run.to_dataframe()
+    np.testing.assert_allclose(np.diag(covariance) ** 0.5, frame.loc[covariance.index, "error"], rtol=1e-6)
+    slopes = frame.loc[["eta", "gamma_d"], "value"].to_numpy()  # Of ηΓ_d, in Γ_d and in η.
+    product = slopes @ covariance.loc[["gamma_d", "eta"], ["gamma_d", "eta"]].to_numpy() @ slopes
+    assert product**0.5 == pytest.approx(frame.loc["measurement_rate", "error"])
+
+
+@pytest.mark.parametrize(
+    "slow",
+    [np.linspace(0, 30, 15_000), 0.2 * np.random.default_rng(0).normal(size=15_000).cumsum()],
+    ids=["ramp", "random walk"],
+)
+def test_a_long_filter_does_not_stand_in_for_a_drift(tmp_path, slow):
+    sensor = Sensor(signals=(0, 8))
+    arrays = sensor.trace(len(slow))[0]
+    assert_right(fit(arrays | {"record": arrays["record"] + 0.02 * slow}, tmp_path), sensor.truth())
+
+
 def test_flicker_noise_is_no_two_level_system(tmp_path):
     run = fit(Sensor(signals=(0, 0), flicker=1.0).trace(20_000)[0], tmp_path)
     assert failed(run) == ["qubit signal"]

@@ -12,17 +12,16 @@ from qtml.detector.calibration import Calibration
 from qtml.inference.device_fit import DeviceFit
 from qtml.inference.findings import Findings, Fit, Sweep
 from qtml.inference.fit.fisher_scoring import Climb, FisherScoring
-from qtml.inference.levels.chain import Chain
 from qtml.inference.levels.checks import ChainCase, check_chain
 from qtml.inference.levels.densities import Density, possible_densities
 from qtml.inference.levels.hypothesis import ChainHypothesis
 from qtml.inference.levels.parameters import RELAXATION, tied
 from qtml.inference.levels.posterior import Posterior
 from qtml.inference.levels.residuals import brief_stays, quiet_bins, standardized
-from qtml.inference.levels.scores import ChainScores, chain_scores
+from qtml.inference.levels.scores import ChainScores, chain_scores, pieces_for, step_chain
 from qtml.inference.levels.search import COARSE_KNOTS, Search, blank_chain, is_triggered, most_lags_of
 from qtml.inference.levels.summary import summarize_chain, without_levels
-from qtml.inference.levels.traces import recut, sample_of
+from qtml.inference.levels.traces import sample_of
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.priors import freed_by
 from qtml.inference.passes import NUMERICAL, Decision, Pass, Steps
@@ -104,26 +103,15 @@ class JumpsFit(DeviceFit):
                 break
         return searches[-1] if searches[-1].best.lead_over(searches[0].best) > 0 else searches[0]
 
-    def _pieces(self, chain: Chain) -> Shots:
-        memory = THRESHOLDS.forgetting * (3 + chain.decision_bins) + len(chain.lags) + len(chain.ring_up)
-        return recut(self.shots, int(memory), THRESHOLDS.error_pieces)
-
     def climb_chain(self) -> Steps[ChainScores | None]:
         """Fisher scoring on all the shots. It gives the scores of its last pass, if that was at the optimum."""
         (climb,), scores = self.climbs, None
         assert isinstance(climb.hypothesis, ChainHypothesis)
-        pieces = self._pieces(climb.hypothesis.chain)
+        pieces = pieces_for(climb.hypothesis.chain, self.shots)
         while self.climbing_passes < self.ending.most_passes and climb.is_climbing:
-            self.wants_to_climb, hypothesis = True, climb.hypothesis
-            scores = yield from chain_scores(hypothesis, climb.free, pieces)
+            self.wants_to_climb = True
+            scores = yield from step_chain(climb, pieces)
             self.wants_to_climb = False
-            if climb.free:
-                following = climb.scoring.step(
-                    hypothesis.vector(climb.free), scores.totals, hypothesis.limits(climb.free)
-                )
-                climb.hypothesis = hypothesis.with_vector(climb.free, following)
-            else:
-                climb.scoring.distance = 0.0
             self.climbing_passes += 1
         return scores if climb.scoring.status == "converged" else None
 
@@ -133,23 +121,26 @@ class JumpsFit(DeviceFit):
         hypothesis, free = climb.hypothesis, list(climb.free)
         assert isinstance(hypothesis, ChainHypothesis)
         chain = hypothesis.chain
-        scores = scores or (yield from chain_scores(hypothesis, free, self._pieces(chain)))
+        scores = scores or (yield from chain_scores(hypothesis, free, pieces_for(chain, self.shots)))
         yield Pass("checks", hypothesis, self.shots[:0])
         others = self.shots[1:] if len(self.shots) > THRESHOLDS.error_pieces else self.shots  # Not the search's sample.
         posterior = Posterior(chain, chain.sorted_traces(sample_of(others, THRESHOLDS.level_bins)))
         checks = check_chain(ChainCase(hypothesis, free, scores, _distance(climb, scores), posterior))
         findings = summarize_chain(hypothesis, free, scores) if chain.size > 1 else without_levels()
-        own = [name for name in free if name in findings.parameters]
-        held = sum(each.envelope.size * (2 if each.frequency else 1) for each in chain.baseline.components)
-        findings.fit = Fit(
+        findings.fit = self._facts(hypothesis, free, findings, scores.totals.log_likelihood)
+        findings.sweep = Sweep(list(chain.conditions), list(chain.vary)) if chain.conditions else None
+        findings.checks = {check.name: check.entry() for check in checks}
+        return findings
+
+    def _facts(self, hypothesis: ChainHypothesis, free: list[str], findings: Findings, log_likelihood: float) -> Fit:
+        chain, own = hypothesis.chain, [name for name in free if name in findings.parameters]
+        knots = sum(each.envelope.size * (2 if each.frequency else 1) for each in chain.baseline.components)
+        return Fit(
             shots=len(self.shots),
-            log_likelihood=scores.totals.log_likelihood,
+            log_likelihood=log_likelihood,
             order=0,
             free=own,
-            detector_numbers=len(hypothesis.layout)
-            - len(hypothesis.layout.keys() & findings.parameters)
-            + held
-            + chain.ring_up.size,
+            detector_numbers=len(hypothesis.layout.keys() - findings.parameters) + knots + chain.ring_up.size,
             values={name: value for name, value in hypothesis.numbers().items() if name in findings.parameters},
             bounds={name: hypothesis.limits([name])[:2, 0].tolist() for name in own},
             objective="record",
@@ -158,9 +149,6 @@ class JumpsFit(DeviceFit):
             known={known.name: [known.value, known.stderr] for known in self.known} or None,
             decisions=[each.text for each in self.decisions] or None,
         )
-        findings.sweep = Sweep(list(chain.conditions), list(chain.vary)) if chain.conditions else None
-        findings.checks = {check.name: check.entry() for check in checks}
-        return findings
 
 
 def _distance(climb: Climb, scores: ChainScores) -> float:

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qtml.inference.fit.fisher_scoring import Climb
 from qtml.inference.levels.chain import Chain
 from qtml.inference.levels.hypothesis import ChainHypothesis
 from qtml.inference.levels.posterior import Posterior
 from qtml.inference.levels.quantities import quantities_of
+from qtml.inference.levels.traces import recut
 from qtml.inference.likelihood.likelihood import Totals
 from qtml.inference.passes import Pass, Steps
 from qtml.inference.terms.base import Array
@@ -80,6 +82,12 @@ def _pull(posterior: Posterior) -> Array:
     return pull * posterior.counted[:, None]
 
 
+def pieces_for(chain: Chain, shots: Shots) -> Shots:
+    """Enough of them for the errors, with overlaps over which the chain forgets its start."""
+    memory = THRESHOLDS.forgetting * (3 + chain.decision_bins) + len(chain.lags) + len(chain.ring_up)
+    return recut(shots, int(memory), THRESHOLDS.error_pieces)
+
+
 def chain_scores(hypothesis: ChainHypothesis, free: Sequence[str], pieces: Shots) -> Steps[ChainScores]:
     chain, blocks = hypothesis.chain, THRESHOLDS.blocks
     first, rows = pieces.start.min(), np.ptp(pieces.start) + 1
@@ -96,6 +104,19 @@ def chain_scores(hypothesis: ChainHypothesis, free: Sequence[str], pieces: Shots
     log_likelihood, score, squares, counts = yield wanted
     totals = Totals(len(pieces), float(log_likelihood), score, squares - np.outer(score, score) / len(pieces))
     return ChainScores(_with_known(totals, hypothesis, free), totals, counts)
+
+
+def step_chain(climb: Climb, pieces: Shots) -> Steps[ChainScores]:
+    """One pass of a chain's climb, and the step that follows from it."""
+    hypothesis, free = climb.hypothesis, climb.free
+    assert isinstance(hypothesis, ChainHypothesis)
+    scores = yield from chain_scores(hypothesis, free, pieces)
+    if free:
+        following = climb.scoring.step(hypothesis.vector(free), scores.totals, hypothesis.limits(free))
+        climb.hypothesis = hypothesis.with_vector(free, following)
+    else:
+        climb.scoring.distance = 0.0
+    return scores
 
 
 def known_pulls(hypothesis: ChainHypothesis, chain: Chain) -> dict[str, float]:
