@@ -133,7 +133,7 @@ class Comparison:
                 ]
                 for (i, results), (aic, bic) in zip(self._fits.items(), scores - scores.min(0), strict=True)
             ]
-            tables.append((["run", "numbers fitted", "log-likelihood (training)", "ΔAIC", "ΔBIC"], rows))
+            tables.append((["run", "free parameters", "log-likelihood (training)", "ΔAIC", "ΔBIC"], rows))
         if tests := ratio_tests(self._fits):
             rows = [
                 [
