@@ -209,6 +209,16 @@ def test_other_records_are_noticed_and_recalibrated(three, caplog):
     assert "recalibrated" in caplog.text
     z, f = run.learner.recalibrated(shots).trajectories(shots, smooth=True)[0, 1:, 2:].T
     assert (np.where(f > 0.5, 2, z < 0) != level).mean() < 0.02
+    assert "cannot tell" not in caplog.text
+
+
+def test_levels_with_equal_rates_keep_the_nearest_signals_and_say_so(three, caplog):
+    sensor, _, _, run = three
+    arrays, level = replace(sensor, rates=0.1 * (1 - np.eye(3))).trace(20_000, 1)
+    shots = qtml.load_shots(arrays, time_unit="us")
+    z, f = run.learner.recalibrated(shots).trajectories(shots, smooth=True)[0, 1:, 2:].T
+    assert "cannot tell the sign of z" in caplog.text
+    assert (np.where(f > 0.5, 2, z < 0) != level).mean() < 0.02
 
 
 def test_readout_traces_of_g_e_and_f(cli):

@@ -7,6 +7,7 @@ from itertools import permutations
 import numpy as np
 
 from qtml.errors import QtmlError
+from qtml.inference.levels.baseline import Rows
 from qtml.inference.levels.chain import Chain
 from qtml.inference.levels.densities import Gaussian
 from qtml.inference.levels.posterior import Posterior
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 
 LEAST_BINS, COMPARED_BINS = 200, 20_000
 HARMLESS = 0.3  # The share by which the scatter about the levels may differ from the fitted noise.
+CLEARLY_WORSE = 20.0  # In χ²: what another order of the levels must lose.
 REMEDY = "Use `learner.recalibrated(shots)`, or give `lightning predict` the flag --recalibrate."
 
 
@@ -56,9 +58,25 @@ def recalibrated_chain(chain: Chain, shots: Shots) -> Chain:
         raise QtmlError(
             f"These shots show {found.size} of the fit's {chain.size} levels. Give more of them, or fit them anew."
         )
-    if not search.is_triggered:  # The rates tell which level is which.
-        groups = np.unique(search.best.traces.group)
-        seen, fitted = np.sqrt(found.rates[groups]), np.sqrt(chain.rates[groups])
-        orders = map(list, permutations(range(chain.size)))
-        found = found.reordered(min(orders, key=lambda k: np.square(seen[:, k][:, :, k] - fitted).sum()))
+    if not search.is_triggered:
+        found = _matched(found, chain, np.unique(search.best.traces.group), float(sample.length.sum() * sample.dt))
     return replace(found, rates=chain.rates, evidence=chain.evidence)
+
+
+def _matched(found: Chain, fitted: Chain, groups: Rows, duration: float) -> Chain:
+    """In the order of the fitted levels. The rates tell which is which; where they cannot, the nearest signals do."""
+
+    def chi2(chain: Chain) -> float:
+        """The root of a rate that was counted over a time T has the variance 1/4T, and there are two such."""
+        times = duration / len(groups) * chain.populations[groups, :, None]
+        return float((2 * times * np.square(np.sqrt(chain.rates[groups]) - np.sqrt(fitted.rates[groups]))).sum())
+
+    orders = [found.reordered(list(order)) for order in permutations(range(fitted.size))]
+    least = min(map(chi2, orders))
+    alike = [chain for chain in orders if chi2(chain) <= least + CLEARLY_WORSE]
+    if len(alike) > 1:
+        log.warning(
+            "These shots cannot tell the sign of z, or which level is which, since the rates are too alike. Each level "
+            "was matched to the nearest of the old signals. Shots that are prepared in a known state would fix it."
+        )
+    return min(alike, key=lambda chain: np.square(chain.means - fitted.means)[groups].sum())
