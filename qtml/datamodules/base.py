@@ -16,6 +16,7 @@ from qtml.physics.model import DeviceModel
 from qtml.recipe import Rebuildable
 from qtml.shots.batch import PASS_BINS, STATE_BINS, Batch, IndexBatches, batch_shots
 from qtml.shots.pieces import in_pieces
+from qtml.shots.screening import screened
 from qtml.shots.shots import Shots
 
 EXPERIMENTAL_SPLIT = (0.75, 0.2, 0.05)
@@ -73,6 +74,7 @@ class ShotsDataModule(Rebuildable, LightningDataModule):
     """
 
     device: DeviceModel | None = None  # The truth, if it is known.
+    _sound: tuple[Shots, Shots] | None = None  # All the shots, and those that the screening has kept.
 
     def __init__(
         self,
@@ -130,7 +132,9 @@ class ShotsDataModule(Rebuildable, LightningDataModule):
     def _split(self, cut: bool, keeps_gaps: bool) -> None:
         if self._with_gaps.has_gaps and keeps_gaps != self.all.has_gaps:
             self.all, self._parts = self._with_gaps if keeps_gaps else self._with_gaps.without_gaps(), -1
-        shots = in_pieces(self.all) if cut else self.all
+        if self._sound is None or self._sound[0] is not self.all:
+            self._sound = self.all, screened(self.all)
+        shots = in_pieces(self._sound[1]) if cut else self._sound[1]
         if getattr(self, "_parts", None) == len(shots):
             return
         self._parts, order = len(shots), np.random.default_rng(self.seed).permutation(len(shots))
