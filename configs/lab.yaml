@@ -9,7 +9,7 @@ model:
         free: [spam] # No real preparation or readout is perfect.
     objective: joint
     extend: true # Adds what the data ask for, such as a ring-up, a detuning or a T1.
-    # known: {t1: [20, 1], t2: [24, 1]} # Measured elsewhere, in µs, with their errors.
+    # known: {t1: [20, 1], t1_rho: [30, 2]} # Measured elsewhere, in µs, with their errors.
 data:
   class_path: qtml.ExperimentalDataModule
 trainer:

@@ -37,7 +37,7 @@ def expected_errors(
     require_readout(objective, shots.has_readout)
     hypothesis, plan = initial_hypothesis(device, shots, Plan()), Plan(Detector() if calibrate else None, objective)
     hypothesis = for_filtering(hypothesis)
-    own, names = plan.device_names(device), plan.moved(hypothesis)
+    own, names = plan.device_names(hypothesis), plan.moved(hypothesis)
     size = hypothesis.limits(names)[2]
     stderr = invert(Likelihood(hypothesis, names).totals(batches(shots), objective).information, size).diagonal() ** 0.5
     return {

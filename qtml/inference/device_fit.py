@@ -11,18 +11,20 @@ from qtml.inference.assessment.checks.basics import advise_on_stall
 from qtml.inference.findings import Findings
 from qtml.inference.fit.calibrating import calibrate
 from qtml.inference.fit.fisher_scoring import Climb
+from qtml.inference.fit.misfit import Misfit
 from qtml.inference.fit.model_reduction import for_filtering, reduce_model, renewed
 from qtml.inference.fit.score_test import ScoreTest
 from qtml.inference.fit.scores import Scores, log_likelihood, score_pass
-from qtml.inference.fit.term_selection import conclusion, select_terms_on_all
+from qtml.inference.fit.term_selection import conclusion, has_flaws, select_terms_on_all
 from qtml.inference.journal import Journal
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.priors import Known
 from qtml.inference.passes import Decision, Pass, Result, Steps, Sums, Worker, send
 from qtml.inference.plan import Plan, subset
 from qtml.inference.starts.cavity import find_cavity
-from qtml.inference.starts.cavity_trial import Rival, select_terms_and_cavity, try_cavity_on_all
+from qtml.inference.starts.cavity_trial import Rival, Trial, select_terms_and_cavity, try_cavity_on_all
 from qtml.inference.starts.first_look import look_at_records
+from qtml.inference.starts.leakage_trial import may_leak, try_leakage
 from qtml.inference.starts.start import find_start, random_starts
 from qtml.inference.starts.sweep_start import central_condition, shots_by_condition, start_sweep
 from qtml.inference.thresholds import THRESHOLDS
@@ -89,6 +91,7 @@ class DeviceFit:
         self.decisions: list[Decision] = []
         self.findings: Findings | None = None
         self.wants_to_climb = False  # Whether the wanted pass begins another one of the last climb.
+        self._misfit: Misfit | None = None
         self._steps = self._all_steps()
         self._advance(None)
 
@@ -136,7 +139,8 @@ class DeviceFit:
         scores = yield from self._begin(self.last_climb, test is not None and not self.ending.from_given_values)
         if self.ending.assesses:
             hypothesis = self.climbs[self.chosen].hypothesis
-            found = yield from self._begin(assess, hypothesis, self.shots, self.plan, None, test, scores, rival)
+            earlier = test, scores, rival, self._misfit
+            found = yield from self._begin(assess, hypothesis, self.shots, self.plan, None, *earlier)
             self.findings = _with_decisions(found, self.decisions)
             if self.climbs[self.chosen].scoring.status == "stalled":
                 advise_on_stall(self.findings.checks or {})
@@ -163,15 +167,30 @@ class DeviceFit:
         if parts:
             hypothesis = yield from self._begin(start_sweep, hypothesis, self.shots, parts, plan)
         if plan.detector is not None or plan.extend != "nothing":
-            start = hypothesis
-            trial = yield from self._begin(select_terms_and_cavity, start, self.shots, plan)
-            self.hypothesis = trial.kept.hypothesis
-            selected = yield from self._begin(select_terms_on_all, trial.kept, self.shots, plan)
-            trial = yield from self._begin(try_cavity_on_all, start, trial, selected, self.shots, plan)
+            trial = yield from self._select(hypothesis)
             (hypothesis, test), rival = conclusion(trial.kept, self.shots, plan), trial.rival
         if not parts:
             hypothesis = yield from self._begin(reduce_model, hypothesis, self.shots, plan)
         return replace(hypothesis, scheme=plan.scheme, least_order=LEAST_ORDER), test, rival
+
+    def _select(self, start: Hypothesis) -> Steps[Trial]:
+        """The terms and the model: on a sample, and then on all the shots."""
+        shots, plan = self.shots, self.plan
+        trial = yield from self._begin(select_terms_and_cavity, start, shots, plan)
+        kept, self.hypothesis = trial.kept, trial.kept.hypothesis
+        if kept.test.totals.shots < len(shots):
+            if has_flaws(kept.hypothesis) and plan.extend != "nothing":  # A gross misfit is always paid for with terms.
+                kept, self._misfit = yield from self._begin(try_leakage, kept, shots, plan)
+                if self._misfit.is_gross:
+                    return Trial(kept, rival=trial.rival)
+            trial = trial._replace(kept=kept)
+            kept = yield from self._begin(select_terms_on_all, kept.hypothesis, shots, plan)
+        trial = yield from self._begin(try_cavity_on_all, start, trial, kept, shots, plan)
+        self._misfit = None
+        if may_leak(trial.kept.hypothesis, plan):
+            kept, self._misfit = yield from self._begin(try_leakage, trial.kept, shots, plan)
+            trial = trial if kept is trial.kept else Trial(kept)
+        return trial
 
     def _members(self, start: Hypothesis) -> list[Hypothesis]:
         if self.ending.from_given_values:  # The climb may end far from where a space was chosen.
@@ -179,7 +198,7 @@ class DeviceFit:
             start = for_filtering(replace(start, space=None))
         if self.ending.members == 1:
             return [start]
-        return random_starts(start, self.plan.device_names(start.model), self.ending.members, self.ending.seed)
+        return random_starts(start, self.plan.device_names(start), self.ending.members, self.ending.seed)
 
     def last_climb(self, is_at_optimum: bool) -> Steps[Scores | None]:
         """On all the shots, under the objective that was asked for.

@@ -62,12 +62,14 @@ class AddedTerm:
         family: `apparatus` or `model`.
         significance: Given all the other terms, in standard deviations.
         size: In words.
+        suspect: True if the fit leaves a misfit, for which this term may only stand in.
     """
 
     family: str
     meaning: str
     significance: float
     size: str
+    suspect: bool | None = None
 
 
 @dataclass

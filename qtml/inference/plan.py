@@ -9,7 +9,6 @@ from qtml.inference.likelihood.filter_pass import Target
 from qtml.inference.likelihood.hypothesis import DELAY, Hypothesis
 from qtml.inference.thresholds import THRESHOLDS
 from qtml.labels import STEADY
-from qtml.physics.model import DeviceModel
 from qtml.physics.sweep import Scheme
 from qtml.shots.shots import Shots
 
@@ -26,7 +25,7 @@ class Plan:
         extend: Which terms the fit may add: none, those of the apparatus, or the model's optional ones as well.
         rebin: Whether it may widen the bins by itself. If not, it says how to.
         all_shots: Whether the terms are chosen on all the shots, and not on a large sample.
-        tries_cavity: Whether a readout cavity is among the model's optional terms.
+        tries_larger_models: Whether a readout cavity and a third level are among the model's optional terms.
         is_steady: Whether the shots start in the steady state, so that no term may depend on the time within one.
         vary: The parameters that have one value for each condition.
     """
@@ -38,7 +37,7 @@ class Plan:
     extend: Literal["nothing", "apparatus", "everything"] = "nothing"
     rebin: bool = True
     all_shots: bool = True
-    tries_cavity: bool = True
+    tries_larger_models: bool = True
     is_steady: bool = False
     vary: tuple[str, ...] = ()
 
@@ -47,7 +46,7 @@ class Plan:
         if STEADY not in shots.preparations:
             return self
         detector = replace(self.detector, delay=0.0) if self.detector and self.learns("delay") else self.detector
-        return replace(self, detector=detector, tries_cavity=False, is_steady=True)
+        return replace(self, detector=detector, tries_larger_models=False, is_steady=True)
 
     @property
     def calibrating(self) -> Target:
@@ -58,9 +57,13 @@ class Plan:
         """Whether this key of `Detector` is left to the fit."""
         return self.detector is not None and self.detector.learns(quantity)
 
-    def device_names(self, model: DeviceModel) -> list[str]:
+    def device_names(self, hypothesis: Hypothesis) -> list[str]:
         """The model's parameters that are learned."""
-        return [name for name in model.free if not (name == model.iq_phase and self.learns("angle"))]
+        return [name for name in hypothesis.model.free if name != self.redundant_phase(hypothesis)]
+
+    def redundant_phase(self, hypothesis: Hypothesis) -> str | None:
+        """The model's phase, if the angle of an IQ pair stands for it. A lone channel has no angle."""
+        return hypothesis.model.iq_phase if self.learns("angle") and len(hypothesis.calibration.angle) else None
 
     def detector_names(self, hypothesis: Hypothesis) -> list[str]:
         """The numbers of the calibration and of the apparatus that are learned."""
@@ -73,11 +76,11 @@ class Plan:
         return self.learns("delay") and bool(hypothesis.calibration.delay.any())
 
     def free(self, hypothesis: Hypothesis) -> list[str]:
-        return self.device_names(hypothesis.model) + self.detector_names(hypothesis)
+        return self.device_names(hypothesis) + self.detector_names(hypothesis)
 
     def moved(self, hypothesis: Hypothesis) -> list[str]:
         """The numbers that the last climb can move."""
-        return self.device_names(hypothesis.model) if self.target == "outcome" else self.free(hypothesis)
+        return self.device_names(hypothesis) if self.target == "outcome" else self.free(hypothesis)
 
 
 def subset(hypothesis: Hypothesis, shots: Shots, sizes: tuple[int, int]) -> Shots:

@@ -83,9 +83,13 @@ class Thresholds:
     tone_false_alarm: float = _is(1e-3, "chance", LABS, "That noise shows a line at any frequency.")
     slowest_tone: int = _is(2, "cycles", LABS, "In a record. A slower one is part of the mean record.")
     most_mean_shapes: int = _is(32, COUNT, LABS, "Of the mean record.")
+    weak_prior: float = _is(2.0, SIZES, LABS, "Of each of those shapes, or so many times the mean record that is seen.")
     most_drift_shapes: int = _is(16, COUNT, LABS, "A faster drift acts like an offset of each shot's own.")
     most_differences: int = _is(200, COUNT, OTHER, "Parameters of one term that tells a sweep's conditions apart.")
     most_rounds: int = _is(12, COUNT, LABS, "Of testing and refitting.")
+    rounds_before_misfit: int = _is(2, COUNT, LABS, "Then it is asked whether further terms can help at all.")
+    gross_misfit: float = _is(100.0, CHI2, LABS, "On a sample. With more, no terms are sought on all the shots,")
+    hopeless_share: float = _is(0.3, SHARE, LABS, "and none on the sample, if they would gain less of it.")
     minor_share: float = _is(0.05, SHARE, LABS, "Of all new terms' gain. One with less may be their echo, and waits.")
     straight_step: float = _is(0.1, "σ of one shot", SPEED, "So short a step needs no pass to confirm it.")
     nearby: float = _is(3.0, SIGMA, SPEED, "How far the scores of a pass are moved with no new one,")
@@ -103,6 +107,9 @@ class Thresholds:
     rounds_before_cavity: int = _is(4, COUNT, CAVITIES, "In a real cavity, a plain qubit would go on adding terms.")
     most_fock_states: int = _is(10, COUNT, CAVITIES, "Of a cavity that nobody asked for.")
     ring_up_seen: float = _is(30.0, CHI2, CAVITIES, "A ring-up that noise does not give.")
+    leakage_penalty: float = _is(
+        25.0, CHI2, LABS, "Of a third level, beside those of the terms that it makes needless."
+    )
     signal_seen: float = _is(6.0, SIGMA, CAVITIES, "With a weaker signal, the plain qubit's η is no start.")
 
     # The chain of levels, for records of jumps.
@@ -156,6 +163,9 @@ class Thresholds:
     matters: float = _is(0.5, SIGMA, TRUST, "A flaw that moves no parameter by so much is a note.")
     far_from_optimum: float = _is(1.0, SIGMA, TRUST, "Further away, a fit has not converged.")
     caution: float = _is(4.0, CHI2, LABS, "Beyond its penalty. A term that only just stayed out is in the budget.")
+    shots_per_feature: int = _is(20, SHOTS, LABS, "With fewer, the sum over a group of features is not χ².")
+    faint_misfit: float = _is(40.0, CHI2, LABS, "A stronger one fails, since what it would move cannot be told.")
+    largest_tilt: float = _is(0.7, "tangent", LABS, "An L that the fit has tilted further from z is not dispersive.")
     least_signal: float = _is(4.5, SIGMA, TRUST, "The search over frequencies finds some signal in pure noise,")
     least_raw_signal: float = _is(5.5, SIGMA, TRUST, "and that over angles and delays more.")
     innovation_lags: int = _is(12, BINS, TRUST, "At which the innovations must be uncorrelated.")

@@ -25,4 +25,4 @@ def fit_reference(model: DeviceModel | None, shots: Shots, detector: Detector | 
     blank = blank_reference(None, shots.channels, shots.dt)
     if detector is None:
         return maximize(blank.model, shots, plan)
-    return maximize(blank.model, shots, replace(plan, extend="everything", all_shots=False, tries_cavity=False))
+    return maximize(blank.model, shots, replace(plan, extend="everything", all_shots=False, tries_larger_models=False))

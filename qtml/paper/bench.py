@@ -221,7 +221,7 @@ class Bench:
 def standard_errors(found: Hypothesis, shots: Shots, target: Target, detector: Detector | None) -> dict[str, float]:
     """From Fisher's information alone, which takes one pass."""
     plan = Plan(detector, target)
-    own, names = plan.device_names(found.model), plan.moved(found)
+    own, names = plan.device_names(found), plan.moved(found)
     covariance = invert(Likelihood(found, names).totals(batches(shots), target).information, found.limits(names)[2])
     return dict(zip(own, np.sqrt(covariance.diagonal()).tolist(), strict=False))
 

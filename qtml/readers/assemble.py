@@ -159,7 +159,7 @@ class Assembly:
             padding.refuse_leading_nan(record, self.mapping, length)
         padding.refuse_time_as_channel(record, self.records.name)
         if padding.has_blank_shots(record, length, self.mapping):
-            ledger.note("Some records are exactly zero throughout. If the acquisition stopped early, remove them.")
+            ledger.note("Some records are exactly zero throughout. A fit drops them.")
         record[padding.ends_in_fill(record, length, self.mapping, self.records.fills)] = np.nan
         samples = record.reshape(-1, self.records.channels)
         if (length == self.records.bins).all():

@@ -67,7 +67,10 @@ def parameter_table(results: Stored, every: bool = False) -> Table:
 
 def added_table(results: Stored) -> Table:
     terms = results.get("added", {}).items()
-    rows = [[name, term["meaning"], term["size"], f"{term['significance']:.1f} σ"] for name, term in terms]
+    rows = [
+        [name + " (suspect)" * ("suspect" in term), term["meaning"], term["size"], f"{term['significance']:.1f} σ"]
+        for name, term in terms
+    ]
     return ["added by the fit", "", "size", "asked for at"], rows
 
 

@@ -34,9 +34,8 @@ TRAINER_DEFAULTS: dict[str, Any] = {
     "inference_mode": False,
 }
 MAX_EPOCHS = 50  # If nothing else ends the run.
-WAIT_FOR_RANK_0 = timedelta(
-    days=1
-)  # It simulates and searches for a start alone, which can outlast torch's 30 minutes.
+# Rank 0 alone simulates, and calibrates for a network or for Adam. That can outlast torch's 30 minutes.
+WAIT_FOR_RANK_0 = timedelta(days=1)
 
 REFUSED = {
     "barebones": "turns off the logged metrics that early stopping and the choice of the best weights need",

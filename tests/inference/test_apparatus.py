@@ -52,6 +52,10 @@ def test_a_clean_experiment_gets_no_term_and_a_modest_budget(clean):
         ({"omega_r": 2.0, "omega_y": 3.5, "detuning": -1.0}, {"omega_y", "detuning"}),
         ({"gamma_down": 0.5, "mean_field": 2.0}, {"gamma_down", "mean record"}),
         ({"rabi_spread": 0.8}, {"scatter of omega_r"}),
+        ({"omega_r": 12.0, "edge": 0.08}, {"drive edges"}),
+        ({"q_efficiency": 0.0, "amplified_angle": 0.5}, {"amplifier"}),
+        ({"q_efficiency": 0.25, "mirrored": True}, {"amplifier"}),
+        ({"channels": 1, "amplified_angle": -0.5}, {"phase"}),
     ],
 )
 def test_each_flaw_is_found_as_itself(fit, flaws, terms):
@@ -115,9 +119,9 @@ def test_a_held_term_fails_a_check_only_if_it_moves_a_parameter(fit):
     assert not wandering.failed
 
 
-def test_a_known_t2_separates_the_two_kinds_of_dephasing(fit):
+def test_a_known_t1_rho_separates_the_two_kinds_of_dephasing(fit):
     lab = replace(STRONG, gamma_phi=1.0)
-    found = fit(recorded(lab), known={"t2": [1.0, 0.02], "t1": [1e4, 1e3]})
+    found = fit(recorded(lab), known={"t1_rho": [1.0, 0.02], "t1": [1e4, 1e3]})
     assert np.abs(found.pulls(lab)).max() < 3
     assert found.parameters["gamma_phi"]["stderr"] == pytest.approx(0.02, rel=0.02)
     assert "remarks" not in found.results

@@ -20,7 +20,7 @@ from qtml.runs.results import as_json
 from qtml.runs.wording import conclusions
 
 LAB = Lab(duration=1.2, detuning=1.2, tail=0.08, offset_spread=1.0)
-PLAN = Plan(qtml.Detector(), extend="everything", tries_cavity=False)
+PLAN = Plan(qtml.Detector(), extend="everything", tries_larger_models=False)
 NAMES = ("omega_r", "gamma_d", "eta")
 SMALL = {"search_shots": (400, 400), "selection_shots": (800, 800), "refine_shots": (1600, 1600)}
 

@@ -8,12 +8,14 @@ import torch
 from qtml.inference.assessment.budget import axis_of_the_drive, budget, cavity_share
 from qtml.inference.assessment.checks.base import Case, Check
 from qtml.inference.assessment.checks.listing import run_checks
+from qtml.inference.assessment.checks.misfit import UNEXPLAINED
 from qtml.inference.assessment.curves import curves_of
 from qtml.inference.assessment.remarks import added_terms, remarks
 from qtml.inference.assessment.summary import summarize, summarize_values
 from qtml.inference.assessment.uncertainty import Estimate, sandwiched, with_held
 from qtml.inference.findings import RUN, Findings, Fit, Sweep
 from qtml.inference.fit.candidates import candidates, optional_parameters, seeks_tones
+from qtml.inference.fit.misfit import Misfit
 from qtml.inference.fit.model_reduction import Comparison
 from qtml.inference.fit.quadratic import invert
 from qtml.inference.fit.score_test import ScoreTest, score_test
@@ -44,6 +46,7 @@ def assess(
     earlier: ScoreTest | None = None,
     scores: Scores | None = None,
     rival: Rival | None = None,
+    misfit: Misfit | None = None,
 ) -> Steps[Findings]:
     """All that is said of a hypothesis that was fitted to `shots`.
 
@@ -53,6 +56,7 @@ def assess(
         earlier: A score test on the same shots. If it was made near this hypothesis, it need not be made again.
         scores: Those of the pass in which the climb converged, if it was made `for_checks`.
         rival: The cavity that was tried and not kept.
+        misfit: A test for one, if it was made with these terms.
     """
     if not hypothesis.apparatus.source:  # It was resumed from a checkpoint of format 1.
         hypothesis = replace(hypothesis, apparatus=Apparatus.ideal(shots))
@@ -75,13 +79,15 @@ def assess(
     shares |= axis_of_the_drive(joint) | cavity_share(joint, plan, rival)
     findings = summarize(estimate, shares, shots.truth.parameters if shots.truth else {})
     reduction = Comparison.of(hypothesis, shots, plan).error_of(hypothesis) if hypothesis.space else None
-    checks = yield from run_checks(Case(plan, joint, estimate, test, scores, shots, sample, signal, reduction, rival))
+    case = Case(plan, joint, estimate, test, scores, shots, sample, signal, reduction, rival, misfit)
+    checks = yield from run_checks(case)
+    is_suspect = any(check.name == UNEXPLAINED and not check.passed for check in checks)
     yield Pass("curves for the report", hypothesis, shots[:0])
     return replace(
         findings,
         reduction=reduction,
         sweep=Sweep(model.conditions, model.vary) if isinstance(model := hypothesis.model, SweptModel) else None,
-        added=added_terms(test, joint) or None,
+        added={name: replace(x, suspect=is_suspect or None) for name, x in added_terms(test, joint).items()} or None,
         apparatus={name.removeprefix(PREFIX): x for name, x in hypothesis.apparatus.numbers.items()} or None,
         remarks=remarks(hypothesis, findings, shots) or None,
         fit=_fit(hypothesis, plan, test),
@@ -120,7 +126,7 @@ def estimate_errors(
     hypothesis: Hypothesis, totals: Totals, shots: Shots, sample: Shots, plan: Plan, holds_detector: bool
 ) -> Steps[Estimate]:
     """The statistical covariance, with that of a calibration which was learned before the fit and then held."""
-    own, held = plan.device_names(hypothesis.model), plan.detector_names(hypothesis)
+    own, held = plan.device_names(hypothesis), plan.detector_names(hypothesis)
     if not (holds_detector and held):
         return (
             yield from sandwiched(Estimate.of(hypothesis, plan.moved(hypothesis), totals), totals, sample, plan.target)
@@ -155,7 +161,7 @@ def _fit(hypothesis: Hypothesis, plan: Plan, test: ScoreTest) -> Fit:
         shots=round(test.totals.shots),
         log_likelihood=test.totals.log_likelihood,
         order=hypothesis.expansion.order,
-        free=plan.device_names(model),
+        free=plan.device_names(hypothesis),
         detector_numbers=len(plan.detector_names(hypothesis)),
         values=model.values,
         bounds={name: [p.low, p.high] for name, p in model.parameters.items()},

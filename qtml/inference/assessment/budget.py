@@ -75,7 +75,7 @@ def budget(estimate: Estimate, test: ScoreTest, exact: Collection[str]) -> dict[
     """For each term that is held, or whose finer levels are.
 
     Args:
-        exact: Terms that the user has fixed, and so answers for.
+        exact: Terms that the user has fixed, and so answers for, as for the values that are `known`.
     """
     groups: dict[str, list[str]] = {}
     for term in test.terms:
@@ -83,7 +83,7 @@ def budget(estimate: Estimate, test: ScoreTest, exact: Collection[str]) -> dict[
         # A nested term is judged by its next few levels. The finest are noise that no parameter follows.
         further = 1 if term.name == WHITENING else max(level, 4)
         held = term.numbers(level + further)[len(term.numbers(level)) :]
-        if held and term.name not in exact:
+        if held and term.name not in exact and term.family != "known":
             # The data fix the difference of the two rates far better than their sum, so they are freed together.
             name = "relaxation" if term.name in RELAXATION else f"finer {term.name}" if level else term.name
             groups.setdefault(name, []).extend(held)

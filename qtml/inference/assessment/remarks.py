@@ -2,12 +2,14 @@
 
 import math
 
+import numpy as np
+
 from qtml.inference.assessment.uncertainty import Estimate
 from qtml.inference.findings import AddedTerm, Findings
 from qtml.inference.fit.candidates import UNSEEN, WHITENING
 from qtml.inference.fit.score_test import ScoreTest, Selection
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.terms.base import RELAXATION, Term
+from qtml.inference.terms.base import RELAXATION, OverTheAcquisition, Term
 from qtml.inference.terms.kinds import kind_of
 from qtml.labels import STEADY
 from qtml.physics.models.meanings import meanings_of
@@ -16,13 +18,15 @@ from qtml.shots.shots import Shots
 from qtml.tables import with_error
 
 WORTH_SAYING = 0.05  # The share of an error that a T1 must take off.
+SORTED = 0.01  # The share of the shots at which the preparation changes, at the most.
+SPIN_LOCKING = "The decay time along the drive, with the tone off, separates them"
 
 
 def added_terms(test: ScoreTest, estimate: Estimate) -> dict[str, AddedTerm]:
     """The terms of a score test that are switched on, the apparatus's first."""
     selection, present = Selection(test), test.present
     meanings = meanings_of(estimate.hypothesis.model)
-    return _cavity(estimate.hypothesis) | {
+    return _larger_model(estimate.hypothesis) | {
         term.name: AddedTerm(
             term.family,
             meanings.get(term.name, term.meaning),
@@ -34,12 +38,15 @@ def added_terms(test: ScoreTest, estimate: Estimate) -> dict[str, AddedTerm]:
     }
 
 
-def _cavity(hypothesis: Hypothesis) -> dict[str, AddedTerm]:
-    if hypothesis.cavity_gain is None:
+def _larger_model(hypothesis: Hypothesis) -> dict[str, AddedTerm]:
+    if hypothesis.model_gain is None:
         return {}
-    chi, kappa = (hypothesis.model.values[name] / math.tau for name in ("chi", "kappa"))
-    size = f"χ/2π = {chi:.3g} MHz, κ/2π = {kappa:.3g} MHz"
-    return {"cavity": AddedTerm("model", "the qubit is read through a cavity", hypothesis.cavity_gain**0.5, size)}
+    values, significance = hypothesis.model.values, hypothesis.model_gain**0.5
+    if "leakage" in values:
+        size = f"{values['leakage']:.2g} /µs out of the excited state"
+        return {"leakage": AddedTerm("model", "the qubit leaks to a third level", significance, size)}
+    size = f"χ/2π = {values['chi'] / math.tau:.3g} MHz, κ/2π = {values['kappa'] / math.tau:.3g} MHz"
+    return {"cavity": AddedTerm("model", "the qubit is read through a cavity", significance, size)}
 
 
 def _size(term: Term, levels: int, estimate: Estimate) -> str:
@@ -53,6 +60,7 @@ def _size(term: Term, levels: int, estimate: Estimate) -> str:
 
 def remarks(hypothesis: Hypothesis, findings: Findings, shots: Shots) -> list[str]:
     lines = [_of_rebinning(hypothesis), _of_conditions(hypothesis, shots), _of_signs(shots)]
+    lines += [_of_order(hypothesis, shots)]
     lines += [_of_tilt(hypothesis), _of_dephasing(hypothesis, findings), _of_relaxation(hypothesis, findings)]
     return [line for line in lines if line]
 
@@ -71,6 +79,16 @@ def _of_conditions(hypothesis: Hypothesis, shots: Shots) -> str | None:
         return None
     return (
         "The shots have several conditions, but one value was fitted for all. Name what differs: --model.vary '[NAME]'"
+    )
+
+
+def _of_order(hypothesis: Hypothesis, shots: Shots) -> str | None:
+    changes = np.count_nonzero(np.diff(shots.preparation_index))
+    if not (hypothesis.apparatus.names(OverTheAcquisition) and 0 < changes < SORTED * len(shots)):
+        return None
+    return (
+        "The shots are sorted by setting and the detector drifts, so the drift is hard to tell from the qubit, and the "
+        "errors are larger than they need be. Interleave the settings when you record."
     )
 
 
@@ -97,7 +115,7 @@ def _of_dephasing(hypothesis: Hypothesis, findings: Findings) -> str | None:
     fitted = {name.partition("[")[0] for name, quantity in shown.items() if quantity.stderr}
     if not fitted >= {"gamma_d", "eta"} or UNSEEN in shown:
         return None
-    remedy = "" if other is None else " T2 from a Ramsey experiment separates them: --model.known.t2 '[VALUE, ERROR]'"
+    remedy = "" if other is None else f" {SPIN_LOCKING}: --model.known.t1_rho '[VALUE, ERROR]'"
     return f"Nothing fixes gamma_phi, so gamma_d is all the dephasing, and eta is a lower bound.{remedy}"
 
 

@@ -65,8 +65,7 @@ def spare_names(context: Context) -> list[str]:
 
 def _testable(hypothesis: Hypothesis, plan: Plan) -> list[str]:
     """The model's parameters, but for those that something else stands for exactly."""
-    model = hypothesis.model
-    return [name for name in model.parameters if name not in (UNSEEN, model.iq_phase if plan.learns("angle") else None)]
+    return [name for name in hypothesis.model.parameters if name not in (UNSEEN, plan.redundant_phase(hypothesis))]
 
 
 def optional_parameters(hypothesis: Hypothesis, plan: Plan) -> list[str]:

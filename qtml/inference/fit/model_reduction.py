@@ -111,7 +111,7 @@ class Comparison(NamedTuple):
     def of(cls, hypothesis: Hypothesis, shots: Shots, plan: Plan) -> "Comparison":
         batch = Batch.of(cls.sample_of(shots))
         free = [name for name in plan.free(hypothesis) if not name.startswith(("apparatus.", "detector.whitening."))]
-        order, scored = hypothesis.expansion.order, plan.device_names(hypothesis.model) * _has_whole_scores(hypothesis)
+        order, scored = hypothesis.expansion.order, plan.device_names(hypothesis) * _has_whole_scores(hypothesis)
         whole = Likelihood(_comparable(replace(hypothesis, space=None), order), scored)
         rows = whole.scores(batch, plan.calibrating).numpy()
         return cls(batch, plan.calibrating, len(shots), order, free, rows, _trajectories(whole, batch))

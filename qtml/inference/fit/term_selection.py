@@ -7,6 +7,7 @@ from typing import NamedTuple
 from qtml.inference.fit.calibrating import with_first_bins_skipped, without_idle_delay
 from qtml.inference.fit.candidates import WHITENING, Choice, candidates, seeks_tones, spare_names, with_levels
 from qtml.inference.fit.fisher_scoring import climb, stepped
+from qtml.inference.fit.misfit import misfit_test
 from qtml.inference.fit.score_test import ScoreTest, Selection, score_test
 from qtml.inference.fit.shared_mean import MeanInnovation, mean_innovation
 from qtml.inference.likelihood.hypothesis import Hypothesis
@@ -43,17 +44,14 @@ def select_terms(hypothesis: Hypothesis, shots: Shots, plan: Plan, rounds: int |
     return (yield from _Selector(shots, sample, sample, plan).settle(hypothesis, is_near=False, rounds=rounds))
 
 
-def select_terms_on_all(first: Round, shots: Shots, plan: Plan) -> Steps[Round]:
+def select_terms_on_all(hypothesis: Hypothesis, shots: Shots, plan: Plan) -> Steps[Round]:
     """The same again on all the shots, or on a large sample if the plan does not ask for that."""
-    if first.test.totals.shots == len(shots):
-        return first
-    hypothesis = first.hypothesis
     small, large = (subset(hypothesis, shots, n) for n in (THRESHOLDS.selection_shots, THRESHOLDS.refine_shots))
     selector = _Selector(shots, large, small, plan)
     if plan.all_shots and plan.extend != "nothing":
         if len(shots) > THRESHOLDS.growth * len(large):  # What a large sample can settle is far cheaper there.
             hypothesis = yield from selector.approach(hypothesis)
-            if _has_flaws(hypothesis):
+            if has_flaws(hypothesis):
                 hypothesis = (yield from selector.settle(hypothesis, is_near=True)).hypothesis
         selector = _Selector(shots, shots, small, plan, is_last=True)
     return (yield from selector.settle((yield from selector.approach(hypothesis)), is_near=True))
@@ -89,7 +87,7 @@ class _Selector(NamedTuple):
         That mostly takes one cheap pass, and spares a second test of all the terms. Where a sample has shown some
         flaws, all the shots will show more, so the pass then tries every term that needs no filter pass of its own.
         """
-        plan = self.plan if self.is_last and _has_flaws(hypothesis) else replace(self.plan, extend="nothing")
+        plan = self.plan if self.is_last and has_flaws(hypothesis) else replace(self.plan, extend="nothing")
         terms = candidates(Context(hypothesis, plan, len(self.sample)))
         terms = [term for term in terms if not acting(AsVariance, term.numbers())]
         test = yield from score_test(hypothesis, self.plan.free(hypothesis), terms, self.sample, plan.calibrating)
@@ -138,6 +136,9 @@ class _Selector(NamedTuple):
                 # The filter's order changes which bins are scored, so each round chose terms for another round's bins.
                 hypothesis, test, done, holds_filter = best.hypothesis, None, [best], True
                 continue
+            is_time = len(done) == THRESHOLDS.rounds_before_misfit and not is_near and plan.extend != "nothing"
+            if is_time and (yield from self._is_hopeless(hypothesis, selection)):
+                return done[-1]._replace(is_settled=True)
             yield from _announce(test.present, choice)
             if is_near:
                 chosen = yield from self._refit(chosen, test)
@@ -145,6 +146,14 @@ class _Selector(NamedTuple):
                 chosen = left.fitted(chosen, plan)
             hypothesis = chosen
         return _best(done)
+
+    def _is_hopeless(self, hypothesis: Hypothesis, selection: Selection) -> Steps[bool]:
+        """Whether the shots leave a misfit of which further terms could take up only a small part."""
+        misfit = yield from misfit_test(hypothesis, self.sample, self.plan)
+        gain = selection.gain(selection.search()) - selection.gain(selection.present)
+        if is_hopeless := misfit.is_gross and gain < THRESHOLDS.hopeless_share * misfit.statistic:
+            yield Decision("No further term would explain what is left")
+        return is_hopeless
 
     def _refit(self, chosen: Hypothesis, test: ScoreTest) -> Steps[Hypothesis]:
         """To about the optimum with the terms chosen: by the scores alone, unless it is far or a variance is new."""
@@ -162,7 +171,7 @@ class _Selector(NamedTuple):
         return frozenset(self.plan.free(hypothesis)), hypothesis.calibration.skip
 
 
-def _has_flaws(hypothesis: Hypothesis) -> bool:
+def has_flaws(hypothesis: Hypothesis) -> bool:
     return bool(hypothesis.added or hypothesis.apparatus.numbers)
 
 

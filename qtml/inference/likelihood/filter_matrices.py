@@ -45,10 +45,14 @@ def names_in_matrices(hypothesis: Hypothesis) -> list[str]:
     return [DELAY, *hypothesis.apparatus.names(InTheMatrices)]
 
 
-def filter_maps(hypothesis: Hypothesis, system: System, sharpness: Tensor | None = None) -> Tensor:
-    """The filter's matrices for a system with one leading dimension, (points, terms, D, D). Differentiable."""
+def filter_maps(hypothesis: Hypothesis, system: System, numbers: Mapping[str, Tensor] = {}) -> Tensor:
+    """The filter's matrices for a system with one leading dimension, (points, terms, D, D). Differentiable.
+
+    Args:
+        numbers: Those of `names_in_matrices` at each point, if they are not the hypothesis's own.
+    """
     dt = hypothesis.dt
-    generator, couplings = system.lindbladian * dt, [system.measurement * dt**0.5]
+    generator, couplings = system.lindbladian * dt, [hypothesis.detected(system.measurement, numbers) * dt**0.5]
     if hypothesis.drive_range is not None:
         generator = generator + ((hypothesis.drive_range[0] - 1)[:, None, None] * system.control).sum(1) * dt
         couplings.append(system.control * dt)
@@ -67,7 +71,7 @@ def filter_maps(hypothesis: Hypothesis, system: System, sharpness: Tensor | None
         return exact_maps(*task)[index]
     if SHARPNESS not in hypothesis.apparatus.numbers:
         return strong_maps(*task)[index]
-    share = hypothesis.apparatus.numbers[SHARPNESS] if sharpness is None else sharpness.unsqueeze(-1)
+    share = numbers[SHARPNESS].unsqueeze(-1) if numbers else hypothesis.apparatus.numbers[SHARPNESS]
     return (1 - share) * strong_maps(*task)[index] + share * strong_maps(*task, sharp=True)[index]
 
 
@@ -96,14 +100,14 @@ def filter_matrices(hypothesis: Hypothesis, values: Tensor, ends: Tensor | None 
     effects = (effects.unsqueeze(1) @ substeps).flatten(1, 2)
     advance = evolution(hypothesis.timing.delay)
     initial = torch.cat([system.initial @ before.mT, steady_state(system, hypothesis.rate).unsqueeze(1)], dim=1)
-    return FilterMatrices(filter_maps(hypothesis, system, numbers.get(SHARPNESS)), initial, effects, advance, substeps)
+    return FilterMatrices(filter_maps(hypothesis, system, numbers), initial, effects, advance, substeps)
 
 
 def _kick(hypothesis: Hypothesis, system: System, numbers: Mapping[str, Tensor], end: str) -> Tensor:
     """What the terms at the `start` or at the `end` do to the state, (points, D, D)."""
     generator = torch.zeros_like(system.lindbladian)
     for name, kind in acting(AtTheEnds, numbers).items():
-        if kind.end == end:
+        if kind.end in (end, "both"):
             generator = generator + numbers[name] * kind.generator(name, hypothesis, system)
     return _exponential(generator)
 

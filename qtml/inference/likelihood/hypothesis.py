@@ -16,12 +16,13 @@ from qtml.detector.rebinning import coarse_batch
 from qtml.errors import QtmlError
 from qtml.inference.likelihood.priors import Known
 from qtml.inference.terms.apparatus import Apparatus, acting
-from qtml.inference.terms.base import BetweenConditions, OnTheStrength
+from qtml.inference.terms.base import BetweenConditions, OnTheChannels, OnTheStrength
 from qtml.inference.terms.kinds import kind_of
 from qtml.inference.terms.unrecorded_time import LEAD, TAIL
 from qtml.physics.expansion import LEAST_ORDER, STRONG, Expansion, choose_expansion
 from qtml.physics.model import DeviceModel, typical_size, with_free
 from qtml.physics.models.cavity import CavityModel, with_cavity
+from qtml.physics.models.qutrit import with_third_level
 from qtml.physics.models.swept import SweptModel
 from qtml.physics.reduction import drive_range_of
 from qtml.physics.space import Space
@@ -54,7 +55,7 @@ class Hypothesis:
         known: What was measured elsewhere.
         added: The model's parameters that are free because the data asked for them.
         space: The few numbers that carry the filter of a large system, near these values; None for all of them.
-        cavity_gain: If the fit has put the qubit into a cavity, what that gained, in twice the log-likelihood.
+        model_gain: If the fit has put the qubit into a cavity or given it a third level, what that gained in χ².
         most_order: Where the series is cut at the latest. At 0 the filter is the master equation.
     """
 
@@ -68,7 +69,7 @@ class Hypothesis:
     known: tuple[Known, ...] = ()
     added: tuple[str, ...] = ()
     space: Space | None = None
-    cavity_gain: float | None = None
+    model_gain: float | None = None
     most_order: int = STRONG
 
     def __post_init__(self) -> None:
@@ -89,6 +90,25 @@ class Hypothesis:
         """As `build_system`."""
         return build_system(self.model, self.calibration.channels, values, space=self.space)
 
+    def detected(self, measurement: Tensor, numbers: Mapping[str, Tensor] = {}) -> Tensor:
+        """A system's `measurement`, (points, channels, D, D), as the amplifier passes it on.
+
+        Args:
+            numbers: The apparatus's at each point, if they are not its own.
+        """
+        kinds = acting(OnTheChannels, self.apparatus.numbers)
+        for kind in dict.fromkeys(kinds.values()):
+            names = [name for name in kinds if kinds[name] is kind]
+            own = {name: numbers.get(name, torch.from_numpy(self.vector([name]))).flatten() for name in names}
+            mixed = kind.mixing(own, self.calibration.widths) @ measurement.flatten(2)
+            measurement = mixed.unflatten(2, measurement.shape[2:])
+        return measurement
+
+    @property
+    def is_driven(self) -> bool:
+        """Whether the model has a frequency that is free or not zero."""
+        return any(p.scan == "frequency" and (p.free or p.value) for p in self.model.parameters.values())
+
     @cached_property
     def drive_range(self) -> tuple[Tensor, Tensor] | None:
         """Each control's centre, and how far it strays from there."""
@@ -97,6 +117,7 @@ class Hypothesis:
     @cached_property
     def expansion(self) -> Expansion:
         system = self.system()
+        system = system._replace(measurement=self.detected(system.measurement[None])[0])
         require_controls(system, self.waveforms)
         swing, onset = self.drive_range and self.drive_range[1], bool(self.apparatus.names(OnTheStrength))
         strong = self.scheme == "exact" and self.most_order == STRONG
@@ -216,7 +237,9 @@ class Hypothesis:
             plain, state["sweep"] = self.model.model, {"vary": self.model.vary, "conditions": self.model.conditions}
             state["sweep"]["free"] = self.model.model.free
         if isinstance(plain, CavityModel):
-            state["cavity"] = {"fock_states": plain.fock_states, "gain": self.cavity_gain}
+            state["cavity"] = {"fock_states": plain.fock_states, "gain": self.model_gain}
+        elif self.model_gain is not None:
+            state["leakage"] = {"gain": self.model_gain}
         return state | ({"space": self.space.state} if self.space else {})
 
     def with_state(self, state: Mapping[str, Any]) -> "Hypothesis":
@@ -225,7 +248,9 @@ class Hypothesis:
         hypothesis = replace(self, space=Space.from_state(state["space"]) if "space" in state else None)
         if cavity := state.get("cavity"):
             model = with_cavity(self.model, cavity["fock_states"])
-            hypothesis = replace(hypothesis, model=model, cavity_gain=cavity["gain"])
+            hypothesis = replace(hypothesis, model=model, model_gain=cavity["gain"])
+        if leakage := state.get("leakage"):
+            hypothesis = replace(hypothesis, model=with_third_level(self.model), model_gain=leakage["gain"])
         if sweep := state.get("sweep"):
             swept = SweptModel(with_free(hypothesis.model, sweep["free"]), sweep["vary"], sweep["conditions"])
             hypothesis = replace(hypothesis, model=swept)

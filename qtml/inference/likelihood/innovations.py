@@ -11,14 +11,18 @@ from qtml.shots.batch import Batch
 
 
 def innovations(likelihood: Likelihood, batch: Batch) -> tuple[Tensor, Tensor]:
-    """(u − its mean) / its standard deviation, both given the past, (shots, bins, channels); and where it is scored.
-
-    Under the exact filter the mean of Heₙ(u_q) is n! (A v)₀ for the term with the power n of channel q alone.
-    """
+    """(u − its mean) / its standard deviation, both given the past, (shots, bins, channels); and where it is scored."""
     if likelihood.is_swept:
         found = [(part.rows, innovations(part.likelihood, part.batch)) for part in likelihood.parts(batch)]
         return gathered([(rows, each[0]) for rows, each in found]), gathered([(rows, each[1]) for rows, each in found])
-    batch = likelihood.hypothesis.prepared(batch)
+    return innovations_and_states(likelihood, likelihood.hypothesis.prepared(batch))[:2]
+
+
+def innovations_and_states(likelihood: Likelihood, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+    """The same for a prepared batch of one condition, and the filter's states, (shots, bins + 1, D).
+
+    Under the exact filter the mean of Heₙ(u_q) is n! (A v)₀ for the term with the power n of channel q alone.
+    """
     filter, records = filter_inputs(likelihood.filter_pass, batch)
     states = run_states(filter, records, likelihood.filter_pass.ends(batch, "record")[0])
     x, u, observed, _ = (field[:, : batch.longest] for field in whitened(filter, records, states))
@@ -26,7 +30,7 @@ def innovations(likelihood: Likelihood, batch: Batch) -> tuple[Tensor, Tensor]:
     filter = filter.moments or filter
     before, rows, channels = states[:, :-1], filter.maps[:, 0].to(x), x.shape[-1]
     if filter.scheme == "milstein":
-        return (u - predicted_signal(filter, states)) * observed.unsqueeze(-1), observed
+        return (u - predicted_signal(filter, states)) * observed.unsqueeze(-1), observed, states
 
     expansion, index = filter.expansion, {power: i for i, power in enumerate(filter.expansion.powers)}
     pure = [tuple(n * (c == q) for c in range(channels)) for n in (1, 2) for q in range(channels)]
@@ -44,4 +48,4 @@ def innovations(likelihood: Likelihood, batch: Batch) -> tuple[Tensor, Tensor]:
     if (strength := strength_of(filter, u)) is not None:
         mean, second = mean * strength.unsqueeze(-1), second * strength.square().unsqueeze(-1)
     variance = (1 + 2 * second - mean.square()).clamp(min=0.1)
-    return (u - mean) * variance.rsqrt() * observed.unsqueeze(-1), observed
+    return (u - mean) * variance.rsqrt() * observed.unsqueeze(-1), observed, states

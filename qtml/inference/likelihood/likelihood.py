@@ -18,6 +18,7 @@ from qtml.inference.likelihood.marginalize import Marginal
 from qtml.inference.likelihood.states import filtered_states, observables_of
 from qtml.inference.terms.apparatus import acting, drift_shapes
 from qtml.inference.terms.base import AsVariance, OverTheAcquisition, indices_of
+from qtml.inference.terms.kinds import kind_of
 from qtml.labels import STEADY
 from qtml.physics.models.swept import SweptModel
 from qtml.physics.sweep import outcome_probability
@@ -50,11 +51,17 @@ class Totals(NamedTuple):
         return self._replace(score=self.score[list(columns)], information=self.information[np.ix_(columns, columns)])
 
     def with_known(self, hypothesis: Hypothesis, names: Sequence[str]) -> "Totals":
-        """With the terms of the values that were measured elsewhere."""
+        """With the priors: the values that were measured elsewhere, and the weak ones of some terms."""
         log_likelihood, score, information = self[1:]
+        kinds = {name: kind for name in hypothesis.apparatus.numbers if (kind := kind_of(name))}
+        widths = {kind: kind.prior_width(hypothesis) for kind in set(kinds.values())}
+        precision = np.array([widths[kinds[name]] ** -2 if name in kinds else 0.0 for name in names])
+        point = np.array([hypothesis.apparatus.numbers.get(name, 0.0) for name in names])
+        log_likelihood, score = log_likelihood - float(precision @ point**2) / 2, score - precision * point
+        information = information + np.diag(precision)
         for known in hypothesis.known:
-            slope = np.array([known.weights.get(name, 0.0) for name in names]) / known.stderr
-            pull = known.pull(hypothesis.model)
+            slope = np.array([known.slopes.get(name, 0.0) for name in names]) / known.stderr
+            pull = known.pull(hypothesis.numbers())
             log_likelihood, score = log_likelihood - pull**2 / 2, score - pull * slope
             information = information + np.outer(slope, slope)
         return Totals(self.shots, log_likelihood, score, information)
@@ -95,7 +102,7 @@ class Likelihood:
         varied = [kind.varied(name) for name, kind in acting(AsVariance, free).items()]
         scattered = [name for name in varied if name in hypothesis.model.parameters]
         self.filter_pass = FilterPass(hypothesis, list(dict.fromkeys(swept + scattered)))
-        self._marginal = Marginal(self.filter_pass)
+        self.marginal = Marginal(self.filter_pass)
         self._rows = [self.filter_pass.free.index(name) for name in swept]
         self._drifts = {i: indices_of(name)[0] for i, name in enumerate(free) if name in drifts}
 
@@ -123,10 +130,10 @@ class Likelihood:
         return batch.length.new_tensor(overlaps)[batch.preparation].clamp(min=calibration.unscored)
 
     def _run(self, batch: Batch, target: Target, scores: bool) -> Scored:
-        whole = self._marginal.run(batch, target, scores)
+        whole = self.marginal.run(batch, target, scores)
         if not (self.hypothesis.calibration.unscored or batch.shots.overlap) or target == "outcome":
             return whole
-        given = self._marginal.run(replace(batch, length=batch.length.minimum(self.unscored(batch))), "record", scores)
+        given = self.marginal.run(replace(batch, length=batch.length.minimum(self.unscored(batch))), "record", scores)
         return Scored(
             whole.log - given.log, whole.values.sub_(given.values) if scores else whole.values, whole.rejected
         )
@@ -137,7 +144,7 @@ class Likelihood:
             found = [(part.rows, part.likelihood.evaluate(part.batch, every_bin)) for part in self.parts(batch)]
             return Outcome(*(gathered([(rows, each[i]) for rows, each in found]) for i in range(len(Outcome._fields))))
         prepared = self.hypothesis.prepared(batch)
-        record, final, rejected = (self._marginal.run if every_bin else self._run)(prepared, "record", scores=False)
+        record, final, rejected = (self.marginal.run if every_bin else self._run)(prepared, "record", scores=False)
         effect = self.filter_pass.effects.index_select(0, self.filter_pass.rows(prepared)[1].cpu())
         return Outcome(outcome_probability(effect, final.T).clamp(max=1), record, rejected, final.T)
 

@@ -9,13 +9,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from qtml.inference.likelihood.filter_pass import FilterPass, Scored, Target
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.terms.apparatus import acting
-from qtml.inference.terms.base import AsVariance, OnTheMean, OnTheStrength
+from qtml.inference.terms.base import Array, AsVariance, OnTheMean, OnTheStrength
 from qtml.inference.terms.drift import constant_offset
 from qtml.shots.batch import Batch
 
@@ -141,12 +143,23 @@ class Marginal:
             probes = (at(likeliest + step * unit, False) for step in (spread.probe, -spread.probe))
             total.add_idle(spread, probes)
             return
-        steps = POINTS * width.sqrt()
-        squares = (likeliest[_channel(spread)] + steps).square() / spread.variance
-        prior_over_rule = (POINTS.square() - squares + (width / spread.variance).log()) / 2
+        steps, squares, log_weights = _offset_points(spread, likeliest, width)
         outer = [at(likeliest + step * unit, bool(total.names)) for step in steps[1:]]
-        posterior = total.add(outer, LOG_WEIGHTS + prior_over_rule)
+        posterior = total.add(outer, log_weights)
         total.set_score(spread.name, ((posterior * squares).sum(0) - 1) / (2 * spread.variance))
+
+    def with_drawn_offsets(self, batch: Batch, target: Target, uniform: Array) -> Batch:
+        """Less an offset that is drawn from each shot's posterior, given random numbers, (channels, shots)."""
+        if not self._variances.any():
+            return batch
+        offsets = self._likeliest_offsets(batch, target)
+        for spread in (spread for spread in self.offsets if not spread.is_idle):
+            channel = _channel(spread)
+            steps, _, log_weights = _offset_points(spread, offsets, self._width(batch)[channel])
+            tried = offsets + steps.unsqueeze(1) * torch.eye(len(offsets), dtype=torch.float64)[channel, :, None]
+            logs = torch.stack([self.centre.run(self._shifted(batch, each), target, False).log for each in tried])
+            offsets = tried[draw(logs + log_weights, uniform[channel]), :, np.arange(len(batch))].T
+        return self._shifted(batch, offsets)
 
     def _shifted(self, batch: Batch, offsets: Tensor) -> Batch:
         """With these further offsets, (channels, shots), in units of the noise."""
@@ -156,6 +169,19 @@ class Marginal:
         if batch.mixing is not None:
             shift = (batch.mixing * shift.unsqueeze(1)).sum(-1)
         return replace(batch, shift=shift if batch.shift is None else batch.shift + shift)
+
+
+def _offset_points(spread: Spread, likeliest: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The steps from the likeliest offset, each point's square over the variance, and its weight, each (3, shots)."""
+    steps = POINTS * width.sqrt()
+    squares = (likeliest[_channel(spread)] + steps).square() / spread.variance
+    prior_over_rule = (POINTS.square() - squares + (width / spread.variance).log()) / 2
+    return steps, squares, LOG_WEIGHTS + prior_over_rule
+
+
+def draw(log_weights: Tensor, uniform: Array) -> NDArray[np.int64]:
+    """One of the points for each shot, (points, shots) → (shots,)."""
+    return (log_weights.softmax(0).cumsum(0).numpy() < uniform)[:-1].sum(0)
 
 
 def _without_idle_shapes(hypothesis: Hypothesis) -> Hypothesis:

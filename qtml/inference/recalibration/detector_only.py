@@ -10,7 +10,6 @@ from qtml.inference.plan import Plan
 from qtml.inference.terms.apparatus import Apparatus
 from qtml.inference.terms.base import Array, BetweenConditions, OnTheMean, OverTheAcquisition
 from qtml.inference.terms.kinds import kind_of
-from qtml.physics.model import DeviceModel
 from qtml.shots.pieces import in_pieces
 from qtml.shots.shots import Shots
 
@@ -21,7 +20,7 @@ LEAST_SHOTS = 50  # With fewer, the scatter of the scores says too little.
 class DetectorPlan(Plan):
     """A fit that holds the device, and all that happens to it in the apparatus."""
 
-    def device_names(self, model: DeviceModel) -> list[str]:
+    def device_names(self, hypothesis: Hypothesis) -> list[str]:
         return []
 
     def detector_names(self, hypothesis: Hypothesis) -> list[str]:

@@ -67,7 +67,7 @@ def lead(one: Hypothesis, other: Hypothesis, sample: Shots, plan: Plan) -> Steps
     for each in (one, other):
         calibration = each.calibration.with_order(max(each.calibration.order, least_lags))
         alike = replace(each, calibration=replace(calibration, skip=skip))
-        scores = yield from score_pass("cavity or plain qubit", alike, [], sample, plan.calibrating)
+        scores = yield from score_pass("choice of a model", alike, [], sample, plan.calibrating)
         logs.append(scores.totals.log_likelihood)
     return logs[0] - logs[1]
 

@@ -12,6 +12,7 @@ from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.passes import BREAKDOWNS, Decision, Steps, reason_of
 from qtml.inference.plan import Plan, subset
 from qtml.inference.starts.cavity import OF_THE_START, cavity_starts, climbed, lead, without
+from qtml.inference.starts.fluorescence import sign_of_fluorescence
 from qtml.inference.terms.base import RELAXATION, AsVariance
 from qtml.inference.terms.mean_record import MeanRecord
 from qtml.inference.terms.onset import Onset
@@ -51,13 +52,13 @@ def select_terms_and_cavity(start: Hypothesis, shots: Shots, plan: Plan) -> Step
     if not plain.is_settled and not (rival and rival.gain >= THRESHOLDS.decisive_cavity):
         plain = yield from select_terms(plain.hypothesis, shots, plan)
         if rival and rival.selected:
-            rival = yield from _against(rival.selected, plain, _sample(plain, shots), plan)
+            rival = yield from against(rival.selected, plain, _sample(plain, shots), plan)
     return (yield from _decide(plain, rival, was_tried))
 
 
 def try_cavity_on_all(start: Hypothesis, earlier: Trial, plain: Round, shots: Shots, plan: Plan) -> Steps[Trial]:
     """`plain` is the selection on all the shots. They may show signs that the sample did not, or bear out its hint."""
-    if earlier.kept.hypothesis.cavity_gain is not None or not may_have_cavity(start, plan):
+    if earlier.kept.hypothesis.model_gain is not None or not may_have_cavity(start, plan):
         return Trial(plain)
     rival, was_tried = earlier.rival, earlier.was_tried or has_signs(plain.hypothesis)
     if was_tried and not earlier.was_tried:
@@ -66,15 +67,15 @@ def try_cavity_on_all(start: Hypothesis, earlier: Trial, plain: Round, shots: Sh
     if rival and rival.selected and rival.gain > THRESHOLDS.cavity_hint and has_more_shots:
         yield Decision("A readout cavity is tried on all the shots")
         try:
-            cavity = rival.selected._replace(hypothesis=renewed(rival.hypothesis, len(shots)))
-            rival = yield from _against((yield from select_terms_on_all(cavity, shots, plan)), plain, shots, plan)
+            cavity = renewed(rival.hypothesis, len(shots))
+            rival = yield from against((yield from select_terms_on_all(cavity, shots, plan)), plain, shots, plan)
         except BREAKDOWNS as error:
             yield _broken_down(error)
     return (yield from _decide(plain, rival, was_tried))
 
 
 def may_have_cavity(start: Hypothesis, plan: Plan) -> bool:
-    return plan.extend == "everything" and plan.tries_cavity and takes_a_cavity(start.with_added([]).model)
+    return plan.extend == "everything" and plan.tries_larger_models and takes_a_cavity(start.with_added([]).model)
 
 
 def _sample(plain: Round, shots: Shots) -> Shots:
@@ -85,7 +86,7 @@ def _decide(plain: Round, rival: Rival | None, was_tried: bool) -> Steps[Trial]:
     if not (rival and rival.selected) or rival.gain < _penalty(rival.hypothesis, plain.hypothesis):
         return Trial(plain, was_tried, rival)
     yield Decision("The qubit is read through a cavity")
-    return Trial(rival.selected._replace(hypothesis=replace(rival.hypothesis, cavity_gain=rival.gain)), was_tried)
+    return Trial(rival.selected._replace(hypothesis=replace(rival.hypothesis, model_gain=rival.gain)), was_tried)
 
 
 def _try_cavity(start: Hypothesis, plain: Round, shots: Shots, plan: Plan) -> Steps[Rival | None]:
@@ -107,7 +108,8 @@ def _broken_down(error: BaseException) -> Decision:
 
 def has_signs(plain: Hypothesis) -> bool:
     """A ring-up, of the mean or of the signal; or a signal that lags by over a bin."""
-    return bool(plain.apparatus.names(MeanRecord, Onset) or plain.calibration.delay[0] > plain.dt)
+    lags = plain.calibration.delay[0] > plain.dt
+    return bool(plain.apparatus.names(MeanRecord, Onset) or lags) and not sign_of_fluorescence(plain)
 
 
 def _penalty(cavity: Hypothesis, plain: Hypothesis) -> float:
@@ -117,7 +119,8 @@ def _penalty(cavity: Hypothesis, plain: Hypothesis) -> float:
     return THRESHOLDS.likely_cavity_penalty if is_likely and not has_help else THRESHOLDS.cavity_penalty
 
 
-def _against(cavity: Round, plain: Round, sample: Shots, plan: Plan) -> Steps[Rival]:
+def against(cavity: Round, plain: Round, sample: Shots, plan: Plan) -> Steps[Rival]:
+    """What a cavity, or any larger model, gains with its own terms."""
     gain = 2 * (yield from lead(cavity.hypothesis, plain.hypothesis, sample, plan)) + plain.penalty - cavity.penalty
     return Rival(cavity.hypothesis, gain, cavity)
 
@@ -147,4 +150,4 @@ def _in_a_cavity(start: Hypothesis, selected: Round, shots: Shots, plan: Plan) -
     found = yield from select_terms(fits[0], shots, plan)
     cavity = renewed(found.hypothesis, len(large))
     cavity, _ = yield from climb(cavity, plan.free(cavity), large, plan.calibrating, 3, THRESHOLDS.rough)
-    return (yield from _against(found._replace(hypothesis=cavity), selected, large, plan))
+    return (yield from against(found._replace(hypothesis=cavity), selected, large, plan))

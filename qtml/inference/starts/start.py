@@ -88,7 +88,7 @@ def scan_of(hypothesis: Hypothesis, shots: Shots, plan: Plan, shared_mean: bool)
 def _starts(hypothesis: Hypothesis, shots: Shots, plan: Plan, shared_mean: bool) -> Iterator[tuple[Hypothesis, bool]]:
     """Each with whether its signs are still open, as they are after a scan of steady records."""
     model = hypothesis.model
-    device = plan.device_names(model) if plan.search else []
+    device = plan.device_names(hypothesis) if plan.search else []
     # A device with no free frequency was declared undriven. Whatever turns its state is not a drive to be found.
     is_driven = any(model.parameters[name].scan == "frequency" for name in device)
     optional = optional_parameters(hypothesis, plan) if is_driven and plan.extend == "everything" else []
@@ -113,7 +113,7 @@ def _with_likelier_sign(start: Hypothesis, shots: Shots, plan: Plan) -> Steps[Hy
     prepared = shots[shots.preparation != STEADY]
     if not len(prepared):
         return start
-    signs = [n for n in plan.device_names(start.model) if start.model.parameters[n].scan == "frequency"][:1]
+    signs = [n for n in plan.device_names(start) if start.model.parameters[n].scan == "frequency"][:1]
     options = [start, start.with_vector(signs, np.maximum(-start.vector(signs), start.limits(signs)[0]))]
     if plan.learns("angle" if len(start.calibration.angle) else "mirrored"):
         half_turn = start.calibration.turned(np.full(len(start.calibration.widths), np.pi))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 Array = NDArray[np.float64]
 Limits = tuple[float, float, float]  # The least value, the greatest, and a typical size.
-Family = Literal["apparatus", "model", "calibration"]
+Family = Literal["apparatus", "model", "calibration", "known"]
 
 PREFIX = "apparatus."
 RELAXATION = ("gamma_up", "gamma_down")  # The model's rates that an idle wait multiplies.
@@ -74,7 +74,8 @@ class Term:
         count = len(self.numbers(levels))
         if self.family == "calibration" or not count:
             return THRESHOLDS.lag_penalty * count
-        chance = THRESHOLDS.model_false_alarm if self.family == "model" else THRESHOLDS.apparatus_false_alarm
+        chances = {"model": THRESHOLDS.model_false_alarm, "known": THRESHOLDS.alarm}
+        chance = chances.get(self.family, THRESHOLDS.apparatus_false_alarm)
         looks = self.looks * (2 if len(self.levels) > 1 else 1)  # Trying all levels is worth about two tests.
         return float(chi2.isf(chance * (2 if one_sided else 1) / looks, count))
 
@@ -118,6 +119,10 @@ class TermKind(ABC):
     def size(self, names: Sequence[str], hypothesis: Hypothesis, stderr: Array) -> str:
         """How large a fitted term is, in words, given the parameters that it has in use and their errors."""
 
+    def prior_width(self, hypothesis: Hypothesis) -> float:
+        """Of a Gaussian prior about zero, for parameters that have no bound and that the data may hardly see."""
+        return math.inf
+
     def spare_names(self, context: Context) -> list[str]:
         """Further parameters to differentiate in a large pass, so that the next round needs no pass of its own."""
         return []
@@ -132,14 +137,22 @@ class InTheMatrices(TermKind):
 
 
 class AtTheEnds(InTheMatrices):
-    """A way: the state is multiplied by exp(value × generator), before the record or between it and the readout."""
+    """A way: the state is multiplied by exp(value × generator), before the record, before the readout or both."""
 
-    end: Literal["start", "end"]
+    end: Literal["start", "end", "both"]
     follows_trigger = True
 
     @abstractmethod
     def generator(self, name: str, hypothesis: Hypothesis, system: System) -> Tensor:
         """(D, D), or (points, D, D) if it depends on the `system`, which has a leading dimension."""
+
+
+class OnTheChannels(InTheMatrices):
+    """A way: the channels detect mixtures of the operators that the model gives them."""
+
+    @abstractmethod
+    def mixing(self, numbers: Mapping[str, Tensor], widths: Sequence[int]) -> Tensor:
+        """(points, channels, channels), given its parameters in use, each (points,), and `Calibration.widths`."""
 
 
 class OnTheStrength(TermKind):
@@ -180,6 +193,13 @@ class OnTheMean(OnTheSamples):
     def limits(self, name: str, hypothesis: Hypothesis) -> Limits:
         noise = float(hypothesis.calibration.gain.mean()) * hypothesis.dt**0.5
         return -math.inf, math.inf, noise / 2
+
+    def prior_width(self, hypothesis: Hypothesis) -> float:
+        """Some sums of shapes lie almost wholly in the bins that are not scored. They may not dwarf the rest."""
+        calibration, mean = hypothesis.calibration, hypothesis.apparatus.mean(hypothesis.calibration.channels)
+        assert mean is not None
+        scored = mean[min(max(calibration.skip, calibration.unscored), len(mean) - 1) :]
+        return THRESHOLDS.weak_prior * max(self.limits("", hypothesis)[2], float(np.ptp(scored, axis=0).max()))
 
     def size(self, names: Sequence[str], hypothesis: Hypothesis, stderr: Array) -> str:
         mean = hypothesis.apparatus.only(names).mean(hypothesis.calibration.channels)

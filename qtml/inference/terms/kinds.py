@@ -12,9 +12,11 @@ _LISTED = [  # As file:class.
     "kicks:StartLoss",
     "kicks:EndTurn",
     "kicks:EndLoss",
+    "drive_edges:DriveEdges",
     "idle_wait:IdleWait",
     "scatter:Scatter",
     "onset:Onset",
+    "amplifier:Amplifier",
     "mean_record:MeanRecord",
     "tone:Tone",
     "shot_offset:ShotOffset",
@@ -23,6 +25,7 @@ _LISTED = [  # As file:class.
     "drift:AngleDrift",
     "by_condition:ByCondition",
     "sharpness:Sharpness",
+    "conflict:Conflict",
 ]
 KINDS: list[TermKind] = [resolve_name(f"qtml.inference.terms.{entry}")() for entry in _LISTED]
 

@@ -42,7 +42,7 @@ class AdamEnsemble(Ensemble):
     def prepare(self, task: Task) -> None:
         start = task.fit(Ending(most_passes=0, assesses=False)).run().climbs[0].hypothesis
         start = for_filtering(replace(start, space=None))  # Adam may end far from where a space was chosen.
-        own = task.plan.device_names(start.model)
+        own = task.plan.device_names(start)
         self.begin([start] if self.size == 1 else random_starts(start, own, self.size), own)
 
     def findings(self, task: Task, hypothesis: Hypothesis) -> Findings:

@@ -74,7 +74,8 @@ class SDELearner(Learner):
         learning_rate: Of Adam.
         schedule: Of Adam: `constant` or `one_cycle`.
         extend: Add the terms that the data ask for: the apparatus's, and with `fisher` the model's optional ones.
-        known: Values measured elsewhere, each as [value, standard error]: of parameters, or of `t1` and `t2` in µs.
+        known: Values measured elsewhere, each as [value, standard error]: of parameters, or of `t1`, `t1_rho` and
+            `t2` in µs.
         vary: Parameters that get one value for each condition of the shots, as `name[condition]`.
     """
 
@@ -276,7 +277,7 @@ class SDELearner(Learner):
     def _task(self, shots: Shots, detector: Detector | None) -> Task:
         # A calibration needs a device that fits, even where the climb is to begin from the values given.
         search = self.search or detector is not None
-        plan = Plan(detector, self.objective, self.scheme, search, rebin=self.rebins, tries_cavity=self.search)
+        plan = Plan(detector, self.objective, self.scheme, search, rebin=self.rebins, tries_larger_models=self.search)
         plan = replace(plan, extend=self.fitter.extends if self.extend else "nothing", vary=self._vary)
         is_urgent = type(self).prepare_fit is not SDELearner.prepare_fit  # A subclass counts on the base's calibration.
         return Task(self.given_device_model, shots, plan, self._blank(), not self.search, is_urgent, self._seeks_levels)

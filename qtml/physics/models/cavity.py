@@ -15,13 +15,12 @@ from qtml.physics.model import (
     Operators,
     Parameter,
     Values,
-    fixed_names,
     part_parameters,
     shown_parameters,
     tensors_of,
     with_free,
 )
-from qtml.physics.models.qubit import QubitModel
+from qtml.physics.models.qubit import QubitModel, recast
 from qtml.physics.models.rabi import RabiModel
 from qtml.physics.operators import IDENTITY, PAULIS, annihilation
 from qtml.physics.parts import Qubit, with_dynamics
@@ -223,20 +222,13 @@ def takes_a_cavity(model: DeviceModel) -> bool:
     return type(model) is RabiModel and "omega_r" in used and used.isdisjoint(own)
 
 
-def _recast(model: DeviceModel, kind: type[RabiModel] | type[CavityModel]) -> Any:
-    shared = [name for name in kind().parameters if name in model.parameters]
-    fixed = [name for name in shared if name in fixed_names(model)]
-    values: dict[str, Any] = {name: model.values[name] for name in shared}
-    return kind(**values, fixed=fixed, free=[name for name in shared if name in model.free])
-
-
 def with_cavity(model: DeviceModel, fock_states: int | None = None) -> CavityModel:
     """A `RabiModel` put into a cavity, or a `CavityModel` with another number of Fock states."""
-    cavity = copy.copy(model) if isinstance(model, CavityModel) else _recast(model, CavityModel)
+    cavity = copy.copy(model) if isinstance(model, CavityModel) else recast(model, CavityModel)
     cavity.fock_states = fock_states or cavity.fock_states
     return cavity
 
 
 def without_cavity(model: CavityModel) -> RabiModel:
     """The plain qubit. It sees other values of Γ_d and η than the cavity has, so those are free."""
-    return with_free(_recast(model, RabiModel), ["gamma_d", "eta"])
+    return with_free(recast(model, RabiModel), ["gamma_d", "eta"])

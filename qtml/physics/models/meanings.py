@@ -33,6 +33,7 @@ OF_THE_SHIPPED = {
     "seepage": "rate of returning from the third level",
     "leaked_signal": "signal of the third level in I",
     "leaked_signal_q": "signal of the third level in Q",
+    "leaked_as_ground": "chance that the readout takes the third level for the ground state",
     "measurement_rate": "η Γ_d: how fast the record tells the two states apart",
     "t1": "relaxation time, 1/(γ↑ + γ↓)",
     "excited_population": "γ↑/(γ↑ + γ↓)",

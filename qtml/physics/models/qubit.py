@@ -1,9 +1,9 @@
 """What the shipped models of one qubit share."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
-from qtml.physics.model import RATE, DeviceModel, Values, shown_parameters
+from qtml.physics.model import RATE, DeviceModel, Values, fixed_names, shown_parameters
 from qtml.physics.parts import BARE, PARTS, SPAM, prepared, read_out
 
 
@@ -29,3 +29,10 @@ class QubitModel(DeviceModel):
             if "gamma_up" in shown_parameters(self) and not self.values["omega_r"]:
                 quantities["excited_population"] = (p["gamma_up"] / total, "")
         return quantities
+
+
+def recast(model: DeviceModel, kind: Callable[..., QubitModel], **structure: Any) -> Any:
+    """A model of another kind. The parameters that both have keep their values, and whether they are free or fixed."""
+    shared = [name for name in kind(**structure).parameters if name in model.parameters]
+    fixed, free = ([name for name in shared if name in names] for names in (fixed_names(model), model.free))
+    return kind(**{name: model.values[name] for name in shared}, **structure, fixed=fixed, free=free)

@@ -6,9 +6,10 @@ from typing import Any
 from torch import Tensor
 from torch.nn.functional import pad
 
-from qtml.physics.model import Operators, Parameter, Values, part_parameters
-from qtml.physics.models.qubit import QubitModel
-from qtml.physics.operators import SIGMA_X, SIGMA_Z, operator
+from qtml.physics.model import DeviceModel, Operators, Parameter, Values, part_parameters, shown_parameters
+from qtml.physics.models.qubit import QubitModel, recast
+from qtml.physics.models.rabi import RabiModel
+from qtml.physics.operators import SIGMA_X, SIGMA_Y, SIGMA_Z, operator
 from qtml.physics.parts import qubits_in, with_dynamics
 
 LEAKED = 2  # The outcome of a readout that finds |2⟩.
@@ -25,7 +26,8 @@ class QutritModel(QubitModel):
 
         H = Ω_R σx/2,    L = √(Γ_d/2) (σz + s|2⟩⟨2|),    γ_leak D[|2⟩⟨1|] + γ_seep D[|1⟩⟨2|].
 
-    Every readout has a third outcome, 2. Trajectories are x, y, z and the leaked population.
+    Every readout has a third outcome, 2, and trajectories are x, y, z and the leaked population. Without
+    `third_outcome`, |2⟩ is read as |1⟩ is, and trajectories are x, y and z.
 
     Args:
         omega_r: Rabi frequency Ω_R in 1/µs.
@@ -35,7 +37,11 @@ class QutritModel(QubitModel):
         seepage: γ_seep in 1/µs.
         leaked_signal: Re s: the signal of |2⟩ in I, where |0⟩ gives 1 and |1⟩ gives −1.
         leaked_signal_q: Im s: its signal in Q.
+        third_outcome: Whether the readout tells |2⟩ from the qubit's levels.
+        leaked_as_ground: If it does not: the probability that it takes |2⟩ for |0⟩ and not for |1⟩.
         detuning: Of the drive, in 1/µs.
+        omega_y: The drive's part along y, in 1/µs.
+        phase: Of L, in radians.
         gamma_down: Relaxation rate from |1⟩ in 1/µs.
         gamma_up: Excitation rate from |0⟩ in 1/µs.
         gamma_phi: Dephasing that the measurement does not cause, in 1/µs.
@@ -48,6 +54,8 @@ class QutritModel(QubitModel):
         free: Further parameters to fit: any that is held above, or the groups `relaxation` and `spam`.
     """
 
+    iq_phase = "phase"
+
     def __init__(
         self,
         omega_r: float = 5.0,
@@ -58,7 +66,11 @@ class QutritModel(QubitModel):
         leaked_signal: float = -1.0,
         *,
         leaked_signal_q: float = 0.0,
+        third_outcome: bool = True,
+        leaked_as_ground: float = 0.0,
         detuning: float = 0.0,
+        omega_y: float = 0.0,
+        phase: float = 0.0,
         gamma_down: float = 0.0,
         gamma_up: float = 0.0,
         gamma_phi: float = 0.0,
@@ -78,6 +90,8 @@ class QutritModel(QubitModel):
             "seepage": Parameter(seepage, low=0),
             "leaked_signal": Parameter(leaked_signal, unit=""),
             "leaked_signal_q": Parameter(leaked_signal_q, unit="", free=False),
+            "omega_y": Parameter(omega_y, free=False, scan="frequency"),
+            "phase": Parameter(phase, unit="rad", free=False),
         } | part_parameters(
             detuning=detuning,
             gamma_up=gamma_up,
@@ -89,22 +103,41 @@ class QutritModel(QubitModel):
             readout_error_minus=readout_error_minus,
             readout_rotation=readout_rotation,
         )
+        self.third_outcome = third_outcome
+        if not third_outcome:
+            parameters["leaked_as_ground"] = Parameter(leaked_as_ground, 0, 1, unit="", free=False)
         super().__init__(parameters, fixed, free)
 
     def operators(self, p: Values) -> Operators:
         rabi = p["omega_r"] / 2 * _embed(SIGMA_X)
-        measured = (p["gamma_d"] / 2).sqrt() * (
-            _embed(SIGMA_Z) + (p["leaked_signal"] + 1j * p["leaked_signal_q"]) * _TOP
-        )
+        levels = _embed(SIGMA_Z) + (p["leaked_signal"] + 1j * p["leaked_signal_q"]) * _TOP
+        measured = (p["gamma_d"] / 2).sqrt() * (1j * p["phase"]).exp() * levels
         jumps = [(p["leakage"], _LEAK), (p["seepage"], _LEAK.T)]
-        return with_dynamics(Operators(rabi, [(measured, p["eta"])], jumps, [rabi]), qubits_in(self.observables()), p)
+        terms = Operators(rabi + p["omega_y"] / 2 * _embed(SIGMA_Y), [(measured, p["eta"])], jumps, [rabi])
+        return with_dynamics(terms, qubits_in(self.observables()), p)
 
     def preparations(self, p: Values) -> Mapping[str, Any]:
         return {label: _embed(rho) for label, rho in super().preparations(p).items()}
 
     def readouts(self, p: Values) -> Mapping[str, Mapping[int, Any]]:
-        qubit = super().readouts(p)
-        return {axis: {k: _embed(e) for k, e in each.items()} | {LEAKED: _TOP} for axis, each in qubit.items()}
+        qubit = {axis: {k: _embed(e) for k, e in each.items()} for axis, each in super().readouts(p).items()}
+        if self.third_outcome:
+            return {axis: each | {LEAKED: _TOP} for axis, each in qubit.items()}
+        ground = p["leaked_as_ground"]
+        plus = ground * (1 - p["readout_error_plus"]) + (1 - ground) * p["readout_error_minus"]
+        return {axis: {1: each[1] + plus * _TOP, -1: each[-1] + (1 - plus) * _TOP} for axis, each in qubit.items()}
 
     def observables(self) -> Mapping[str, Any]:
-        return {name: _embed(matrix) for name, matrix in super().observables().items()} | {"leaked": _TOP}
+        bloch = {name: _embed(matrix) for name, matrix in super().observables().items()}
+        return bloch | ({"leaked": _TOP} if self.third_outcome else {})
+
+
+def takes_a_third_level(model: DeviceModel) -> bool:
+    """Whether it is the plain, driven qubit, with no term in use that `QutritModel` lacks."""
+    used = shown_parameters(model).keys()
+    return type(model) is RabiModel and "omega_r" in used and not any(name.startswith("tilt") for name in used)
+
+
+def with_third_level(model: DeviceModel) -> QutritModel:
+    """A `RabiModel` that leaks, with the same readouts and trajectories."""
+    return recast(model, QutritModel, third_outcome=False)

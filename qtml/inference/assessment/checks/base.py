@@ -8,6 +8,7 @@ import numpy as np
 from qtml.inference.assessment.budget import Effect
 from qtml.inference.assessment.uncertainty import Estimate
 from qtml.inference.findings import RUN, Reduction
+from qtml.inference.fit.misfit import Misfit
 from qtml.inference.fit.score_test import ScoreTest
 from qtml.inference.fit.scores import Scores
 from qtml.inference.fit.signal import Signal
@@ -70,6 +71,7 @@ class Case:
         shots: All the training shots, in the order of acquisition.
         sample: Some of them.
         rival: The cavity that was tried and not kept.
+        misfit: A test that was made on the way, with the terms that the fit has ended with.
     """
 
     plan: Plan
@@ -82,6 +84,7 @@ class Case:
     signal: Signal
     reduction: Reduction | None
     rival: Rival | None
+    misfit: Misfit | None = None
 
     @property
     def hypothesis(self) -> Hypothesis:
@@ -111,7 +114,7 @@ class Case:
         parameter, errors = harm or GRAVE
         if errors < THRESHOLDS.matters:
             return Check(name, True, f"{finding}; too small to move a parameter", advice, details | {"note": True})
-        moves = f"; it moves {parameter} by {errors:.2g} errors or more" if np.isfinite(errors) else ""
+        moves = f"; it moves {parameter} by {errors:.2g} σ or more" if np.isfinite(errors) else ""
         return Check(name, False, finding + moves, advice, details)
 
     def remedy(self, *detector_keys: str) -> str:

@@ -9,6 +9,8 @@ from scipy.stats import chi2, norm
 from qtml.inference.assessment.budget import Effect
 from qtml.inference.assessment.checks.base import GRAVE, HARMLESS, REPORT, Case, Check, Harm, refit
 from qtml.inference.fit.quadratic import invert
+from qtml.inference.fit.score_test import Selection
+from qtml.inference.terms.conflict import conflict_with
 from qtml.inference.terms.scatter import scatter_of
 from qtml.inference.thresholds import THRESHOLDS
 from qtml.physics.models.swept import SweptModel
@@ -110,21 +112,19 @@ def _drift_advice(case: Case, name: str) -> str:
 
 
 def check_known_values(case: Case) -> list[Check]:
-    """Each value against what the shots alone say of it."""
-    estimate, z = case.estimate, {}
-    for known in case.hypothesis.known:
-        weights = np.array([known.weights.get(name, 0.0) for name in estimate.names])
-        told_by_the_shots = 1 - weights @ estimate.covariance @ weights / known.stderr**2
-        z[known.name] = abs(known.pull(case.hypothesis.model)) / max(told_by_the_shots, 1e-3) ** 0.5
-        if (estimate.pull[weights != 0] > 0).any():  # A bound, not the shots, has then set the error.
-            z[known.name] = abs(known.pull(case.hypothesis.model))
-    if not z:
+    """Each value against what the shots alone say of it. One that the fit has set aside fails."""
+    selection, present = Selection(case.test), case.test.present
+    terms = {term.name.split()[-1]: term for term in case.test.terms if term.family == "known"}
+    z = {name: selection.significance({**present, term.name: 1}, term) for name, term in terms.items()}
+    aside = [known.name for known in case.hypothesis.known if conflict_with(known.name) in case.hypothesis.numbers()]
+    if not z and not aside:
         return []
-    worst = max(z, key=z.__getitem__)
-    p_value = 2 * norm.sf(z[worst]) * len(z)
+    worst = aside[0] if aside else max(z, key=z.__getitem__)
+    p_value = 0.0 if aside else 2 * norm.sf(z[worst]) * len(z)
     advice = (
-        f"These shots contradict the value given for {worst}. A tone can shorten T1, so it should be measured with the "
-        f"tone on. See what the shots alone say: {refit('--model.known null')}"
+        f"These shots contradict the value given for {worst}{', so the fit has not used it' * bool(aside)}. A tone can "
+        "shorten T1, so it should be measured with the tone on. See what the shots alone say: "
+        + refit("--model.known null")
     )
-    finding = f"least agreeing: {worst}, at {z[worst]:.1f} σ"
+    finding = f"least agreeing: {worst}" + (f", at {z[worst]:.1f} σ" if worst in z else "")
     return [case.judged("known values agree", p_value, finding, advice, GRAVE)]

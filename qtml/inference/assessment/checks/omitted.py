@@ -4,7 +4,7 @@ import numpy as np
 
 from qtml.inference.assessment.budget import Effect, effect_of_names
 from qtml.inference.assessment.checks.base import Case, Check, Harm, refit
-from qtml.inference.fit.candidates import WHITENING, Choice, with_levels
+from qtml.inference.fit.candidates import Choice, with_levels
 from qtml.inference.fit.fisher_scoring import climb
 from qtml.inference.fit.score_test import Selection, as_sigma
 from qtml.inference.passes import Steps
@@ -18,7 +18,7 @@ NAME = "no term left out"
 def check_omitted_terms(case: Case) -> Steps[list[Check]]:
     """Rao's score test of all the held terms together, at the penalties that `extend` uses."""
     test, present = case.test, case.test.present
-    terms = [term for term in test.terms if term.name != WHITENING and not present[term.name]]
+    terms = [term for term in test.terms if term.family in ("apparatus", "model") and not present[term.name]]
     if not terms:
         return []
     selection = Selection(test, THRESHOLDS.caution)

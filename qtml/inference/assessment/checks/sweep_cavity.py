@@ -25,10 +25,10 @@ def check_cavity_of_sweep(case: Case) -> Steps[list[Check]]:
     if not may_have_cavity(plain, plan):
         return []
     found = (yield from select_terms_and_cavity(plain, parts[label], plan)).kept.hypothesis
-    if found.cavity_gain is None:
+    if found.model_gain is None:
         return [Check(NAME, True, f"at {label}, a readout cavity fits no better", "", shots=len(parts[label]))]
     with_it, without = found.model.values["gamma_d"], plain.model.values["gamma_d"]
-    finding = f"at {label}, a readout cavity fits better by χ² = {found.cavity_gain:.0f}"
+    finding = f"at {label}, a readout cavity fits better by χ² = {found.model_gain:.0f}"
     advice = (
         f"The qubit is read through a cavity, with which gamma_d at {label} is {with_it:.3g} and not {without:.3g}. "
         "Fit each condition by itself, which adds the cavity. Or fit the sweep with it, which is far slower: "
