@@ -12,16 +12,17 @@ from scipy import signal
 STATES = {"+z": (0, 0, 1), "-z": (0, 0, -1), "+x": (1, 0, 0), "-x": (-1, 0, 0), "+y": (0, 1, 0), "-y": (0, -1, 0)}
 STEP = 0.008
 OVERSAMPLING = 10  # Ahead of a low-pass filter.
+SEEPAGE, FLUX_RATE = 0.1, 1.0  # In 1/µs: the return from the third level, and how fast the flux noise changes.
 
 
-@numba.njit(fastmath=True)
+@numba.njit(fastmath=True, cache=True)
 def _rotation(w, h):
     norm = np.sqrt((w**2).sum()) + 1e-30
     k = np.array([[0, -w[2], w[1]], [w[2], 0, -w[0]], [-w[1], w[0], 0]]) / norm
     return np.eye(3) + np.sin(norm * h) * k + (1 - np.cos(norm * h)) * (k @ k)
 
 
-@numba.njit(fastmath=True)
+@numba.njit(fastmath=True, cache=True)
 def _turn(r, x, y, z):
     return (
         r[0, 0] * x + r[0, 1] * y + r[0, 2] * z,
@@ -30,35 +31,55 @@ def _turn(r, x, y, z):
     )
 
 
-@numba.njit(fastmath=True)
-def _bloch(start, length, field, flip, flip_rate, gamma, eta, up, down, phi, channels, h, fine, lead, bins, seed):
+@numba.njit(fastmath=True, cache=True)
+def _nudge(a, b, x, y, z):
+    """A small turn about (a, b, 0)."""
+    u, v, w = b * z, -a * z, a * y - b * x
+    return x + u + b * w / 2, y + v - a * w / 2, z + w + (a * v - b * u) / 2
+
+
+@numba.njit(fastmath=True, cache=True)
+def _bloch(start, length, field, flip, flip_rate, gamma, eta, up, down, phi, channels, h, fine, lead, bins, seed, rare):
     """Bins of `fine` steps of width h, after `lead` unrecorded ones. H = (field ± flip)·σ/2, with a telegraph sign."""
     np.random.seed(seed)
-    record, final = np.zeros((len(start), bins, channels), np.float32), np.zeros((len(start), 3))
+    informs, i_turns, q_turns, leakage, pointer, edge, droop, flux = rare
+    record, final = np.zeros((len(start), bins, channels), np.float32), np.zeros((len(start), 4))
     keep, rest, root = np.exp(-(up + down) * h), (down - up) / (up + down + 1e-30), np.sqrt(h)
     for n in range(len(start)):
         x, y, z = start[n]
-        k = np.sqrt(eta * gamma[n] * 2 / channels)
-        decay = np.exp(-(gamma[n] * (1 - eta) + phi) * h)
+        k, decay = np.sqrt(2 * eta * gamma[n]), np.exp(-(gamma[n] * (1 - eta) + phi) * h)
         now, other = _rotation(field[n] + flip, h / 2), _rotation(field[n] - flip, h / 2)
         if flip_rate > 0 and np.random.random() < 0.5:
             now, other = other, now
+        leaked, wandering = False, flux * np.random.randn() if flux else 0.0
         for t in range(-lead, length[n] * fine):
             if flip_rate > 0 and np.random.random() < flip_rate * h:
                 now, other = other, now
+            if edge or droop:
+                since, until = (t + lead + 0.5) * h, (length[n] * fine - t - 0.5) * h
+                ramps = min(since / (edge + 1e-30), 1.0) * min(until / (edge + 1e-30), 1.0)
+                lost = (ramps * (1 - droop * since / (1 + since)) - 1) * h
+                x, y, z = _nudge(lost * field[n, 0], lost * field[n, 1], x, y, z)
+            if flux:
+                wandering += -wandering * FLUX_RATE * h + flux * np.sqrt(2 * FLUX_RATE * h) * np.random.randn()
             x, y, z = _turn(now, x, y, z)
-            i = (k if np.random.random() < (1 + z) / 2 else -k) * h + root * np.random.randn()
+            level = 1.0 if np.random.random() < (1 + z) / 2 else -1.0
+            i = k * informs * (pointer if leaked else level) * h + root * np.random.randn()
             q = root * np.random.randn() if channels == 2 else 0.0
-            e = np.exp(k * i)
-            cosh, sinh, cos, sin = (e + 1 / e) / 2, (e - 1 / e) / 2, np.cos(k * q), np.sin(k * q)
+            e, turn = np.exp(k * informs * i + leakage * h / 2), k * (i_turns * i + q_turns * q) + wandering * h
+            cosh, sinh, cos, sin = (e + 1 / e) / 2, (e - 1 / e) / 2, np.cos(turn), np.sin(turn)
             norm = cosh + z * sinh
             x, y, z = decay * (cos * x - sin * y) / norm, decay * (sin * x + cos * y) / norm, (sinh + z * cosh) / norm
             x, y, z = _turn(now, x * np.sqrt(keep), y * np.sqrt(keep), rest + (z - rest) * keep)
+            if leakage:
+                was_leaked = leaked
+                leaked = np.random.random() < (1 - SEEPAGE * h if leaked else leakage * h * (1 - z) / 2)
+                x, y, z = (0.0, 0.0, -1.0) if leaked or was_leaked else (x, y, z)
             if t >= 0:
                 record[n, t // fine, 0] += i
                 if channels == 2:
                     record[n, t // fine, 1] += q
-        final[n] = x, y, z
+        final[n] = x, y, z, 1.0 * leaked
     return record, final
 
 
@@ -84,6 +105,13 @@ class Lab:
     rabi_spread: float = 0.0
     detuning_spread: float = 0.0
     telegraph: float = 0.0  # The detuning jumps between ± this, once in 10 µs.
+    flux_noise: float = 0.0  # The r.m.s. of a detuning that wanders within a shot.
+    leakage: float = 0.0  # From the excited state to a third level, which is read as excited,
+    leaked_signal: float = -2.5  # and has this signal, in levels.
+    edge: float = 0.0  # The drive rises and falls linearly in so long,
+    droop: float = 0.0  # and sinks by up to this share within microseconds.
+    q_efficiency: float = 1.0  # Against I's. It is 0 for a phase-sensitive amplifier,
+    amplified_angle: float = 0.0  # which may be turned away from the signal.
 
     dt: float = 0.04
     duration: float = 4.0
@@ -111,6 +139,7 @@ class Lab:
     phase_spread: float = 0.0
     pink: bool = True  # Whether the spreads are 1/f noise over the shots, and not white.
     mirrored: bool = False
+    blank: float = 0.0  # The share of records that are zeros.
 
     def shots(self, count, seed=0):
         """Raw records in qtml's plain layout. Equal seeds give equal quantum noise."""
@@ -127,6 +156,7 @@ class Lab:
             before = noise.normal(size=(count, 24, 2)).view(complex)[..., 0] * np.sqrt(self.dt / samples)
             iq = signal.lfilter([1 - self.pole], [1, -self.pole], np.hstack([before, iq]), axis=1)[:, 24:]
         iq = self._detected(iq, self.dt / samples, [each[:, None] for each in wander[2:]], noise)
+        iq[np.random.default_rng([seed, 2]).random(count) < self.blank] = 0
         shots = {"record": iq, "dt": self.dt / samples, "length": length * samples, "preparation": preparation}
         if self.axes:
             plus = (1 + final[np.arange(count), np.searchsorted(list("xyz"), axis)]) / 2
@@ -144,8 +174,14 @@ class Lab:
         rates = map(float, (self.eta, self.gamma_up, self.gamma_down, self.gamma_phi))
         jumps = np.array([0.0, 0.0, self.telegraph]), 0.1 * bool(self.telegraph)
         steps = self.channels, h, fine, round(self.lead / h), bins * parts + extra, seed
+        of_q = self.q_efficiency * (self.channels - 1)
+        i, q = np.array([1, -1j * of_q**0.5]) * np.exp(1j * self.amplified_angle)
+        plane = np.exp(-1j * np.arctan2(q.real, i.real)) / np.sqrt(1 + of_q)  # Puts the signal along I.
+        informs, backaction = (i.real + 1j * q.real) * plane, -(i.imag + 1j * q.imag) * plane
+        rare = informs.real, backaction.real, backaction.imag, self.leakage, self.leaked_signal
+        rare = tuple(map(float, (*rare, self.edge, self.droop, self.flux_noise)))
         gamma = np.full(len(start), float(self.gamma_d))
-        record, final = _bloch(start, length * parts + extra, field, *jumps, gamma, *rates, *steps)
+        record, final = _bloch(start, length * parts + extra, field, *jumps, gamma, *rates, *steps, rare)
 
         total = self.gamma_up + self.gamma_down
         rest = (self.gamma_down - self.gamma_up) / (total + 1e-30)
@@ -154,7 +190,7 @@ class Lab:
             -decay + 1j * (self.stark_phase + field[:, 2] * self.idle)
         )
         z = rest + (final[:, 2] - rest) * np.exp(-total * self.idle)
-        return record[:, : bins * parts], np.stack([coherence.real, coherence.imag, z], 1)
+        return record[:, : bins * parts], np.where(final[:, 3:], -1, np.stack([coherence.real, coherence.imag, z], 1))
 
     def _filtered(self, iq, rng):
         """Low-passed and then sampled, with no summing. The filter is full of noise when the record starts."""

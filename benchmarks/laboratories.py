@@ -16,7 +16,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from lab import Lab
+from lab import FLUX_RATE, Lab
 
 import qtml
 
@@ -25,7 +25,7 @@ SHOTS = 20_000
 
 
 def draw(seed):
-    """A laboratory, and what it knows of its qubit. It has about six of these flaws."""
+    """A laboratory, and what it knows of its qubit. It has about seven of these flaws."""
     rng = np.random.default_rng([seed, 99])
 
     def between(low, high):
@@ -56,14 +56,38 @@ def draw(seed):
         (0.3, {"gain_spread": between(0.005, 0.03)}),
         (0.3, {"phase_spread": between(0.02, 0.1)}),
         (0.3, {"pink": False}),
+        (0.15, {"flux_noise": between(0.1, 0.4)}),
+        (0.15, {"q_efficiency": rng.uniform(0.5, 0.95)}),
+        (0.15, {"q_efficiency": 0.0, "amplified_angle": rng.uniform(-0.6, 0.6)}),
+        (0.15, {"leakage": between(0.005, 0.05), "leaked_signal": rng.uniform(-3, -1.5)}),
+        (0.2, {"edge": between(0.01, 0.06)}),
+        (0.1, {"droop": between(0.005, 0.03)}),
+        (0.1, {"blank": between(0.002, 0.03)}),
     ]
     for chance, values in flaws:
         if rng.random() < chance:
             vars(lab).update(values)
-    if lab.gamma_phi:
-        t2 = 1 / (lab.gamma_phi + (lab.gamma_up + lab.gamma_down) / 2)
-        known["t2"] = [t2 * (1 + 0.05 * rng.normal()), 0.05 * t2]
+    if lab.gamma_phi or lab.flux_noise:
+        known["t2"] = [ramsey_time(lab) * (1 + 0.05 * rng.normal()), 0.05 * ramsey_time(lab)]
+    if lab.gamma_down and rng.random() < 0.2:  # A third of these were measured with the tone off, and are too long.
+        t1 = rng.choice([1, 1, 3]) / relaxation
+        known["t1"] = [t1 * (1 + 0.05 * rng.normal()), 0.05 * t1]
     return lab, known
+
+
+def ramsey_time(lab):
+    """When the coherence of the undriven qubit has fallen to 1/e."""
+    t = np.geomspace(0.1, 1000, 2000)
+    wandering = (lab.flux_noise / FLUX_RATE) ** 2 * (FLUX_RATE * t - 1 + np.exp(-FLUX_RATE * t))
+    decay = (lab.gamma_phi + (lab.gamma_up + lab.gamma_down) / 2) * t + wandering + (lab.detuning_spread * t) ** 2 / 2
+    return float(np.interp(1, decay, t))
+
+
+def fair_ranges(lab):
+    """What counts as right. A droop leaves no one Ω_R, and Γ_d may hold the dephasing by flux noise and leakage."""
+    most = lab.gamma_d + lab.flux_noise**2 * FLUX_RATE / (FLUX_RATE**2 + lab.omega_r**2) + lab.leakage / 2
+    omega = sorted([lab.omega_r, lab.omega_r * (1 - lab.droop * lab.duration / (1 + lab.duration))])
+    return [omega, [lab.gamma_d, most], [lab.eta * lab.gamma_d / most, lab.eta]]
 
 
 def fit(lab, known, seed, shots):
@@ -72,7 +96,7 @@ def fit(lab, known, seed, shots):
     options = {name: x for name, x in options.items() if name in inspect.signature(qtml.SDELearner.__init__).parameters}
     records = qtml.load_shots(lab.shots(shots, seed))
     learner, began = qtml.SDELearner(qtml.RabiModel(free=["spam"]), **options), time.process_time()
-    line = {"seed": seed, "truth": [getattr(lab, name) for name in NAMES]}
+    line = {"seed": seed, "truth": fair_ranges(lab)}
     with tempfile.TemporaryDirectory() as root:
         try:
             results = qtml.fit(records, learner, root=root, logger=False, enable_progress_bar=False).results
@@ -82,6 +106,7 @@ def fit(lab, known, seed, shots):
     return line | {
         "parameters": [results["parameters"][name] for name in NAMES],
         "failed": [name for name, check in results["checks"].items() if not check["passed"]],
+        "misfit": results["checks"].get("nothing unexplained", {}).get("p_value"),
         "added": list(added),
         "invented": [name for name, term in added.items() if term["family"] == "model" and not getattr(lab, name, 0)],
         "seconds": time.process_time() - began,
@@ -100,14 +125,21 @@ def total_errors(lines):
     return np.hypot(table(lines, "stderr"), table(lines, "systematic", 0))
 
 
+def pulls_of(lines):
+    values, (least, most) = table(lines, "value"), np.array([line["truth"] for line in lines]).transpose(2, 0, 1)
+    return (values - values.clip(least, most)) / total_errors(lines)
+
+
 def summarize(lines, others):
-    truth, failed = np.array([line["truth"] for line in lines]), np.array([bool(line["failed"]) for line in lines])
+    least, most = np.array([line["truth"] for line in lines]).transpose(2, 0, 1)
     low, high = table(lines, "interval", [np.nan] * 2).transpose(2, 0, 1)
-    covered, pulls = (low <= truth) & (truth <= high), (table(lines, "value") - truth) / total_errors(lines)
+    covered, pulls = (low <= most) & (least <= high), pulls_of(lines)
+    failed = np.array([bool(line["failed"]) for line in lines])
     print(f"{len(lines)} fits, of {np.median([line['seconds'] for line in lines]):.0f} CPU seconds in the median")
     print(f"95% intervals that cover {', '.join(NAMES)}: {(100 * covered.mean(0)).round(1)}%")
     print(f"off by over 4 errors with no failed check: {((np.abs(pulls) > 4).any(1) & ~failed).mean():.1%}")
     print(f"with a failed check: {failed.mean():.1%}")
+    print(f"with a misfit: {np.mean(np.array([line.get('misfit') for line in lines], float) < 0.004):.1%}")
     print(f"with any term added: {np.mean([bool(line['added']) for line in lines]):.1%}")
     print(f"with a term of the model that is not there: {np.mean([bool(line['invented']) for line in lines]):.1%}")
     if others:
