@@ -49,6 +49,7 @@ nav:
   - Understand a fit:
       - Checks:
           - Overview: checks/index.md
+          - checks/sound-shots.md
           - checks/converged.md
           - checks/qubit-signal.md
           - checks/white-innovations.md
@@ -57,8 +58,10 @@ nav:
           - checks/wild-bins.md
           - checks/calibrated-predictions.md
           - checks/plausible-spam.md
+          - checks/dispersive-measurement.md
           - checks/no-term-left-out.md
           - checks/no-cavity-left-out.md
+          - checks/nothing-unexplained.md
           - checks/known-values-agree.md
           - checks/outcome-and-joint-fits-agree.md
           - checks/no-drift.md
@@ -73,10 +76,12 @@ nav:
           - terms/unrecorded-time.md
           - terms/turns.md
           - terms/losses.md
+          - terms/drive-edges.md
           - terms/idle-wait.md
           - terms/mean-record.md
           - terms/tone.md
           - terms/onset.md
+          - terms/amplifier.md
           - terms/shot-offset.md
           - terms/drift.md
           - terms/scatter.md
