@@ -3,7 +3,7 @@
 devices  20 devices from `lab.py`, with 200,000 shots and with the first 30,000 of them.
 units    The first devices' smaller files again: with `dt` relabelled by a factor of 1,000, and with another seed.
 
-The error is that of the trajectories of fresh shots, against `lab.yaml`'s fit of the device's larger file.
+The error is that of the trajectories of fresh shots, against `lab.yaml`'s model as fitted to the device's larger file.
 The recipes were tuned on none of these. A run's time is its CPU time, with the calibration and without Python's start.
 Runs that have finished in FOLDER are not repeated.
 """
@@ -20,6 +20,10 @@ from lab import Lab
 
 import qtml
 from qtml.cli.main import main
+from qtml.inference.device_fit import maximize
+from qtml.inference.likelihood.likelihood import Likelihood
+from qtml.inference.plan import Plan
+from qtml.inference.trajectories.trajectories import collect
 from qtml.shipped import CONFIGS
 
 DEVICES, SEED, DT = 20, 4711, 0.04
@@ -71,10 +75,22 @@ def fitted(folder, index, config, count, unit=1.0, seed=0):
     return kept["states"], json.loads(max(root.glob("*/results.json")).read_text("utf-8")), float(kept["seconds"])
 
 
+def reference(folder, index):
+    """The device model's trajectories of the fresh shots. No cavity is tried, since these devices have none."""
+    path = folder / f"{index}-reference.npz"
+    if not path.exists():
+        data = qtml.ExperimentalDataModule(recorded(index)[:MANY])
+        data.setup()
+        plan = Plan(data.detector, extend="everything", rebin=False, tries_cavity=False)
+        model, fresh = maximize(qtml.RabiModel(free=["spam"]), data.train, plan), recorded(index)[MANY:]
+        np.savez(path, states=collect(fresh, Likelihood(model.for_shots(fresh)).trajectories, 3))
+    return np.load(path)["states"]
+
+
 def measure(folder, index, config, count, **variant):
     """The trajectory error, the largest |r|, the standard errors behind the device model, and the CPU seconds."""
     states, results, seconds = fitted(folder, index, config, count, **variant)
-    error = np.nanmean(np.square(states - fitted(folder, index, "lab", MANY)[0]).sum(-1))
+    error = np.nanmean(np.square(states - reference(folder, index)).sum(-1))
     excess = results["excess"]["device_model"]["held_out"]
     return error, np.nanmax(np.linalg.norm(states, axis=-1)), excess["value"] / excess["stderr"], seconds
 
