@@ -114,6 +114,11 @@ class ShotsDataModule(Rebuildable, LightningDataModule):
         if not hasattr(self, "train") or learner:
             self._split(getattr(learner, "takes_pieces", False), getattr(learner, "takes_gaps", False))
         if stage == "fit" and (len(self.train) < 8 or (self.split[1] and not len(self.val))):
+            if learner and not getattr(learner, "takes_pieces", False) and in_pieces(self.all) is not self.all:
+                raise QtmlError(
+                    f"{type(learner).__name__} takes many prepared shots, and not {len(self.all)} long record(s). "
+                    "Use PINN or SDELearner, which cut them into pieces."
+                )
             raise QtmlError(f"{len(self.all)} shots are too few to train and validate on. Give more.")
         # Callbacks that copy or freeze layers are set up before the learner is, so its layers are made here.
         if self.trainer and hasattr(self.trainer.lightning_module, "build_for"):

@@ -18,10 +18,10 @@ PROTOCOL = qtml.Protocol(dt=0.1, max_duration=1.5)
 RAW = qtml.Defects(gain=300.0, offset=[12.0, -7.0], angle=0.7, mirrored=True)
 
 
-def fit(shots, root, steps, **changes):
-    learner = qtml.PINN.recommended(**changes)
+def fit(shots, root, steps, batch_size=256, **trainer):
+    learner, data = qtml.PINN.recommended(), qtml.ExperimentalDataModule(shots, batch_size=batch_size)
     learner.planned_steps = steps
-    return qtml.fit(qtml.ExperimentalDataModule(shots, batch_size=256), learner, root=root)
+    return qtml.fit(data, learner, root=root, enable_checkpointing=False, **{"logger": False} | trainer)
 
 
 def error_of(learner, shots):
@@ -72,7 +72,7 @@ def test_any_weights_give_physical_states():
 def test_the_recipe_learns_the_states_behind_a_raw_detector_and_a_poor_readout(tmp_path):
     """States as this readout sees them would have an error of 0.04."""
     device = DEVICE.with_values(readout_error_plus=0.05, readout_error_minus=0.13)
-    run = fit(qtml.simulate(device, 12_000, PROTOCOL, defects=RAW, step=0.02), tmp_path, 400)
+    run = fit(qtml.simulate(device, 12_000, PROTOCOL, defects=RAW, step=0.02), tmp_path, 400, logger=None)
     assert error_of(run.learner, qtml.simulate(device, 500, PROTOCOL, defects=RAW, step=0.02, seed=1)) < 0.01
     assert 400 <= run.results["training"]["steps"] < 500
     assert "cannot tell it from the fitted device model" in run.results["verdict"]
@@ -83,7 +83,7 @@ def test_the_recipe_learns_the_states_behind_a_raw_detector_and_a_poor_readout(t
 def test_the_unit_of_time_does_not_change_the_states(tmp_path):
     shots = qtml.simulate(DEVICE, 2000, PROTOCOL, defects=RAW, step=0.02)
     relabelled = [replace(shots, dt=0.1 * factor, truth=None) for factor in (1e-3, 1e3)]
-    states = [fit(each, tmp_path, 50).learner.trajectories(each[:200]) for each in relabelled]
+    states = [fit(each, tmp_path, 1, max_steps=30).learner.trajectories(each[:200]) for each in relabelled]
     assert np.nanmean(np.square(states[0] - states[1]).sum(-1)) < 1e-4
 
 
@@ -111,17 +111,32 @@ def test_a_users_learner_that_is_worse_than_the_device_model_is_told_so(tmp_path
     assert abs(gap) < 0.01
 
 
+def test_a_users_learner_is_told_who_takes_a_long_record(tmp_path):
+    with pytest.raises(qtml.QtmlError, match="Idle takes many prepared shots"):
+        qtml.fit(qtml.load_shots(np.arange(2000.0).reshape(1, -1, 2), dt=0.1, preparation="+z"), Idle(), root=tmp_path)
+
+
 def test_one_long_record_is_cut_into_pieces_and_its_steady_start_is_learned(tmp_path):
     protocol = qtml.Protocol(0.1, 4000.0, 4000.0, preparations=["+z"], axes=[])
     simulated = qtml.simulate(DEVICE, 1, protocol, step=0.02)
     shots = replace(simulated, preparations=("steady",), preparation_index=np.zeros(1, np.int16))
-    run = fit(shots, tmp_path, 150)
+    run = fit(shots, tmp_path, 300, batch_size=32)
     assert run.results["data"]["split"]["train"] > 100
     ignoring_the_record = np.square(shots.truth.states).sum(1).mean()  # The steady state is r = 0.
-    assert error_of(run.learner, shots) < 0.2 * ignoring_the_record
+    assert error_of(run.learner, shots) < 0.1 * ignoring_the_record
     assert "fitted device model" in run.results["verdict"]
     stream = run.learner.stream("steady")
     np.testing.assert_allclose(stream.update(shots.record[0, :50]), run.learner.trajectories(shots)[0, 1:51], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("preparations", "axes", "expected"),
+    [(["+z", "-z"], ["z"], [True, True, False]), (["+x"], [], [False, True, True]), (["+z"], ["y"], [True] * 3)],
+)
+def test_a_turn_about_the_only_axis_of_the_shots_is_left_to_convention(preparations, axes, expected, tmp_path):
+    shots = qtml.simulate(DEVICE, 400, replace(PROTOCOL, preparations=preparations, axes=axes), step=0.02)
+    learner = fit(shots, tmp_path, 1, max_epochs=0).learner
+    assert learner.fitted_state()["scales"]["shows_turn"] == expected
 
 
 @pytest.mark.parametrize("make", [qtml.GreyBoxLearner, qtml.PINN])

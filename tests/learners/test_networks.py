@@ -113,6 +113,22 @@ def test_float64_gives_the_same_trajectories(kind, cell):
     np.testing.assert_allclose(learner.trajectories(shots), learner.double().trajectories(shots), atol=1e-5)
 
 
+@pytest.mark.parametrize("cell", ["gru", "bilinear", "kraus"])
+@pytest.mark.parametrize("prediction", ["squared_error", "likelihood"])
+def test_no_state_and_no_step_depends_on_the_unit_of_time(prediction, cell):
+    found, recorded = [], simulated(50)
+    for factor in (1e-3, 1e3):
+        torch.manual_seed(0)
+        learner = PINN(prediction=prediction, cell=cell, initialization="backaction", optimizer="soap")
+        learner.build_for(0.1 * factor, 2)
+        shots = replace(recorded, samples=recorded.samples * np.float32(factor**0.5), dt=0.1 * factor)
+        terms = learner.losses(batch := qtml.Batch.of(shots), states := learner(batch))
+        gradients = torch.autograd.grad(sum(terms.values()), list(learner.parameters()))
+        units = [group["units"] for group in learner.configure_optimizers().param_groups]
+        found.append((states, terms, gradients, units))
+    torch.testing.assert_close(*found, rtol=1e-3, atol=1e-5)
+
+
 def test_a_trained_pinn_follows_the_exact_filter_far_better_than_the_mean_evolution(trained):
     shots, device = simulated(2000, seed=1), qtml.RabiModel(**DEVICE)
     exact = qtml.filter_shots(device, shots)

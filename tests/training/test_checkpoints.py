@@ -3,6 +3,7 @@ import json
 import os
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -78,6 +79,19 @@ def test_a_checkpoint_of_format_2_filters_with_its_apparatus():
     learner = qtml.load_learner(FIXTURES / "v2_sde.ckpt")
     assert learner.device_model.free[3] == "detuning"
     np.testing.assert_allclose(learner.trajectories(shots), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["v2_gru", "v2_bilinear", "v3_kraus"])
+def test_a_stored_network_gives_the_states_and_the_signal_that_it_gave(name):
+    """Their bins are 0.1 µs wide. In format 2 a cell ran in the data's time, and not in its own."""
+    stored, learner = np.load(FIXTURES / "network_trajectories.npz"), qtml.load_learner(FIXTURES / f"{name}.ckpt")
+    shots = replace(qtml.load_shots(FIXTURES / "run_v1_shots.h5"), samples=stored["samples"], dt=0.1, calibrated=True)
+    np.testing.assert_allclose(learner.trajectories(shots), stored[name], atol=1e-4)
+    np.testing.assert_allclose(learner.predicted_signal(shots), stored[f"{name}_signal"], atol=1e-5)
+    heir = qtml.PINN(**learner.saved_recipe()["arguments"])
+    heir.take_weights(learner)
+    if name != "v3_kraus":  # That one takes its apparatus from the next fit's shots.
+        np.testing.assert_allclose(heir.trajectories(shots), stored[name], atol=1e-4)
 
 
 def test_early_stopping_waits_its_patience_and_keeps_the_best_epoch(cli):

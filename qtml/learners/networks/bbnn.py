@@ -14,7 +14,7 @@ from qtml.detector.calibration import Calibration
 from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.labels import PREPARATIONS, STEADY
+from qtml.labels import AXES, PREPARATIONS, STEADY
 from qtml.learners.base import Learner, Schedule
 from qtml.learners.hardware import claim_weights
 from qtml.learners.interface import LearnerInterface, require_causal
@@ -42,9 +42,13 @@ Cell = Literal["gru", "bilinear", "kraus"]
 
 _GATE_STEP = 5  # How much faster than the others the gates' input weights move, for input of unit variance.
 
+# A cell keeps its own time, in which every bin is as wide as the paper's. So none depends on the data's unit of time.
+CELL_DT = 0.04
+
 # The Kraus cell's training, in steps: its least length, the wait before its memory learns, and the rise of its prior.
 KRAUS_STEPS, MEMORY_WAITS, PRIOR_RISES = 500, 130, 330
 MEMORY_STEP = 0.6  # The size of the memory's steps, relative to the qubit's.
+AXES_SHOTS = 100  # So many preparations or readouts, or half the shots, show which way an axis points.
 
 
 class BBNN(Learner):
@@ -91,6 +95,7 @@ class BBNN(Learner):
         self._prepared = list(PREPARATIONS)  # Those that the training shots had.
         self.planned_steps = KRAUS_STEPS if cell == "kraus" else None
         self._scales: Scales | None = None  # Of the training shots, for the Kraus cell.
+        self._cell_dt = CELL_DT
 
     @classmethod
     def recommended(cls, **changes: Any) -> Self:
@@ -100,18 +105,18 @@ class BBNN(Learner):
 
     def build(self, channels: int) -> None:
         if self.cell == "kraus":
-            self.kraus = Kraus(2 * max(math.isqrt(self.units) // 2, 1), channels, self.controls, self.dt)
+            self.kraus = Kraus(2 * max(math.isqrt(self.units) // 2, 1), channels, self.controls, CELL_DT)
             return
         self.encode = nn.Linear(len(PREPARATIONS), self.units)
         if self.cell == "bilinear":
-            self.bilinear = Bilinear(self.units, channels, self.controls, self.dt)
+            self.bilinear = Bilinear(self.units, channels, self.controls, CELL_DT)
             self.decode = nn.Linear(self.units, 3)
             self.bilinear.start_as_bloch_vector(self.encode, self.decode)
             return
         self.gru = nn.GRU(channels + self.controls, self.units, batch_first=True)
         self.decode = nn.Linear(self.units, 3)
         if self.initialization == "backaction":
-            _start_with_backaction(self.gru, self.dt)
+            _start_with_backaction(self.gru, CELL_DT)
 
     def forward(self, batch: Batch) -> Tensor:
         preparation = self.preparation_of(batch)
@@ -141,7 +146,19 @@ class BBNN(Learner):
 
     def _inputs(self, record: Tensor, drive: Tensor | None) -> Tensor:
         """The drive is brought to the size of the increments, which the initial weights and the steps are made for."""
-        return record if drive is None else torch.cat([record, drive * self.dt**0.5], dim=-1)
+        record = record * self._record_scale
+        return record if drive is None else torch.cat([record, drive * self._cell_dt**0.5], dim=-1)
+
+    @property
+    def _record_scale(self) -> float:
+        """From increments to those in the cell's own time."""
+        return math.sqrt(self._cell_dt / self.dt)
+
+    def _set_cell_dt(self, dt: float) -> None:
+        """The weights of the first two releases were learned in the data's own time."""
+        self._cell_dt = dt
+        if self.cell == "bilinear":
+            self.bilinear.set_dt(dt)
 
     def stream(self, preparation: str | ArrayLike) -> Stream:
         if type(self).forward is not BBNN.forward:
@@ -197,13 +214,17 @@ class BBNN(Learner):
                 f"Add --model.cell {source.cell} --model.units {source.units}."
             )
         super().take_weights(source)
+        if isinstance(source, BBNN):
+            self._set_cell_dt(source._cell_dt)  # noqa: SLF001
 
     def fitted_state(self) -> dict[str, Any]:
-        return super().fitted_state() | {"prepared": self._prepared, "scales": self._scales and self._scales._asdict()}
+        scales = self._scales and self._scales._asdict()
+        return super().fitted_state() | {"prepared": self._prepared, "scales": scales, "cell_dt": self._cell_dt}
 
     def load_fitted_state(self, state: dict[str, Any]) -> None:
         super().load_fitted_state(state)
         self._prepared = list(state.get("prepared", PREPARATIONS))
+        self._set_cell_dt(state.get("cell_dt", self.dt))
         self._scales = Scales(**state["scales"]) if state.get("scales") else None
         if self._scales:
             self.kraus.adapt(self._scales)
@@ -227,7 +248,7 @@ class BBNN(Learner):
         if self.cell == "bilinear":
             return [{"params": list(self.parameters())}]
         from_record = self.gru.weight_ih_l0
-        sizes = [_GATE_STEP / math.sqrt(self.dt)] * 2 * self.units + [1.0] * self.units
+        sizes = [_GATE_STEP / math.sqrt(self._cell_dt)] * 2 * self.units + [1.0] * self.units
         others = [weights for weights in self.parameters() if weights is not from_record]
         return [{"params": others}, {"params": [from_record], "units": sizes}]
 
@@ -239,7 +260,18 @@ def _scales(fitted: Hypothesis, shots: Shots) -> Scales:
     turn = [rate * shots.dt for rate in (values["omega_r"] * drive, values["omega_y"], values["detuning"])]
     dephasing = values["gamma_d"] * shots.dt
     bins, readout = max(float(shots.length.mean()), 4.0), readout_map(fitted, shots).tolist()
-    return Scales(turn, dephasing, values["eta"] * dephasing, drive, len(shots), bins, fitted.calibration.skip, readout)
+    information, skip = values["eta"] * dephasing, fitted.calibration.skip
+    return Scales(turn, dephasing, information, drive, len(shots), bins, skip, readout, _shows_turn(shots))
+
+
+def _shows_turn(shots: Shots) -> list[bool]:
+    """For each axis, whether enough shots are prepared or read out along another one."""
+    shown = []
+    for axis, name in enumerate(AXES):
+        prepared = np.array([label != STEADY and label[-1] != name for label in shots.preparations])
+        across = prepared[shots.preparation_index] | ~np.isin(shots.axis_index, (-1, axis))
+        shown.append(bool(across.sum() >= min(AXES_SHOTS, len(shots) / 2)))
+    return shown
 
 
 @torch.no_grad()

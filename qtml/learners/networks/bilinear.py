@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from qtml.kernels.bilinear import bilinear_states, bilinear_step
 from qtml.labels import CARDINAL_STATES
 
-_RATE = 10.0  # In 1/µs, what a weight of 1 stands for. With less, a short run does not reach a fast qubit's rates.
+_RATE = 10.0  # What a weight of 1 stands for, per unit of `dt`. With less, a short run misses a fast qubit's rates.
 _SECOND_ORDER = 0.2  # Products of two inputs are corrections, so their weights count for less and move more slowly.
 
 
@@ -21,7 +21,7 @@ class Bilinear(nn.Module):
         units: The size of h.
         channels: The first inputs, which are increments of variance `dt`.
         controls: The other inputs, which are drives times √dt.
-        dt: The bin width in µs.
+        dt: The bin width in the cell's own time.
     """
 
     basis: Tensor  # Each φ_k as a sum of the products of two of (1, inputs).
@@ -29,21 +29,22 @@ class Bilinear(nn.Module):
 
     def __init__(self, units: int, channels: int, controls: int, dt: float) -> None:
         super().__init__()
-        inputs = channels + controls
-        left, right = torch.triu_indices(inputs + 1, inputs + 1)
-        first_order = [_RATE * dt] + [1.0] * channels + [_RATE * dt**0.5] * controls
-        basis = torch.tensor(first_order + [_SECOND_ORDER] * (len(left) - len(first_order))).diag()
-        basis[(left == right) & (left > 0) & (left <= channels), 0] = -_SECOND_ORDER * dt  # ΔM² less its mean.
+        self.channels, self.controls = channels, controls
+        basis = _basis(channels, controls, dt)
         unchanged = torch.zeros(units + 1, len(basis), units + 1)
         unchanged[:, 0] = torch.eye(units + 1)
         self.register_buffer("basis", basis, persistent=False)
         self.register_buffer("unchanged", unchanged, persistent=False)
 
         weight = torch.randn_like(unchanged) * 0.1 / units**0.5
-        weight[:, len(first_order) :] = 0
-        weight[:units] -= min(1.0, 0.1 / dt) * unchanged[:units]  # At first h fades in 1 µs, or in ten wide bins.
+        weight[:, 1 + channels + controls :] = 0
+        weight[:units] -= unchanged[:units]  # At first h fades in a time of 1.
         weight[:, 0] /= _RATE
         self.weight = nn.Parameter(weight.flatten(1))  # `Soap` takes matrices.
+
+    def set_dt(self, dt: float) -> None:
+        """For weights that were learned with another bin width."""
+        self.basis.copy_(_basis(self.channels, self.controls, dt))
 
     @torch.no_grad()
     def start_as_bloch_vector(self, encode: nn.Linear, decode: nn.Linear) -> None:
@@ -72,6 +73,14 @@ class Bilinear(nn.Module):
 
     def _step_weights(self) -> Tensor:
         return self.unchanged + self.basis.T @ self.weight.view_as(self.unchanged)
+
+
+def _basis(channels: int, controls: int, dt: float) -> Tensor:
+    left, right = torch.triu_indices(channels + controls + 1, channels + controls + 1)
+    first_order = [_RATE * dt] + [1.0] * channels + [_RATE * dt**0.5] * controls
+    basis = torch.tensor(first_order + [_SECOND_ORDER] * (len(left) - len(first_order))).diag()
+    basis[(left == right) & (left > 0) & (left <= channels), 0] = -_SECOND_ORDER * dt  # ΔM² less its mean.
+    return basis
 
 
 def _scanned(weights: Tensor, initial: Tensor, inputs: Tensor) -> Tensor:

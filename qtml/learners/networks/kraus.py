@@ -34,6 +34,7 @@ class Scales(NamedTuple):
         bins: In a typical one.
         skip: The first bins, whose samples the calibration does not trust. They are taken as not observed.
         readout: From (x, y, z, 1) to the mean outcome along each axis, (3, 4).
+        shows_turn: Whether the preparations and readouts would show a turn of all states about x, about y and about z.
     """
 
     turn: Sequence[float] = (0.0, 0.0, 0.0)
@@ -44,6 +45,7 @@ class Scales(NamedTuple):
     bins: float = 50.0
     skip: int = 0
     readout: Sequence[Sequence[float]] = ((1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0))
+    shows_turn: Sequence[bool] = (True, True, True)
 
 
 class Kraus(nn.Module):
@@ -62,12 +64,13 @@ class Kraus(nn.Module):
         levels: Of ρ: twice those of the memory.
         channels: The first inputs, which are increments of variance `dt`.
         controls: The other inputs, which are drives times √dt.
-        dt: The bin width in µs.
+        dt: The bin width in the cell's own time.
     """
 
     basis: Tensor  # Its real and imaginary parts, along the last axis.
     units: Tensor  # Of each operator's weights: H, each C, each control's H, and the L_j. (operators, 1, levels²)
     is_adapted: Tensor
+    is_free: Tensor  # Which of the qubit's weights count.
     readout: Tensor
     prior_weights: Tensor
     cardinal: Tensor
@@ -90,6 +93,7 @@ class Kraus(nn.Module):
 
         # `Soap` takes matrices. Those of the qubit and of the memory are apart, since the memory's wait their turn.
         self.qubit = nn.Parameter(weights[..., :4].flatten(1))
+        self.register_buffer("is_free", torch.ones(self.qubit.shape), persistent=False)
         self.memory = nn.Parameter(weights[..., 4:].flatten(1))
         self.second_order = nn.Parameter(torch.zeros(self.inputs * (self.inputs + 1) // 2, 2 * size))
         self.decode = nn.Parameter(torch.zeros(3 + channels, size))
@@ -129,12 +133,14 @@ class Kraus(nn.Module):
         """
         self.skip = scales.skip
         self.readout.copy_(torch.tensor(scales.readout))
+        driven = 1 + self.channels if self.inputs > self.channels else 0
+        # A turn that nothing shows is fixed by convention: I measures z, and the drive has no part along y.
+        self.is_free[1, 2], self.is_free[1, 1], self.is_free[driven, 2] = scales.shows_turn
         if not self.is_adapted:
             self.is_adapted.fill_(True)
             self.units.copy_(self._units(scales, len(self.units)))
             relaxation = slice(self.inputs + 2, self.inputs + 4)
             self.qubit[relaxation] *= math.sqrt(FIRST_DAMPING / scales.bins) / self.units[relaxation, :, 0]
-            driven = 1 + self.channels if self.inputs > self.channels else 0
             for operator, axis in ((driven, 0), (0, 1), (0, 2)):
                 self.qubit[operator, 1 + axis] = scales.turn[axis] / 2 / self.units[0, 0, 0]
 
@@ -155,8 +161,8 @@ class Kraus(nn.Module):
         return SPARSITY * math.sqrt(max(scales.bins / SHOT_BINS, 1) / scales.shots) * total
 
     def _weights(self) -> Tensor:
-        parts = self.qubit.view(len(self.qubit), 2, 4), self.memory.view(len(self.qubit), 2, self.levels**2 - 4)
-        return torch.cat(parts, dim=2)
+        qubit = (self.qubit * self.is_free).view(-1, 2, 4)
+        return torch.cat([qubit, self.memory.view(len(qubit), 2, self.levels**2 - 4)], dim=2)
 
     def _basis(self) -> Tensor:
         return torch.view_as_complex(self.basis.cpu())

@@ -23,8 +23,8 @@ _WITHOUT_READOUT = {
     "Use `predicted_signal`, and not the trajectories; or train with `prediction: likelihood`.",
     "likelihood": "With no readout, only the preparations and the record teach the states. Components that the record "
     "does not show, and the scale of those that it does, are barely tied down. SDELearner gives physical states.",
-    "kraus": "With no readout, only the record teaches the states. It cannot tell states apart that differ by a turn "
-    "about z, so after a steady start x and y are a convention: the drive is about x.",
+    "kraus": "With no readout, only the record teaches the states. After a steady start the axes are a convention: "
+    "z is what I measures, and the drive has no part along y.",
 }
 
 
@@ -95,7 +95,7 @@ class PINN(BBNN):
         if self.loss_weights["prediction"]:
             compared = self._signal(states)[:, :-1], batch.record.to(states)
             if self.prediction == "squared_error":
-                terms["prediction"] = prediction_loss(*compared, batch.valid)
+                terms["prediction"] = prediction_loss(*compared, batch.valid) * self._record_scale**2
             else:
                 terms["prediction"] = record_loss(*compared, self.scored_bins(batch), self.dt)
         return terms
@@ -150,6 +150,7 @@ class PINN(BBNN):
     def _signal(self, states: Tensor) -> Tensor:
         """The increment that is expected after each state, (shots, bins + 1, channels)."""
         if self.prediction == "squared_error" or self.cell == "kraus":
-            return states[..., 3 : 3 + self.channels]
-        gain = (self.dt * self.signal_gain).expand(len(states), -1, -1)
-        return torch.baddbmm(self.dt * self.signal_offset, gain, states.mT).mT
+            return states[..., 3 : 3 + self.channels] / self._record_scale
+        unit = self._cell_dt / self._record_scale
+        gain = (unit * self.signal_gain).expand(len(states), -1, -1)
+        return torch.baddbmm(unit * self.signal_offset, gain, states.mT).mT
