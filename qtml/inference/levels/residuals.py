@@ -10,6 +10,7 @@ from qtml.inference.terms.base import Array
 from qtml.kernels.markov import running_means
 
 SPANS = np.array([1.0, 1.5, 3, 8, 24, 72, 216, 650, 2000, 6000])  # In bins. Their means stand in for any spectrum.
+BLOCK = 4096
 
 
 def quiet_bins(posterior: Posterior) -> NDArray[np.bool_]:
@@ -34,6 +35,16 @@ def brief_stays(posterior: Posterior) -> tuple[int, float, int]:
     return int((level != after[has_jumped]).sum()), expected, len(level)
 
 
+def _least_squares(past: NDArray[np.float32], target: Array, weights: Array) -> Array:
+    """The best forecast of the target. Its sums are taken in float64, over blocks that fit the processor's cache."""
+    count, roots = past.shape[1], np.sqrt(weights)[:, None]
+    blocks = (slice(first, first + BLOCK) for first in range(0, len(past), BLOCK))
+    rows = (np.concatenate([past[block], target[block]], 1) * roots[block] for block in blocks)
+    gram, cross = np.split(np.sum([each.T @ each for each in rows], 0)[:count], [count], 1)
+    ridge = (1e-9 * gram.trace() + 1e-30) * np.eye(count)
+    return (past @ np.linalg.solve(gram + ridge, cross).astype(np.float32)).astype(float)
+
+
 def gain_of_colour(posterior: Posterior, keeps_drift: bool = False) -> float:
     """The log-likelihood that the chain gains, at the least, if noise of any spectrum takes the place of its drift.
 
@@ -48,12 +59,9 @@ def gain_of_colour(posterior: Posterior, keeps_drift: bool = False) -> float:
     columns += [np.roll(noise, lag, axis=0) for lag in range(2, len(chain.lags) + 1)]
     if len(traces.shots) > 1:  # The records may drift together.
         columns.append(running_means(noise, traces.observed, traces.edges[[0, -1]], SPANS[4::2]).reshape(len(y), -1))
-    past = np.concatenate(columns, 1, dtype=float)
+    past = np.concatenate(columns, 1, dtype=np.float32)
     variances = np.trace(chain.covariances.mean(0), axis1=1, axis2=2)
-    weighted = past.T * (quiet / (variances + variances.mean() / 10)[level])
-    gram = weighted @ past
-    ridge = (1e-9 * gram.trace() + 1e-30) * np.eye(len(gram))
-    foretold = expected + past @ np.linalg.solve(gram + ridge, weighted @ left)
+    foretold = expected + _least_squares(past, left, quiet / (variances + variances.mean() / 10)[level])
     if not chain.density.is_continuous:  # A linear forecast can leave the range of a mean.
         low, high = chain.density.limits
         foretold = foretold.clip(np.minimum(expected, 0.1 * y[quiet].mean(0)) + low, np.maximum(expected, 0.98 * high))

@@ -31,7 +31,11 @@ class Candidate:
     def __init__(self, chain: Chain, traces: Traces, most_lags: int) -> None:
         self.chain, self.traces, self.most_lags = chain, traces, most_lags
         self.posterior = Posterior(chain, traces)
-        self.log_likelihood = float(self.posterior.log_likelihoods.sum())
+        self._merits: dict[int, float] = {}
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        return float(self.posterior.log_likelihoods.sum())
 
     def with_chain(self, chain: Chain) -> "Candidate":
         return Candidate(chain, self.traces, self.most_lags)
@@ -60,12 +64,14 @@ class Candidate:
     def lead_over(self, other: "Candidate") -> float:
         """In log-likelihood with noise of any spectrum, on the bins that both score."""
         order = max(len(self.chain.lags), len(other.chain.lags))
-        own, theirs = (
-            each if len(each.chain.lags) == order else each.with_chain(each.chain.with_order(order))
-            for each in (self, other)
-        )
-        merits = [each.log_likelihood + each.colour - each.chain.ring_up.size / 2 for each in (own, theirs)]
-        return float(merits[0] - merits[1])
+        return self.merit(order) - other.merit(order)
+
+    def merit(self, order: int) -> float:
+        """That log-likelihood, on the bins that a filter of this order scores."""
+        if order not in self._merits:
+            own = self if len(self.chain.lags) == order else self.with_chain(self.chain.with_order(order))
+            self._merits[order] = float(own.log_likelihood + own.colour - own.chain.ring_up.size / 2)
+        return self._merits[order]
 
 
 def blank_chain(density: Density, shots: Shots, conditions: tuple[str, ...], vary: tuple[str, ...]) -> Chain:
@@ -144,8 +150,8 @@ class Search:
                 found, lead = settled, own
 
         for turn, trials in enumerate(filter(None, self._first_trials())):
-            trial = max(trials, key=lambda each: each.lead_over(self.best))
-            if trial.lead_over(self.best) > lead:
+            trial = max(trials, key=lambda each: each.lead_over(self.best)) if len(trials) > 1 else trials[0]
+            if not found or trial.lead_over(self.best) > lead:
                 consider(trial)
             if found and lead > needed and (turn or not _has_slow_parts(found.chain)):
                 break
@@ -265,7 +271,8 @@ def _may_hide_a_level(candidate: Candidate) -> bool:
     if candidate.chain.baseline.segments > COARSE_KNOTS[1]:
         return True
     wild = int(np.count_nonzero(posterior.scored & ~posterior.counted))
-    return max(gain_of_colour(posterior, keeps_drift=True), wild) > THRESHOLDS.further_level_seen / 3
+    colour = gain_of_colour(posterior, keeps_drift=True) if candidate.chain.baseline.drift else candidate.colour
+    return max(colour, wild) > THRESHOLDS.further_level_seen / 3
 
 
 def _has_real_levels(candidate: Candidate) -> bool:
