@@ -66,6 +66,9 @@ nav:
           - checks/outcome-and-joint-fits-agree.md
           - checks/no-drift.md
           - checks/conditions-agree.md
+          - checks/no-spikes.md
+          - checks/exponential-stays.md
+          - checks/steady-rates.md
           - checks/enough-shots.md
           - checks/reduced-filter.md
           - checks/truncation.md
@@ -87,12 +90,14 @@ nav:
           - terms/scatter.md
           - terms/by-condition.md
           - terms/sharpness.md
+          - terms/levels.md
           - terms/device.md
       - detector.md
       - how-a-fit-works.md
       - physics.md
   - Go further:
       - models.md
+      - jumps.md
       - other-experiments.md
       - networks.md
       - lightning.md

@@ -1,5 +1,6 @@
-# Quantum jumps of an undriven qubit, from the records alone:  lightning fit --config configs/jumps.yaml --data.path FILE
+# Jumps of an undriven system, from the records alone:  lightning fit --config configs/jumps.yaml --data.path FILE
 # Such records fix only the product of eta and gamma_d, which is reported as measurement_rate.
+# They may be voltages, photon counts or bits, of up to four levels: see docs/jumps.md.
 model:
   class_path: qtml.SDELearner
   init_args:

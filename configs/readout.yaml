@@ -1,4 +1,4 @@
-# Readout traces of prepared g and e:  lightning fit --config configs/readout.yaml --data.path FILE
+# Readout traces of prepared g, e and perhaps f:  lightning fit --config configs/readout.yaml --data.path FILE
 # It reports T1, the error of preparation, and the assignment error beside a boxcar's and a matched filter's.
 model:
   class_path: qtml.SDELearner
