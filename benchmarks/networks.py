@@ -81,7 +81,7 @@ def reference(folder, index):
     if not path.exists():
         data = qtml.ExperimentalDataModule(recorded(index)[:MANY])
         data.setup()
-        plan = Plan(data.detector, extend="everything", rebin=False, tries_cavity=False)
+        plan = Plan(data.detector, extend="everything", rebin=False, tries_larger_models=False)
         model, fresh = maximize(qtml.RabiModel(free=["spam"]), data.train, plan), recorded(index)[MANY:]
         np.savez(path, states=collect(fresh, Likelihood(model.for_shots(fresh)).trajectories, 3))
     return np.load(path)["states"]

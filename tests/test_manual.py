@@ -181,6 +181,7 @@ def filled(line):
     while (bare := re.sub(r"\[(--[^][]*|[A-Z]+)\]", r"\1", line)) != line:
         line = bare
     run = "runs/pinn/version_0" if re.search(r"export RUN|init_from|max_epochs", line) else "runs/lab/version_0"
+    line = line.removeprefix("OMP_NUM_THREADS=1 ")
     line = line.replace("RUN RUN...", "runs/lab runs/pinn").replace("--out FILE", "--out written")
     values = {"RUN": run, "FILE": "shots.npz", "OTHER": "other.npz", "SOURCE": "shots.npz", "DIR": "folder"}
     values |= {"IMAGE": "image.png", "STUDY": "losses", "HOST": "localhost", "FOLDER": "folder", "NAME": "name"}

@@ -107,6 +107,9 @@ class _Part(ShotsDataModule):
         )
         self.device = data.device
 
+    def _split(self, cut: bool, keeps_gaps: bool) -> None:
+        """The source has done it."""
+
 
 class Bench:
     """Runs the steps of a study. A step that has finished is kept under `out`, and is not run again.

@@ -3,6 +3,8 @@
 The end of a record tells a little of its own shot's outcome, and nothing of another's.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import chi2
@@ -52,6 +54,6 @@ def _ends(shots: Shots) -> NDArray[np.float64]:
     return np.add.reduceat(last, WINDOWS[:-1], axis=1).reshape(len(shots), -1)
 
 
-def _centred(columns: NDArray[np.generic], group: NDArray[np.intp]) -> NDArray[np.float64]:
+def _centred(columns: NDArray[Any], group: NDArray[np.intp]) -> NDArray[np.float64]:
     means = [np.bincount(group, column) / np.bincount(group) for column in columns.T.astype(float)]
     return columns - np.transpose(means)[group]

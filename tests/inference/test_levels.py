@@ -273,4 +273,6 @@ def test_the_real_quantum_dot_agrees_with_hmmlearn(tmp_path):
 def test_flat_real_records_gain_no_mean_record(tmp_path):
     run = fit(real("parity_recording_second"), tmp_path)
     assert "mean record" not in run.results.get("added", ())
-    assert_right(run, {"excited_population": 0.5})
+    assert failed(run) == ["nothing unexplained"]  # A pulse flips half of these shots, all at the same time.
+    population = entries(run)["excited_population"]
+    assert population["value"] == pytest.approx(0.5, abs=3 * population["stderr"])

@@ -92,7 +92,7 @@ def test_a_failed_checks_advice_can_be_pasted(cli):
     np.savez("late.npz", **Lab(4.0, 1.5, 0.7, duration=2.0, lead=0.16).shots(3000))
     printed = cli("fit --config configs/lab.yaml --data.path late.npz --model.extend false --model.known.t1 [1e3,1e2]")
     (command, *_) = re.findall(r"^    lightning (.*)$", printed, re.MULTILINE)
-    assert "All 12 checks pass" in cli("", *shlex.split(command))
+    assert "All 13 checks pass" in cli("", *shlex.split(command))
     assert list(qtml.Run("runs/lab/version_1").results["added"]) == ["unrecorded time"]
 
 

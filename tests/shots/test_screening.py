@@ -41,7 +41,7 @@ def test_sound_shots_are_all_kept_however_coarse_the_digitiser(arrays, steps):
 
 def test_dark_traces_of_counts_are_data():
     counts = np.random.default_rng(0).poisson(0.02, (2000, 30))
-    shots = qtml.load_shots({"record": counts, "dt": 0.1, "length": np.full(2000, 30)})
+    shots = qtml.load_shots({"record": counts, "dt": 0.1, "length": np.full(2000, 30), "preparation": "g"})
     assert screened(shots) is shots
 
 

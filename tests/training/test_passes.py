@@ -70,7 +70,7 @@ def test_a_callback_stops_it_at_once_and_it_resumes_to_the_same_result(raw, whol
     assert not any("stderr" in entry for entry in begun.results["parameters"].values())
     assert "--ckpt_path" in repr(begun) and qtml.report(begun).exists()
     with caplog.at_level(logging.INFO, "qtml"):
-        resumed = qtml.fit(raw, root=tmp_path, ckpt_path=begun)
+        resumed = qtml.fit(raw, root=tmp_path, ckpt_path=begun, enable_progress_bar=False)
     assert outcome_of(resumed) == outcome_of(whole[0])
     assert sum(message.startswith("Pass ") for message in caplog.messages) == passes - steps
 

@@ -17,6 +17,8 @@ from qtml.physics.reduction import LARGE_SIDE
 from qtml.physics.strong import strong_maps
 from qtml.physics.system import System, steady_state
 
+MOMENTS = 2  # The `most_order` of a filter that only predicts the mean and the variance of a strong signal.
+
 
 class FilterMatrices(NamedTuple):
     """With a leading dimension for the values tried.
@@ -67,12 +69,16 @@ def filter_maps(hypothesis: Hypothesis, system: System, numbers: Mapping[str, Te
         return exact_maps(hypothesis.expansion, matrices[:, 0].float(), matrices[:, 1:].float()).double()
     distinct, index = _distinct(matrices)
     task = hypothesis.expansion, distinct[:, 0], distinct[:, 1:]
-    if not hypothesis.expansion.nodes:
-        return exact_maps(*task)[index]
+    maps = (strong_maps if hypothesis.expansion.nodes else exact_maps)(*task)
     if SHARPNESS not in hypothesis.apparatus.numbers:
-        return strong_maps(*task)[index]
+        return maps[index]
+    sharp = maps
+    if hypothesis.expansion.nodes:
+        sharp = strong_maps(*task, sharp=True)
+    elif hypothesis.most_order == MOMENTS:  # An instant leaves the state no time to change.
+        sharp = exact_maps(hypothesis.expansion, 0 * distinct[:, 0], distinct[:, 1:])
     share = numbers[SHARPNESS].unsqueeze(-1) if numbers else hypothesis.apparatus.numbers[SHARPNESS]
-    return (1 - share) * strong_maps(*task)[index] + share * strong_maps(*task, sharp=True)[index]
+    return (1 - share) * maps[index] + share * sharp[index]
 
 
 def filter_matrices(hypothesis: Hypothesis, values: Tensor, ends: Tensor | None = None) -> FilterMatrices:

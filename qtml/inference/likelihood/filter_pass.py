@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qtml.inference.likelihood.filter_matrices import filter_matrices, names_in_matrices
+from qtml.inference.likelihood.filter_matrices import MOMENTS, filter_matrices, names_in_matrices
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.terms.apparatus import acting
 from qtml.inference.terms.base import OnTheMean, OnTheStrength, OverTheAcquisition, indices_of
@@ -94,7 +94,7 @@ class FilterPass:
             _tensor(hypothesis.apparatus.strength(hypothesis.arrival)),
         )
         if hypothesis.expansion.nodes:
-            moments = FilterPass(replace(hypothesis, most_order=2), (), moved).filter
+            moments = FilterPass(replace(hypothesis, most_order=MOMENTS), (), moved).filter
             self.filter = replace(self.filter, moments=moments)
         self._prepare_detector()
 

@@ -22,11 +22,12 @@ from qtml.inference.starts.correlation_scan import CorrelationScan
 from qtml.inference.starts.scan import Scan
 from qtml.inference.starts.two_levels import two_level_start
 from qtml.inference.terms.apparatus import Apparatus
-from qtml.inference.terms.base import RELAXATION
+from qtml.inference.terms.base import RELAXATION, Context
+from qtml.inference.terms.drive_edges import DriveEdges
 from qtml.inference.terms.sharpness import SHARPNESS
 from qtml.inference.thresholds import THRESHOLDS
 from qtml.labels import STEADY
-from qtml.physics.model import DeviceModel, tensors_of, time_exponent, with_free
+from qtml.physics.model import DeviceModel, tensors_of, time_exponent, vector_of, with_free
 from qtml.physics.models.rabi import RabiModel
 from qtml.physics.system import detections
 from qtml.shots.batch import batches
@@ -64,7 +65,8 @@ def find_start(hypothesis: Hypothesis, shots: Shots, plan: Plan) -> Steps[Hypoth
         if shared_mean:  # A large mean that is left out would mislead every step. If it is needless, it is dropped.
             shapes = min(THRESHOLDS.first_mean_shapes, start.apparatus.bins // 4)
             start = yield from with_first_mean(start, shapes, sample, plan)
-        names = [name for name in plan.free(start) if name != DELAY]
+        has_edges = bool(start.apparatus.names(DriveEdges))  # The scan took their lag for a delay.
+        names = [name for name in plan.free(start) if name != DELAY or has_edges]
         fitted, evidence = yield from climb(start, names, sample, plan.calibrating, 20, THRESHOLDS.rough)
         evidence += _as_noise(hypothesis, sample, _left_out(start))
         if best is None or evidence > best_evidence + THRESHOLDS.better_start:
@@ -104,8 +106,23 @@ def _starts(hypothesis: Hypothesis, shots: Shots, plan: Plan, shared_mean: bool)
     optional = [] if plan.is_steady else optional
     for guess in _guesses(hypothesis, device):
         for start in scan_of(guess, shots, plan, shared_mean).candidates(device, optional, 2 if plan.is_steady else 3):
-            start = start.with_added([name for name in optional if start.model.values[name]])
-            yield start, plan.is_steady
+            added = [name for name in optional if start.model.values[name]]
+            if _turn_while_unrecorded(start) > math.pi / 2:
+                yield _with_edges(guess, start, shots, plan, shared_mean).with_added(added), False
+            yield start.with_added(added), plan.is_steady
+
+
+def _turn_while_unrecorded(start: Hypothesis) -> float:
+    if not (gap := max(start.timing.lead, start.timing.tail)):
+        return 0.0
+    return gap * float(torch.linalg.eigvals(start.system().lindbladian).imag.max())
+
+
+def _with_edges(guess: Hypothesis, start: Hypothesis, shots: Shots, plan: Plan, shared_mean: bool) -> Hypothesis:
+    """The same device with no gap. Nearly half a turn in a gap looks like the small lag of a drive that rises slowly."""
+    rival = Scan(guess, shots, plan.detector, shared_mean, gaps=False).oriented(vector_of(start.model))
+    edges = DriveEdges().candidates(Context(rival, plan, len(shots)))
+    return rival.with_zeros(name for term in edges for name in term.numbers())
 
 
 def _with_likelier_sign(start: Hypothesis, shots: Shots, plan: Plan) -> Steps[Hypothesis]:
