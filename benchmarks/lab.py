@@ -12,6 +12,7 @@ from scipy import signal
 STATES = {"+z": (0, 0, 1), "-z": (0, 0, -1), "+x": (1, 0, 0), "-x": (-1, 0, 0), "+y": (0, 1, 0), "-y": (0, -1, 0)}
 STEP = 0.008
 OVERSAMPLING = 10  # Ahead of a low-pass filter.
+MOST_SAMPLES = 210_000_000  # Of those, in memory at a time.
 SEEPAGE, FLUX_RATE = 0.1, 1.0  # In 1/µs: the return from the third level, and how fast the flux noise changes.
 
 
@@ -148,10 +149,15 @@ class Lab:
         preparation, axis = rng.choice(self.preparations, count), rng.choice(list(self.axes or "z"), count)
         length = np.full(count, bins) if self.one_duration else rng.integers(bins + 1, size=count)
         wander = [_pink(noise, count) if self.pink else noise.normal(size=count) for _ in range(6)]
-        record, final = self._evolve(preparation, length, bins, wander[:2], seed)
-        iq, samples = record[..., 0] + 1j * record[..., 1:].sum(-1), 1
-        if self.low_pass:
-            iq, samples = self._filtered(iq, noise), self.low_pass[2]
+        size, samples = (MOST_SAMPLES // (bins * OVERSAMPLING), self.low_pass[2]) if self.low_pass else (count, 1)
+        chunks = []
+        for first in range(0, count, size):
+            rows = slice(first, first + size)
+            spreads = [each[rows] for each in wander[:2]]
+            record, final = self._evolve(preparation[rows], length[rows], bins, spreads, seed + 1000 * first // size)
+            iq = record[..., 0] + 1j * record[..., 1:].sum(-1)
+            chunks.append((self._filtered(iq, noise) if self.low_pass else iq, final))
+        iq, final = map(np.concatenate, zip(*chunks, strict=True))
         if self.pole:
             before = noise.normal(size=(count, 24, 2)).view(complex)[..., 0] * np.sqrt(self.dt / samples)
             iq = signal.lfilter([1 - self.pole], [1, -self.pole], np.hstack([before, iq]), axis=1)[:, 24:]

@@ -156,6 +156,7 @@ def main():
     parser.add_argument("--fits", type=int, default=100)
     parser.add_argument("--first", type=int, default=0, help="The first seed.")
     parser.add_argument("--shots", type=int, default=SHOTS)
+    parser.add_argument("--duration", type=float, default=Lab.duration, help="Of the longest shots, in µs.")
     parser.add_argument("--against", type=Path)
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
@@ -163,6 +164,7 @@ def main():
         lab, known = draw(seed) if arguments.kind == "mixed" else (Lab(mirrored=seed % 2 == 1), {})
         if arguments.kind == "clean-t1":
             known = {"t1": [1000.0, 100.0]}
+        lab.duration = arguments.duration
         line = fit(lab, known, seed, arguments.shots)
         with arguments.out.open("a") as file:
             print(json.dumps(line), file=file)

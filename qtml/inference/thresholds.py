@@ -48,6 +48,9 @@ class Thresholds:
     slack: float = _is(0.05, LOG, RECOVERY, "A step that loses more is taken back.")
     unresolved: float = _is(2.0, LOG, SPEED, "A smaller change may be rounding, so the scores judge it.")
     shrink: float = _is(0.3, SHARE, RECOVERY, "Of a step that was taken back, for the next try.")
+    reach: float = _is(
+        4.0, "factor", CAVITIES, "A rival's climb ends if so many times its promised gain would not win."
+    )
     blind: float = _is(1e-3, CHI2, OTHER, "No step goes where a typical change gains less.")
     quadratic_range: float = _is(10.0, SIGMA, SPEED, "A longer past step says nothing of the curvature here.")
 

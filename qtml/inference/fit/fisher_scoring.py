@@ -119,17 +119,29 @@ class Climb:
 
 
 def climb(
-    hypothesis: Hypothesis, free: Sequence[str], shots: Shots, target: Target, passes: int, tolerance: float
+    hypothesis: Hypothesis,
+    free: Sequence[str],
+    shots: Shots,
+    target: Target,
+    passes: int,
+    tolerance: float,
+    to_beat: float = -np.inf,
 ) -> Steps[tuple[Hypothesis, float]]:
-    """Maximize the likelihood over the parameters in `free`. Returns the best point and its log-likelihood."""
+    """Maximize the likelihood over the parameters in `free`. Returns the best point and its log-likelihood.
+
+    Args:
+        to_beat: The climb is given up once this log-likelihood is out of its reach.
+    """
     if not free:
         return hypothesis, (yield from log_likelihood("climb", hypothesis, shots, target))
     state = Climb(hypothesis, free, scoring := FisherScoring(tolerance))
-    for _ in range(passes):
+    for done in range(passes):
         state.step((yield from score_pass("climb", state.hypothesis, free, shots, target)))
         assert scoring.best is not None
         if not state.is_climbing:
             return state.hypothesis, scoring.best["log_likelihood"] + min(scoring.distance, tolerance) ** 2 / 2
+        if done and scoring.best["log_likelihood"] + THRESHOLDS.reach * scoring.distance**2 / 2 < to_beat:
+            break
     assert scoring.best is not None
     return state.hypothesis.with_vector(free, scoring.best["point"]), scoring.best["log_likelihood"]
 

@@ -72,17 +72,18 @@ def lead(one: Hypothesis, other: Hypothesis, sample: Shots, plan: Plan) -> Steps
     return logs[0] - logs[1]
 
 
-def climbed(starts: list[Hypothesis], sample: Shots, plan: Plan) -> Steps[list[Hypothesis]]:
-    """The best optimum, and one with another sign of χ or Q if that is close to it."""
+def climbed(starts: list[Hypothesis], sample: Shots, plan: Plan, to_beat: float = -np.inf) -> Steps[list[Hypothesis]]:
+    """The best optimum, and one with another sign of χ or Q if that is close to it. `to_beat` is as in `climb`."""
     fits: dict[tuple[bool, ...], tuple[Hypothesis, float]] = {}
     failure = None
     for start in starts:
         names = [name for name in plan.free(start) if not Apparatus.of_detector(name)]
         try:
-            fit, evidence = yield from climb(start, names, sample, plan.calibrating, 15, 2 * THRESHOLDS.rough)
+            fit, evidence = yield from climb(start, names, sample, plan.calibrating, 15, 2 * THRESHOLDS.rough, to_beat)
         except BREAKDOWNS as error:
             yield _given_up(failure := error)
             continue
+        to_beat = max(to_beat, evidence - THRESHOLDS.close_starts)
         signs = (fit.model.values["chi"] > 0, *fit.calibration.mirrored)
         if signs not in fits or evidence > fits[signs][1]:
             fits[signs] = fit, evidence

@@ -7,6 +7,7 @@ import numpy as np
 
 from qtml.inference.fit.fisher_scoring import climb
 from qtml.inference.fit.model_reduction import renewed
+from qtml.inference.fit.scores import score_pass
 from qtml.inference.fit.term_selection import Round, select_terms, select_terms_on_all
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.passes import BREAKDOWNS, Decision, Steps, reason_of
@@ -17,7 +18,7 @@ from qtml.inference.terms.base import RELAXATION, AsVariance
 from qtml.inference.terms.mean_record import MeanRecord
 from qtml.inference.terms.onset import Onset
 from qtml.inference.thresholds import THRESHOLDS
-from qtml.physics.models.cavity import takes_a_cavity, with_cavity
+from qtml.physics.models.cavity import CavityModel, takes_a_cavity, with_cavity
 from qtml.shots.shots import Shots
 
 
@@ -125,6 +126,13 @@ def against(cavity: Round, plain: Round, sample: Shots, plan: Plan) -> Steps[Riv
     return Rival(cavity.hypothesis, gain, cavity)
 
 
+def _resolvable_cavity(start: Hypothesis) -> CavityModel:
+    """One that is not there runs to ever larger κ, where the filter's series fails and its likelihood means nothing."""
+    model, fastest = with_cavity(start.with_added([]).model), THRESHOLDS.fastest_cavity / start.dt
+    model.parameters = model.parameters | {"kappa": replace(model.parameters["kappa"], value=fastest, high=fastest)}
+    return model
+
+
 def _in_a_cavity(start: Hypothesis, selected: Round, shots: Shots, plan: Plan) -> Steps[Rival | None]:
     """The plain qubit's `start` has the sounder values, and `selected` the terms that a cavity will need as well."""
     plain = without(selected.hypothesis, AsVariance)
@@ -132,7 +140,7 @@ def _in_a_cavity(start: Hypothesis, selected: Round, shots: Shots, plan: Plan) -
     kept = [name for name in plain.added if name in (*RELAXATION, *start.added)]
     bare = without(plain, *OF_THE_START).with_added(kept)
     bare = bare.with_vector(start.model.free, start.vector(start.model.free)).with_added(kept)
-    fits = yield from cavity_starts(bare, with_cavity(start.with_added([]).model), shots, plan, is_asked_for=False)
+    fits = yield from cavity_starts(bare, _resolvable_cavity(start), shots, plan, is_asked_for=False)
     first_allowed = last_allowed = np.inf if plain.apparatus.names(Onset) else THRESHOLDS.cavity_behind
     if not plain.apparatus.names(MeanRecord, Onset):  # It has few penalties to save.
         least_gain = THRESHOLDS.likely_cavity_penalty if len(large) == len(shots) else THRESHOLDS.cavity_hint
@@ -143,7 +151,9 @@ def _in_a_cavity(start: Hypothesis, selected: Round, shots: Shots, plan: Plan) -
         return None
     for sample, allowed, is_last in ((small, first_allowed, False), (large, last_allowed, True)):
         starts = [renewed(fit, len(large)) for fit in fits] if is_last else fits
-        fits = yield from climbed(starts, sample, plan)
+        first = yield from score_pass("a cavity's start", starts[0], [], sample, plan.calibrating)
+        to_beat = first.totals.log_likelihood + (yield from lead(plain, starts[0], sample, plan)) - allowed
+        fits = yield from climbed(starts, sample, plan, to_beat)
         if (behind := (yield from lead(plain, fits[0], sample, plan))) > allowed:
             yield Decision("A cavity fits no better than the plain qubit")
             return Rival(fits[0], -2 * behind)
