@@ -119,7 +119,7 @@ def _turn_while_unrecorded(start: Hypothesis) -> float:
 
 
 def _with_edges(guess: Hypothesis, start: Hypothesis, shots: Shots, plan: Plan, shared_mean: bool) -> Hypothesis:
-    """The same device with no gap. Nearly half a turn in a gap looks like the small lag of a drive that rises slowly."""
+    """The same device with no gap. Nearly half a turn in a gap looks like the lag of a drive that rises slowly."""
     rival = Scan(guess, shots, plan.detector, shared_mean, gaps=False).oriented(vector_of(start.model))
     edges = DriveEdges().candidates(Context(rival, plan, len(shots)))
     return rival.with_zeros(name for term in edges for name in term.numbers())
