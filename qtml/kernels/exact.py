@@ -6,27 +6,11 @@ are touched, a tile of bins at a time.
 
 from typing import Any, NamedTuple
 
-from qtml.kernels.block import (
-    Job,
-    Quad,
-    Scratch,
-    add_compensated,
-    add_cotangent,
-    begin_block,
-    block_count,
-    dot4,
-    end_backward,
-    end_forward,
-    load4,
-    make_features,
-    noise_term,
-    place_of,
-    prefetch_block,
-    scale4,
-    select4,
-    store4,
-)
+from qtml.kernels.block_inputs import begin_block, make_features, noise_term, prefetch_block
+from qtml.kernels.block_outputs import add_cotangent, end_backward, end_forward
 from qtml.kernels.functions import log
+from qtml.kernels.job import Job, Scratch, block_count, place_of
+from qtml.kernels.quads import Quad, add_compensated, dot4, load4, scale4, select4, store4
 from qtml.kernels.runtime import device_function, lean_kernel
 from qtml.kernels.simd import (
     STEPS,

@@ -7,17 +7,11 @@ and `tile` holds w or the adjoint, then g, then the gradient of the features.
 
 from typing import Any, NamedTuple
 
-from qtml.kernels.block import (
-    Job,
-    Scratch,
-    add_compensated,
-    begin_block,
-    make_features,
-    noise_term,
-    write_results,
-    write_whitening_gradient,
-)
+from qtml.kernels.block_inputs import begin_block, make_features, noise_term
+from qtml.kernels.block_outputs import write_results, write_whitening_gradient
 from qtml.kernels.functions import log
+from qtml.kernels.job import Job, Scratch
+from qtml.kernels.quads import add_compensated
 from qtml.kernels.runtime import device_function, lean_kernel
 from qtml.kernels.simd import LANES, STEPS, Vec, any_lane, load, pick, select, splat, store
 from qtml.physics.filters import GREATEST_WEIGHT, LEAST_WEIGHT

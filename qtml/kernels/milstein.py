@@ -16,20 +16,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qtml.kernels.block import (
-    Job,
-    Quad,
-    Scratch,
-    add_compensated,
-    add_cotangent,
-    begin_block,
-    block_count,
-    end_backward,
-    end_forward,
-    noise_term,
-    place_of,
-    store4,
-)
+from qtml.kernels.block_inputs import begin_block, noise_term
+from qtml.kernels.block_outputs import add_cotangent, end_backward, end_forward
+from qtml.kernels.job import Job, Scratch, block_count, place_of
+from qtml.kernels.quads import Quad, add_compensated, store4
 from qtml.kernels.runtime import device_function, lean_kernel
 from qtml.kernels.simd import STEPS, Vec, any_lane, load, pick, select, splat, store
 from qtml.kernels.triples import Triple, add_cross, add_to, axpy, dot, load3, pick3, scale, select3

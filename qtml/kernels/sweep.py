@@ -10,9 +10,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from qtml.kernels.block import Job, Scratch
 from qtml.kernels.exact import exact_sweep
 from qtml.kernels.general import CHUNK, general_sweep
+from qtml.kernels.job import Job, Scratch
 from qtml.kernels.layout import products_of, series_of
 from qtml.kernels.milstein import milstein_sweep, with_drift
 from qtml.kernels.simd import LANES, STEPS
