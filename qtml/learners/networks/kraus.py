@@ -15,6 +15,7 @@ from qtml.learners.networks.channels import as_real, lindblad_channel, operator_
 # These were set on eight simulated devices that `benchmarks/networks.py` does not use. Rates are per bin.
 MEMORY_TURN, MEMORY_JUMP = 0.05, 0.3  # The units of the memory's Hamiltonian, at the least, and of its jump operators.
 FIRST_DAMPING = 2.0  # In a shot. A state that fades early leaves the frequency fewer local optima.
+MOST_JUMPS = 4.0  # In a shot, for the unit of all but one σz. Steps that all dephase overshoot, and never come back.
 SPARSITY = 0.4  # The prior's slope at 0, in nats per √shots. That is about the noise in a typical weight's gradient.
 SHOT_BINS = 50  # A longer shot counts as several.
 SMALL, LARGE = 0.002, 0.1  # The prior is round for weights below the first, and flattens above the second.
@@ -121,7 +122,9 @@ class Kraus(nn.Module):
         units[0], units[0, :, 4:] = turn, max(turn, MEMORY_TURN)
         units[1 : 1 + self.channels] = math.sqrt(max(scales.information, 0.05 / scales.bins) / 2 / self.channels)
         units[1 + self.channels : jumps] = turn / scales.drive
-        units[jumps:] = math.sqrt(max(scales.dephasing, 1 / scales.bins) / 2)
+        dephasing = max(scales.dephasing, 1 / scales.bins)
+        units[jumps:] = math.sqrt(min(dephasing, MOST_JUMPS / scales.bins) / 2)
+        units[jumps, :, 3] = math.sqrt(dephasing / 2)
         units[jumps + 3 :, :, 4:] = MEMORY_JUMP
         return units
 
