@@ -4,8 +4,8 @@ devices  20 devices from `lab.py`, with 200,000 shots and with the first 30,000 
 units    The first devices' smaller files again: with `dt` relabelled by a factor of 1,000, and with another seed.
 
 The error is that of the trajectories of fresh shots, against `lab.yaml`'s model as fitted to the device's larger file.
-The recipes were tuned on none of these. A run's time is its CPU time, with the calibration and without Python's start.
-Runs that have finished in FOLDER are not repeated.
+The recipes were tuned on other devices, but faults were found and mended on numbers 8, 11 and 13. A run's time is its
+CPU time, with the calibration and without Python's start. Runs that have finished in FOLDER are not repeated.
 """
 
 import json
