@@ -12,7 +12,7 @@ from scipy.linalg import expm
 from scipy.stats import norm
 
 import qtml
-from benchmarks.jump_records import DT, THREE, Sensor, gate_sweep
+from benchmarks.jump_records import DT, FOUR, THREE, Sensor, gate_sweep
 from qtml.inference.levels.hypothesis import ChainHypothesis
 from qtml.inference.levels.posterior import Posterior
 from qtml.inference.levels.scores import chain_scores
@@ -87,6 +87,14 @@ def test_a_third_level_is_found_with_its_rates_and_its_jumps(three):
     assert (level[np.rint(jumps["time"] / DT).astype(int) + 1] == jumps["level"]).mean() > 0.85
     assert len(jumps) == pytest.approx(np.count_nonzero(np.diff(level)), rel=0.1)
     assert set(np.round(run.results["jumps"]["record"]["levels"][0], 2)) == {-0.3, -0.22, -0.21}
+
+
+def test_levels_that_a_drift_has_taken_up_are_found(tmp_path):
+    # In this record, two levels with a fine drift fit better than two alone, and lead to a false optimum.
+    sensor = Sensor(FOUR, (0, 4, 7, 10), sharp=False)
+    run = fit(sensor.trace(60_000, seed=104)[0], tmp_path)
+    assert_right(run, sensor.truth())
+    assert list(run.results["added"]) == ["level f", "level h"]
 
 
 def test_a_loaded_chain_and_its_stream_give_the_same_states(three):

@@ -99,6 +99,7 @@ class JumpsFit(DeviceFit):
             searches.append(search := Search(chain, sample, most_lags, self.plan.extend != "nothing"))
             while search.add_level():
                 yield Pass(f"level {search.best.chain.size + 1}", blank, sample[:0])
+            search.try_without_drift()
             if density is densities[-1] or _has_its_own_variance(search):
                 break
         return searches[-1] if searches[-1].best.lead_over(searches[0].best) > 0 else searches[0]

@@ -111,7 +111,7 @@ class Search:
 
     def __init__(self, blank: Chain, sample: Shots, most_lags: int, extends: bool) -> None:
         traces, self.most_lags, self.extends = blank.sorted_traces(sample), most_lags, extends
-        self.is_triggered = is_triggered(sample)
+        self.blank, self.sample, self.is_triggered = blank, sample, is_triggered(sample)
         self.drifts = extends and blank.density.is_continuous
         self.hums = self.drifts and not self.is_triggered  # Shots that repeat would give lines of their own.
         flat = np.zeros(len(traces.values), np.int64)
@@ -127,6 +127,20 @@ class Search:
             self.evidence += (found.lead_over(self.best),) * (found.chain.size - size)
             self.best = found
         return found is not None
+
+    def try_without_drift(self) -> None:
+        """A fine drift that was fitted while levels were still missing may keep them hidden. So search again with none."""
+        if self.best.chain.size < 3 or self.best.chain.baseline.segments <= COARSE_KNOTS[1]:
+            return
+        rival = Search(self.blank, self.sample, self.most_lags, self.extends)
+        rival.drifts = False
+        while rival.add_level():
+            pass
+        if rival.best.chain.size < self.best.chain.size:
+            return
+        found = self._settled(rival.best)
+        if found.lead_over(self.best) > self._needed(THRESHOLDS.further_level_seen) and _has_real_levels(found):
+            self.best, self.evidence = found, rival.evidence
 
     def _prepared_levels(self) -> Candidate | None:
         """If the shots were prepared in several levels: from the guess that each stayed as it was prepared."""
