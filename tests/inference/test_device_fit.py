@@ -10,6 +10,7 @@ import pytest
 
 import qtml
 from benchmarks.lab import Lab
+from qtml.inference.assessment import assessment
 from qtml.inference.device_fit import DeviceFit, Ending
 from qtml.inference.fit.fisher_scoring import FisherScoring
 from qtml.inference.journal import Journal
@@ -109,6 +110,18 @@ def test_a_run_that_stalls_says_so(shots, tmp_path, monkeypatch):
     assert results["training"]["stopped"].startswith("it stalled")
     assert not results["checks"]["converged"]["passed"]
     assert "stalled" in results["checks"]["converged"]["advice"]
+
+
+@pytest.mark.parametrize(("fails_up_to", "converged"), [(1500, True), (3000, False)])
+def test_only_all_the_shots_can_deny_a_maximum(shots, tmp_path, monkeypatch, thresholds, fails_up_to, converged):
+    def curves_upward(estimate, totals, sample, target):
+        yield from ()
+        return replace(estimate, is_maximum=len(sample) > fails_up_to)
+
+    thresholds(check_shots=(1000, 1000))
+    monkeypatch.setattr(assessment, "sandwiched", curves_upward)
+    results = qtml.fit(shots[:3000], qtml.RabiModel(), root=tmp_path, logger=False).results
+    assert results["checks"]["converged"]["passed"] == converged
 
 
 def test_a_signal_is_never_scaled_up_from_a_sample_and_a_weak_one_takes_all_the_shots(thresholds):

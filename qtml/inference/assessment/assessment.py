@@ -128,17 +128,27 @@ def estimate_errors(
     """The statistical covariance, with that of a calibration which was learned before the fit and then held."""
     own, held = plan.device_names(hypothesis), plan.detector_names(hypothesis)
     if not (holds_detector and held):
-        return (
-            yield from sandwiched(Estimate.of(hypothesis, plan.moved(hypothesis), totals), totals, sample, plan.target)
-        )
+        return (yield from _robust_errors(hypothesis, plan.moved(hypothesis), totals, shots, sample, plan))
     totals = totals.of(range(len(own)))
-    estimate = yield from sandwiched(Estimate.of(hypothesis, own, totals), totals, sample, plan.target)
+    estimate = yield from _robust_errors(hypothesis, own, totals, shots, sample, plan)
     names, calibrating = own + held, subset(hypothesis, shots, THRESHOLDS.refine_shots)
     earlier = yield from score_pass("errors of the calibration", hypothesis, names, calibrating, plan.calibrating)
     covariance = invert(earlier.totals.information, hypothesis.limits(names)[2])[len(own) :, len(own) :]
     coupled = yield from score_pass("errors of the calibration", hypothesis, names, calibrating, plan.target)
     coupling = coupled.of_the_shots.information[: len(own), len(own) :] * totals.shots / len(calibrating)
     return with_held(estimate, held, covariance, coupling)
+
+
+def _robust_errors(
+    hypothesis: Hypothesis, names: Sequence[str], totals: Totals, shots: Shots, sample: Shots, plan: Plan
+) -> Steps[Estimate]:
+    """The sandwich, with its Hessian from the sample. Only all the shots can say that the fit is at no maximum."""
+    plain = Estimate.of(hypothesis, names, totals)
+    estimate = yield from sandwiched(plain, totals, sample, plan.target)
+    # Along a ridge that only a known value holds, the curvature of a sample is mostly noise.
+    if not estimate.is_maximum and len(sample) < len(shots):
+        estimate = yield from sandwiched(plain, totals, shots, plan.target)
+    return estimate
 
 
 def _efficiencies(hypothesis: Hypothesis, names: Sequence[str]) -> tuple[str, ...]:
