@@ -72,7 +72,7 @@ def total_pulls(results, truth):
     entries = results["parameters"] | results.get("derived", {})
     found = [entries.get(name, {"value": np.nan}) for name in truth]
     errors = [np.hypot(entry.get("stderr", np.nan), entry.get("systematic", 0)) for entry in found]
-    return (np.array([entry["value"] for entry in found]) - list(truth.values())) / errors
+    return (np.array([entry["value"] for entry in found], float) - list(truth.values())) / errors
 
 
 def seconds_of(work, repeats=3):

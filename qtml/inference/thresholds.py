@@ -120,7 +120,7 @@ class Thresholds:
     colour_share: float = _is(0.01, SHARE, JUMPS, "Of what slow noise gains. Any new level must gain that too.")
     least_dwell: float = _is(1.5, BINS, JUMPS, "The mean stay in each of two levels. A briefer one is a tail of noise.")
     least_further_dwell: float = _is(4.0, BINS, JUMPS, "The same for more levels. A briefer one is a jump under way.")
-    closest_levels: float = _is(0.15, SHARE, JUMPS, "Of the widest distance. Closer levels are one with slow noise.")
+    closest_levels: float = _is(0.15, SHARE, JUMPS, "Of the widest distance. In slow noise, closer levels are one.")
     seen_stay: float = _is(3.0, SIGMA, JUMPS, "By which a mean stay must stand out from the nearest level.")
     split_variance: float = _is(3.0, "factor", JUMPS, "Means that vary so much more than noise show two levels.")
     settled: float = _is(0.5, LOG, JUMPS, "A step that gains less ends the search for a chain.")

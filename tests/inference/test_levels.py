@@ -89,6 +89,19 @@ def test_a_third_level_is_found_with_its_rates_and_its_jumps(three):
     assert set(np.round(run.results["jumps"]["record"]["levels"][0], 2)) == {-0.3, -0.22, -0.21}
 
 
+@pytest.mark.parametrize(
+    "sensor",
+    [
+        Sensor(THREE, (1, 4.5, 38), kind="counts"),
+        Sensor(THREE, (0.85, 5.2, 15.7), kind="counts"),
+        Sensor(THREE, (0, 3, 30)),
+    ],
+    ids=["a noisy bright level", "two levels lose to noise", "a distant level"],
+)
+def test_a_third_level_does_not_hide_the_first_two(tmp_path, sensor):
+    assert_right(fit(sensor.trace(30_000)[0], tmp_path), sensor.truth())
+
+
 def test_levels_that_a_drift_has_taken_up_are_found(tmp_path):
     # In this record, two levels with a fine drift fit better than two alone, and lead to a false optimum.
     sensor = Sensor(FOUR, (0, 4, 7, 10), sharp=False)

@@ -120,9 +120,12 @@ class Search:
         self.evidence: tuple[float, ...] = ()
 
     def add_level(self) -> bool:
-        """Whether one more was found, or several that were prepared."""
+        """Whether one more was found, or several at once."""
         size = self.best.chain.size
-        found = self._further_level() if size > 1 else self._prepared_levels() or self._second_level()
+        if size > 1:
+            found = self._further_level()
+        else:
+            found = self._prepared_levels() or self._second_level() or self._three_levels()
         if found:
             self.evidence += (found.lead_over(self.best),) * (found.chain.size - size)
             self.best = found
@@ -175,6 +178,17 @@ class Search:
             white = self._settled(self.plain.grown(baseline, 0))
             consider(Candidate(white.chain, white.traces, self.most_lags))
         return found if lead > needed or self.is_triggered else None
+
+    def _three_levels(self) -> Candidate | None:
+        """Two levels may describe three so badly that they lose to noise."""
+        two = self.plain.grown(self.best.chain.baseline, self.most_lags)
+        if not (self.extends and _may_hide_a_level(two)):
+            return None
+        if (trial := two.grown(two.chain.baseline, self.most_lags)).lead_over(self.best) <= 0:
+            return None
+        found = self._settled(trial)
+        needed = self._needed(THRESHOLDS.two_levels_seen + THRESHOLDS.further_level_seen)
+        return found if found.lead_over(self.best) > needed and _has_real_levels(found) else None
 
     def _first_trials(self) -> Iterator[list[Candidate]]:
         """Chains of two levels: the plain guess, then those for a large drift, then those for a weak signal."""
@@ -290,7 +304,7 @@ def _may_hide_a_level(candidate: Candidate) -> bool:
 
 
 def _has_real_levels(candidate: Candidate) -> bool:
-    """Brief levels only shape the density of another, or stand for the way between two. Close ones are slow noise."""
+    """Brief levels only shape the density of another, or stand for the way between two. Close ones must leave no slow noise."""
     chain, counts = candidate.chain, candidate.posterior.sums[0].sum(0)
     leaving = counts.sum(1) - counts.diagonal()
     dwells = counts.sum(1) / (leaving + 1)
@@ -303,7 +317,9 @@ def _has_real_levels(candidate: Candidate) -> bool:
     distances = chain.distances.mean(0)
     nearest = (distances + np.diag(np.full(chain.size, np.inf))).min(1)
     memory = np.linalg.norm(np.linalg.inv(chain.response(0)), 2) ** 0.5
-    is_apart = (nearest > THRESHOLDS.closest_levels * distances.max()) & (nearest**2 * dwells > THRESHOLDS.seen_stay**2)
+    is_apart = nearest**2 * dwells > THRESHOLDS.seen_stay**2
+    if _has_slow_parts(chain) or candidate.colour > THRESHOLDS.further_level_seen:
+        is_apart &= nearest > THRESHOLDS.closest_levels * distances.max()
     for tone in chain.baseline.tones:  # Where its phase jumps, a tone is misfitted by up to twice its amplitude.
         if len(tone.envelope) > COARSE_KNOTS[0] + 1:
             amplitude = np.linalg.norm(tone.envelope @ chain.response(tone.frequency).T, axis=1).mean()

@@ -23,14 +23,18 @@ def split_level(posterior: Posterior, baseline: Baseline, widen: int = 1) -> Row
     chain, traces = posterior.chain, posterior.traces
     level = posterior.likeliest[1].astype(np.int64)
     x = traces.corrected(baseline) - traces.each_bin(_centres(chain, traces, baseline)[traces.group])
-    steps = np.diff(x, axis=0)[traces.history[1:] > 0]
-    noise = steps.T @ steps / (2 * len(steps) + 1) + 1e-9 * np.eye(chain.width)
-    x = np.dot(x, np.linalg.inv(np.linalg.cholesky(noise)).T)
     inside = [np.flatnonzero((level == k) & traces.observed) for k in range(chain.size)]
-    found = [_halves(x[bins], widen) for bins in inside]
+    found = [_halves(_in_own_noise(x[bins], traces.history[bins] > 0), widen) for bins in inside]
     k = int(np.argmax([excess for excess, _ in found]))
     level[inside[k][found[k][1]]] = chain.size
     return level
+
+
+def _in_own_noise(x: Array, follows: NDArray[np.bool_]) -> Array:
+    """In units of the white noise, which is taken from the steps to those samples that follow another."""
+    steps = np.diff(x, axis=0)[follows[1:]]
+    noise = steps.T @ steps / (2 * len(steps) + 1) + 1e-9 * np.eye(x.shape[1])
+    return np.dot(x, np.linalg.inv(np.linalg.cholesky(noise)).T)
 
 
 def _centres(chain: Chain, traces: Traces, baseline: Baseline) -> Array:
