@@ -132,7 +132,7 @@ class Search:
         return found is not None
 
     def try_without_drift(self) -> None:
-        """A fine drift that was fitted while levels were still missing may keep them hidden. So search again with none."""
+        """A fine drift that was fitted while levels were missing may keep them hidden. So search again with none."""
         if self.best.chain.size < 3 or self.best.chain.baseline.segments <= COARSE_KNOTS[1]:
             return
         rival = Search(self.blank, self.sample, self.most_lags, self.extends)
@@ -304,7 +304,7 @@ def _may_hide_a_level(candidate: Candidate) -> bool:
 
 
 def _has_real_levels(candidate: Candidate) -> bool:
-    """Brief levels only shape the density of another, or stand for the way between two. Close ones must leave no slow noise."""
+    """Brief levels only shape another's density, or stand for the way between two. Close ones may be slow noise."""
     chain, counts = candidate.chain, candidate.posterior.sums[0].sum(0)
     leaving = counts.sum(1) - counts.diagonal()
     dwells = counts.sum(1) / (leaving + 1)
