@@ -111,7 +111,7 @@ def mixed_sensor(rng):
     return replace(sensor, signals=tuple(signals), noise=noise, pole=maybe(0.3, 0.1, 0.6), **slow)
 
 
-def coverage(first="2000", count="100"):
+def coverage(first="3000", count="100"):
     hits, flagged, silent = {}, 0, 0
     for seed in range(int(first), int(first) + int(count)):
         sensor = mixed_sensor(np.random.default_rng(seed))

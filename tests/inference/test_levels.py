@@ -95,10 +95,11 @@ def test_a_third_level_is_found_with_its_rates_and_its_jumps(three):
         Sensor(THREE, (1, 4.5, 38), kind="counts"),
         Sensor(THREE, (0.85, 5.2, 15.7), kind="counts"),
         Sensor(THREE, (0, 3, 30)),
+        Sensor(THREE, (0, 5.5, 7 + 2j), noise=(1, 0.7, 1.3), sharp=False, missing=0.1),
     ],
-    ids=["a noisy bright level", "two levels lose to noise", "a distant level"],
+    ids=["a noisy bright level", "two levels lose to noise", "a distant level", "many gaps"],
 )
-def test_a_third_level_does_not_hide_the_first_two(tmp_path, sensor):
+def test_no_level_of_three_hides_another(tmp_path, sensor):
     assert_right(fit(sensor.trace(30_000)[0], tmp_path), sensor.truth())
 
 

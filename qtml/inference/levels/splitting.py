@@ -23,7 +23,8 @@ def split_level(posterior: Posterior, baseline: Baseline, widen: int = 1) -> Row
     chain, traces = posterior.chain, posterior.traces
     level = posterior.likeliest[1].astype(np.int64)
     x = traces.corrected(baseline) - traces.each_bin(_centres(chain, traces, baseline)[traces.group])
-    inside = [np.flatnonzero((level == k) & traces.observed) for k in range(chain.size)]
+    # Just after a gap a filter scores no bin, so their levels are only guesses.
+    inside = [np.flatnonzero((level == k) & posterior.scored) for k in range(chain.size)]
     found = [_halves(_in_own_noise(x[bins], traces.history[bins] > 0), widen) for bins in inside]
     k = int(np.argmax([excess for excess, _ in found]))
     level[inside[k][found[k][1]]] = chain.size
