@@ -29,6 +29,7 @@ PROGRAMS = ("lightning", "qtml", "python", "py", "pip", "make", "tensorboard", "
 
 # A command with one of these words is only parsed. Other tests run studies, exports, pre-training and several ranks.
 ONLY_PARSED = {"reproduce", "export", "--export", "configs/finetune.yaml", "configs/multi_gpu.yaml", "1750000", "py"}
+ONLY_PARSED |= {"--trainer.devices"}  # Further ranks would each start pytest anew.
 ONLY_PARSED |= {"raw.npz", "tutorial.h5"}  # benchmarks/tutorial.py runs these.
 
 DRIVEN = {"omega_r": 3.0, "gamma_d": 1.2, "eta": 0.6}
@@ -237,7 +238,9 @@ def check_other_program(words):
         assert arguments in [["install", target] for target in [".", *extras]]
     elif program == "python":  # A benchmark takes minutes. It must exist, and know the words that it is given.
         source = (ROOT / arguments[0]).read_text(encoding="utf-8")
-        assert [word for word in arguments[1:] if word not in source and not re.fullmatch(r"folder|[\d.]+", word)] == []
+        assert [
+            word for word in arguments[1:] if word not in source and not re.fullmatch(r"folder|shots.npz|[\d.]+", word)
+        ] == []
     elif program == "tensorboard":
         from tensorboard.plugins.core.core_plugin import CorePluginLoader
         from tensorboard.program import TensorBoard

@@ -73,7 +73,9 @@ def _matched(found: Chain, fitted: Chain, groups: Rows, duration: float) -> Chai
 
     orders = [found.reordered(list(order)) for order in permutations(range(fitted.size))]
     least = min(map(chi2, orders))
-    alike = [chain for chain in orders if chi2(chain) <= least + CLEARLY_WORSE]
+    # If no order gives the fitted rates, they have changed, and say that much less about the order.
+    reduced = least / (len(groups) * fitted.size * (fitted.size - 1))
+    alike = [chain for chain in orders if chi2(chain) <= least + CLEARLY_WORSE * max(reduced, 1)]
     if len(alike) > 1:
         log.warning(
             "These shots cannot tell the sign of z, or which level is which, since the rates are too alike. Each level "
