@@ -13,7 +13,8 @@ from common import NAMES, column, digitiser, failed, fit, pulls
 import qtml
 from qtml.analysis.selection import choose
 from qtml.physics.models.rabi import paper_device
-from qtml.shots.shots import concatenate, packed_start
+from qtml.shots.joining import concatenate
+from qtml.shots.shots import packed_start
 
 STEP = 0.005  # µs. The simulator's error at this step is far below these data sets' statistical errors.
 SMALL, LARGE = 6000, 200_000

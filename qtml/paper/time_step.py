@@ -16,7 +16,8 @@ from qtml.paper.bench import NAMES, Bench, predictions, score, standard_errors, 
 from qtml.physics.models.rabi import RabiModel, paper_device
 from qtml.physics.sweep import Scheme
 from qtml.runs.plots import BLUE, GREY, VERMILION, new_figure
-from qtml.shots.shots import Shots, concatenate, packed_start
+from qtml.shots.joining import concatenate
+from qtml.shots.shots import Shots, packed_start
 from qtml.simulation.protocol import Protocol
 from qtml.simulation.simulator import simulate
 

@@ -13,8 +13,9 @@ from qtml.readers.mapping import PER_SHOT_KEYS, ShotMapping, option
 from qtml.readers.records import Records
 from qtml.readers.settings import real_numbers
 from qtml.readers.time_dependence import FORMS, TimeDependence
+from qtml.shots.drive_table import DriveTable, require_table_size
 from qtml.shots.guards import MAX_CHANNELS
-from qtml.shots.shots import DriveTable, Shots, require_table_size
+from qtml.shots.shots import Shots
 
 NO_DRIVE = "none"
 _IGNORE = f"If it is not the sampled drive, set {option('drive', NO_DRIVE)}."

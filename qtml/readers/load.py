@@ -20,7 +20,8 @@ from qtml.readers.sources import Source, find_sources
 from qtml.shots.conditions import with_ordered_conditions
 from qtml.shots.file import read_shots, stream_shots, write_shots
 from qtml.shots.guards import BYTES_A_SHOT, Room, memory_room, reading
-from qtml.shots.shots import Shots, concatenate, require_alike
+from qtml.shots.joining import concatenate, require_alike
+from qtml.shots.shots import Shots
 
 # The keys that can be applied to shots that are already qtml's own, or that such shots satisfy anyway.
 _RESHAPING_KEYS = {"skip", "rebin", "demodulate", "condition"}

@@ -20,8 +20,10 @@ from qtml import __version__
 from qtml.atomic import atomic_path
 from qtml.errors import QtmlError
 from qtml.shots.conditions import joined_index, with_ordered_conditions
+from qtml.shots.drive_table import DriveTable
 from qtml.shots.guards import MAX_BINS, local_node, memory_room, reading
-from qtml.shots.shots import DriveTable, Shots, Truth, packed_start, ragged_rows, require_alike
+from qtml.shots.joining import require_alike
+from qtml.shots.shots import Shots, Truth, packed_start, ragged_rows
 
 FORMAT = "qtml-shots"
 # Version 2 adds conditions, and 3 unobserved bins. A file has the lowest that holds it, for older releases to read.

@@ -9,7 +9,8 @@ import numpy as np
 from qtml.errors import QtmlError
 from qtml.labels import STEADY
 from qtml.shots.guards import memory_room
-from qtml.shots.shots import Shots, concatenate, packed_start
+from qtml.shots.joining import concatenate
+from qtml.shots.shots import Shots, packed_start
 
 logger = logging.getLogger(__name__)
 

@@ -20,7 +20,8 @@ from qtml.physics.space import Space
 from qtml.physics.system import Labels, build_system, require_controls
 from qtml.recipe import describe
 from qtml.shots.guards import Room, memory_room
-from qtml.shots.shots import Shots, Truth, concatenate, packed_start
+from qtml.shots.joining import concatenate
+from qtml.shots.shots import Shots, Truth, packed_start
 from qtml.simulation.flaws import end_maps, stretches
 from qtml.simulation.protocol import Protocol
 from qtml.simulation.qutip_backend import smesolve_shots

@@ -7,7 +7,7 @@ import pytest
 import qtml
 from qtml.analysis.inspection import inspect
 from qtml.analysis.planning import expected_errors
-from qtml.shots.shots import concatenate
+from qtml.shots.joining import concatenate
 
 DEVICE = qtml.RabiModel(3.0, 1.2, 0.6, readout_error_minus=0.1)
 

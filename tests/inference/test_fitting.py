@@ -7,7 +7,7 @@ from scipy.stats import norm
 import qtml
 from qtml.inference.device_fit import maximize
 from qtml.inference.plan import Plan
-from qtml.shots.shots import concatenate
+from qtml.shots.joining import concatenate
 
 SHORT = qtml.Protocol(max_duration=3.0)
 

@@ -13,7 +13,7 @@ from qtml.errors import QtmlError
 from qtml.readers.load import load_shots, save_shots
 from qtml.shots.blocks import with_blocks
 from qtml.shots.file import read_shots
-from qtml.shots.shots import concatenate
+from qtml.shots.joining import concatenate
 
 RECORD = np.random.default_rng(0).standard_normal((6, 20)).astype(np.float32)
 PLAIN = {"record": RECORD, "dt": 0.04, "preparation": "+z"}

@@ -7,7 +7,7 @@ from scipy.io import savemat
 from qtml.errors import QtmlError
 from qtml.readers import assemble
 from qtml.readers.load import load_shots, read_chunks, save_shots
-from qtml.shots import shots as shots_module
+from qtml.shots import drive_table
 from qtml.shots.file import write_shots
 from tests.readers import layouts
 from tests.readers.layouts import assert_holds, write_arrays, write_rows
@@ -165,7 +165,7 @@ def test_an_index_that_may_count_from_1_is_pointed_out(data):
 
 
 def test_the_limit_counts_distinct_drives_over_all_chunks(data, monkeypatch):
-    monkeypatch.setattr(shots_module, "MAX_DRIVE_VALUES", TABLE.size)
+    monkeypatch.setattr(drive_table, "MAX_DRIVE_VALUES", TABLE.size)
     monkeypatch.setattr(assemble, "CHUNK_VALUES", 100)
     assert_drives(load_shots(data.arrays(drive=DRIVE)), DRIVE)
     with pytest.raises(QtmlError, match="limit of 96 values"):

@@ -5,7 +5,7 @@ import torch
 
 import qtml
 from qtml.detector.noise import autocorrelation
-from qtml.shots.shots import concatenate
+from qtml.shots.joining import concatenate
 from qtml.simulation.simulator import Simulation
 
 
