@@ -16,14 +16,15 @@ MOST_SAMPLES = 210_000_000  # Of those, in memory at a time.
 SEEPAGE, FLUX_RATE = 0.1, 1.0  # In 1/µs: the return from the third level, and how fast the flux noise changes.
 
 
-@numba.njit(fastmath=True, cache=True)
+# Not cached: Numba stores the module's name, which is `lab` in a script and `benchmarks.lab` in the tests.
+@numba.njit(fastmath=True)
 def _rotation(w, h):
     norm = np.sqrt((w**2).sum()) + 1e-30
     k = np.array([[0, -w[2], w[1]], [w[2], 0, -w[0]], [-w[1], w[0], 0]]) / norm
     return np.eye(3) + np.sin(norm * h) * k + (1 - np.cos(norm * h)) * (k @ k)
 
 
-@numba.njit(fastmath=True, cache=True)
+@numba.njit(fastmath=True)
 def _turn(r, x, y, z):
     return (
         r[0, 0] * x + r[0, 1] * y + r[0, 2] * z,
@@ -32,14 +33,14 @@ def _turn(r, x, y, z):
     )
 
 
-@numba.njit(fastmath=True, cache=True)
+@numba.njit(fastmath=True)
 def _nudge(a, b, x, y, z):
     """A small turn about (a, b, 0)."""
     u, v, w = b * z, -a * z, a * y - b * x
     return x + u + b * w / 2, y + v - a * w / 2, z + w + (a * v - b * u) / 2
 
 
-@numba.njit(fastmath=True, cache=True)
+@numba.njit(fastmath=True)
 def _bloch(start, length, field, flip, flip_rate, gamma, eta, up, down, phi, channels, h, fine, lead, bins, seed, rare):
     """Bins of `fine` steps of width h, after `lead` unrecorded ones. H = (field ± flip)·σ/2, with a telegraph sign."""
     np.random.seed(seed)
