@@ -181,8 +181,10 @@ class Search:
 
     def _three_levels(self) -> Candidate | None:
         """Two levels may describe three so badly that they lose to noise."""
+        if not self.extends:
+            return None
         two = self.plain.grown(self.best.chain.baseline, self.most_lags)
-        if not (self.extends and _may_hide_a_level(two)):
+        if not _may_hide_a_level(two):
             return None
         if (trial := two.grown(two.chain.baseline, self.most_lags)).lead_over(self.best) <= 0:
             return None
