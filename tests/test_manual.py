@@ -238,9 +238,7 @@ def check_other_program(words):
         assert arguments in [["install", target] for target in [".", *extras]]
     elif program == "python":  # A benchmark takes minutes. It must exist, and know the words that it is given.
         source = (ROOT / arguments[0]).read_text(encoding="utf-8")
-        assert [
-            word for word in arguments[1:] if word not in source and not re.fullmatch(r"folder|shots.npz|[\d.]+", word)
-        ] == []
+        assert [word for word in arguments[1:] if word not in source and not re.fullmatch(r"[\d.]+", word)] == []
     elif program == "tensorboard":
         from tensorboard.plugins.core.core_plugin import CorePluginLoader
         from tensorboard.program import TensorBoard
@@ -275,7 +273,7 @@ def check_run(cli, command, options):
 def test_a_command_runs_or_is_understood(line, cli, capsys, finished, monkeypatch):
     words = filled(line)
     if (arguments := qtml_arguments(words)) is None:
-        check_other_program(words)
+        check_other_program(shlex.split(line))
         return
     command, *options = arguments
     if command == "--help":
