@@ -2,13 +2,13 @@
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from qtml.shots.batch import batches
+from qtml.kernels.totals import group_totals
+from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
 
 HORIZON = 2048  # Bins.
@@ -34,15 +34,10 @@ class MeanLines:
 
     def __init__(self, shots: Shots) -> None:
         self.bins, self.dt, self.is_real = min(shots.longest, HORIZON), shots.dt, shots.channels == 1
-        sums: Any = np.zeros((2 * len(shots.preparations), self.bins), complex)
-        counts: Any = np.zeros(sums.shape)
-        random = np.random.default_rng(0)
-        for batch in batches(shots.spread(max(200, SAMPLES // max(self.bins, 1)))):
-            x, running = (field.numpy() for field in batch.padded(self.bins))
-            group = 2 * batch.shots.preparation_index + random.integers(2, size=len(batch))
-            member = (group == np.arange(len(sums))[:, None]).astype(np.float32)
-            sums += np.tensordot(member.astype(float), x, 1) @ np.array([1, 1j])[: shots.channels]
-            counts += member @ running
+        batch = Batch.of(shots.spread(max(200, SAMPLES // max(self.bins, 1))))
+        group = 2 * batch.shots.preparation_index + np.random.default_rng(0).integers(2, size=len(batch))
+        totals, counts = group_totals(batch.records, group, 2 * len(shots.preparations), self.bins)
+        sums = totals @ np.array([1, 1j])[: shots.channels]
         sums, counts = (table.reshape(-1, 2, self.bins).swapaxes(0, 1) for table in (sums, counts))
         used = counts.all(0).any(-1)
         sums, counts = sums[:, used], counts[:, used]

@@ -5,9 +5,11 @@ another with `yield from`. `run_steps` drives them in a plain loop, and `DeviceF
 """
 
 import logging
+import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -17,6 +19,7 @@ from numpy.typing import NDArray
 from qtml.errors import QtmlError
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.thresholds import THRESHOLDS
+from qtml.kernels.threads import one_blas_thread, run_threads, thread_count
 from qtml.progress import working_on
 from qtml.shots.batch import PASS_BINS, Batch, IndexBatches
 from qtml.shots.shots import Shots
@@ -25,6 +28,9 @@ log = logging.getLogger(__name__)
 
 NUMERICAL = (np.linalg.LinAlgError, torch.linalg.LinAlgError, ArithmeticError)
 BREAKDOWNS = (QtmlError, *NUMERICAL)  # All the ways in which a trial of absurd values can end.
+
+THREAD_BINS = 800_000  # In each thread's stretch of a batch, whose scores then stay in the cache.
+LEAST_THREAD_BINS = 400_000  # With fewer for each, threads would mostly wait for Python.
 
 Result = TypeVar("Result")
 Sums = tuple[NDArray[np.float64], ...]
@@ -36,8 +42,8 @@ class Pass:
 
     Attributes:
         purpose: In a few words, for the user.
-        summands: Gives those arrays for each of some batches. With none, the pass only announces work that needs no
-            sums, and that every rank does for itself.
+        summands: Gives those arrays for each of some batches. Several threads may call it at once. With none, the pass
+            only announces work that needs no sums, and that every rank does for itself.
         detail: Whatever else the sums depend on, beside the hypothesis and the shots.
         on_device: Whether it runs on the Trainer's device. Passes over samples are faster on the CPU.
         loss: −log-likelihood for each shot, from the sums, if they hold it.
@@ -69,7 +75,9 @@ Steps = Generator[Pass | Decision, Any, Result]
 
 
 class Worker:
-    """Adds up passes. This is the one place where ranks share work: each takes one stretch of every batch.
+    """Adds up passes. This is the one place where ranks share work, and the threads of each rank.
+
+    Each takes one stretch of every batch. Whole stretches keep the cores far busier than single operations do.
 
     Args:
         gather: Gives every rank the list of what each has passed to it.
@@ -83,14 +91,14 @@ class Worker:
         gather: Callable[[Any], list[Any]] = lambda own: [own],
     ) -> None:
         self.device, self.rank, self.ranks, self.gather = device, rank, ranks, gather
-        self._sample: tuple[Shots, list[Batch]] | None = None  # A climb goes through one sample many times.
+        self._sample: tuple[Shots, dict[Any, list[Batch]]] | None = None  # A climb goes through one many times.
 
     def sums_of(self, wanted: Pass) -> Sums | QtmlError:
         """The same on all ranks, to the last bit, so that all decide alike. If one fails, all get its error."""
         own: Sums | QtmlError
         try:
-            with numerical_failures():
-                own = _added(wanted.summands(self._batches(wanted))) if wanted.summands else ()
+            with numerical_failures(), one_blas_thread():
+                own = self._own_sums(wanted)
         except QtmlError as error:
             own = error
         tasks, shares = zip(*self.gather(((wanted.purpose, wanted.detail, len(wanted)), own)), strict=True)
@@ -102,16 +110,39 @@ class Worker:
         failure = next((share for share in shares if isinstance(share, QtmlError)), None)
         return failure or _added(share for share in shares if share)
 
-    def _batches(self, wanted: Pass) -> Iterator[Batch]:
-        shots = wanted.shots
-        wholes = IndexBatches(shots, bins=PASS_BINS * self.ranks)
-        indices = (np.array_split(whole, self.ranks)[self.rank] for whole in wholes)
-        batches: Iterable[Batch] = (Batch.of(shots, index) for index in indices if len(index))
-        if len(shots) <= THRESHOLDS.refine_shots[0]:
-            if self._sample is None or self._sample[0] is not shots:
-                self._sample = shots, list(batches)
-            batches = self._sample[1]
-        return (batch.to(self.device if wanted.on_device else "cpu") for batch in batches)
+    def _own_sums(self, wanted: Pass) -> Sums:
+        if (summands := wanted.summands) is None:
+            return ()
+        shots, device = wanted.shots, torch.device(self.device if wanted.on_device else "cpu")
+        threads = thread_count(len(shots))
+        if device.type != "cpu" or shots.length.sum() < LEAST_THREAD_BINS * threads * self.ranks:
+            threads = 1  # The kernels then share out their blocks themselves.
+        if self._sample is None or self._sample[0] is not shots:
+            self._sample = (shots, {}) if len(shots) <= THRESHOLDS.refine_shots[0] else None
+        sums: list[Sums] = [()] * threads
+        has_failed = threading.Event()
+
+        def add_up(thread: int, threads: int) -> None:
+            batches = (batch.to(device) for batch in self._batches(shots, thread, threads, device))
+            try:
+                sums[thread] = _added(summands(takewhile(lambda _: not has_failed.is_set(), batches)))
+            except BaseException:
+                has_failed.set()
+                raise
+
+        run_threads(add_up, threads)
+        return _added(own for own in sums if own)
+
+    def _batches(self, shots: Shots, thread: int, threads: int, device: torch.device) -> Iterable[Batch]:
+        place, places = self.rank * threads + thread, self.ranks * threads
+        bins = THREAD_BINS if device.type == "cpu" else PASS_BINS
+        indices = (np.array_split(whole, places)[place] for whole in IndexBatches(shots, bins=bins * places))
+        batches = (Batch.of(shots, index) for index in indices if len(index))
+        if self._sample is None:
+            return batches
+        if (key := (place, places, bins)) not in self._sample[1]:
+            self._sample[1][key] = list(batches)
+        return self._sample[1][key]
 
 
 def _added(summands: Iterable[Sequence[Any]]) -> Sums:
@@ -125,7 +156,8 @@ def _added(summands: Iterable[Sequence[Any]]) -> Sums:
 def send(steps: Steps[Any], sums: Sums | QtmlError | None) -> Pass | Decision:
     """Let the steps go on to what they yield next. A pass that failed raises its error in the step that wanted it."""
     try:
-        return steps.throw(sums) if isinstance(sums, QtmlError) else steps.send(sums)
+        with one_blas_thread():
+            return steps.throw(sums) if isinstance(sums, QtmlError) else steps.send(sums)
     except NUMERICAL as error:
         raise _breakdown(error) from error
 

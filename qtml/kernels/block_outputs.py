@@ -26,6 +26,20 @@ from qtml.physics.sweep import LEAST_PROBABILITY
 
 
 @device_function
+def _write_track(job: Job, s: Scratch, block: int, bins: int) -> None:
+    blocks, channels, times = job.ends.shape[1], job.samples.shape[1], job.track.shape[1]
+    for t in range(times):
+        for c in range(channels):
+            store(job.track, (c * times + t) * blocks + block, load(s.u[c], t) if t < bins else splat(0.0))
+        store(job.track, (channels * times + t) * blocks + block, load(s.observed, t) if t < bins else splat(0.0))
+        for k in range(len(job.covectors)):
+            reading = splat(0.0)
+            for i in range(job.covectors.shape[1]):
+                reading += pick(job.covectors[k], i) * load(s.v[i], min(t, bins))
+            store(job.track, ((channels + 1 + k) * times + t) * blocks + block, reading)
+
+
+@device_function
 def write_results(job: Job, s: Scratch, block: int, tiles: int, record: Vec, rejected: Vec) -> None:
     """What the forward pass found, with the glitches that `begin_block` counted."""
     blocks, side = job.ends.shape[1], len(job.results) - 2
@@ -34,6 +48,7 @@ def write_results(job: Job, s: Scratch, block: int, tiles: int, record: Vec, rej
     store(job.results, blocks + block, rejected + glitches)
     for i in range(side):
         store(job.results, (2 + i) * blocks + block, load(s.v, i * s.v.shape[1] + tiles * STEPS))
+    _write_track(job, s, block, tiles * STEPS)
     for shot in range(block * LANES, min(len(job.states), (block + 1) * LANES)):
         for t in range(job.states.shape[1]):
             at, lane = uint64(min(t, tiles * STEPS)), uint64(shot - block * LANES)

@@ -35,6 +35,8 @@ class Job(NamedTuple):
     ends: Any  # Rows: the length, the initial state (D) and the effect (D).
     cotangent: Any  # (shots, longest + 1, D)
     states: Any  # (shots, longest + 1, D)
+    covectors: Any  # (covectors, D)
+    track: Any  # (rows, longest + 1, shots). Rows: u (channels), `observed`, and each covector times the state.
     results: Any  # Rows: the record's log-likelihood, the count of rejected bins and the final state (D).
     d_initial: Any
     d_maps: Any

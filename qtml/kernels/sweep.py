@@ -19,7 +19,7 @@ from qtml.kernels.simd import LANES, STEPS
 from qtml.kernels.threads import run_threads, thread_count
 from qtml.physics.expansion import NODE_SPACING
 from qtml.physics.filters import PURITY_LIMIT
-from qtml.physics.sweep import Filter, Objective, Records, Sweep, resized, sweep_torch
+from qtml.physics.sweep import Filter, Objective, Records, Sweep, Track, resized, sweep_torch
 
 _local = threading.local()
 
@@ -31,10 +31,16 @@ def is_fused(filter: Filter, initial: Tensor) -> bool:
 
 
 def sweep(
-    filter: Filter, records: Records, initial: Tensor, objective: Objective | None = None, keep_states: bool = False
+    filter: Filter,
+    records: Records,
+    initial: Tensor,
+    objective: Objective | None = None,
+    keep_states: bool = False,
+    covectors: Tensor | None = None,
 ) -> Sweep:
     """Filter the records from the states `initial`, (shots, D). Fastest when the shots are sorted by length."""
-    return (sweep_fused if is_fused(filter, initial) else sweep_torch)(filter, records, initial, objective, keep_states)
+    twin = sweep_fused if is_fused(filter, initial) else sweep_torch
+    return twin(filter, records, initial, objective, keep_states, covectors)
 
 
 def sweep_members(filter: Filter, records: Records, initial: Tensor, objective: Objective | None) -> Sweep:
@@ -43,7 +49,7 @@ def sweep_members(filter: Filter, records: Records, initial: Tensor, objective: 
     The maps, `initial`, the effect and all results have the members first. `d_maps` is summed over the shots.
     """
     if is_fused(filter, initial) and filter.maps.shape[-1] == 4:
-        return _fused(filter, records, initial, objective, keep_states=False, summed=True)
+        return sweep_fused(filter, records, initial, objective, summed=True)
     parts = []
     for i, maps in enumerate(filter.maps):
         own = None if objective is None else objective._replace(effect=objective.effect[i])
@@ -53,16 +59,19 @@ def sweep_members(filter: Filter, records: Records, initial: Tensor, objective: 
 
 
 def sweep_fused(
-    filter: Filter, records: Records, initial: Tensor, objective: Objective | None = None, keep_states: bool = False
+    filter: Filter,
+    records: Records,
+    initial: Tensor,
+    objective: Objective | None = None,
+    keep_states: bool = False,
+    covectors: Tensor | None = None,
+    summed: bool = False,
 ) -> Sweep:
-    """The same as `sweep_torch`, where `is_fused`."""
-    return _fused(filter, records, initial, objective, keep_states, summed=False)
-
-
-def _fused(
-    filter: Filter, records: Records, initial: Tensor, objective: Objective | None, keep_states: bool, summed: bool
-) -> Sweep:
+    """The same as `sweep_torch`, where `is_fused`. `summed` is as in `sweep_members`."""
     job = _job(filter, records, initial, objective, keep_states)._replace(summed=summed)
+    if covectors is not None:
+        shape = len(job.offset) + 1 + len(covectors), records.longest + 1, len(job.length)
+        job = job._replace(covectors=_floats(covectors), track=np.empty(shape, np.float32))
     maps, support = _floats(filter.maps).reshape(-1, *filter.support.shape), filter.support.numpy()
     directions = None if objective is None else objective.directions
     operands: Any
@@ -94,6 +103,10 @@ def _fused(
 
     results, states = by_shot(job.results), torch.from_numpy(job.states) if keep_states else None
     found = Sweep(results[..., 0], results[..., 2:], results[..., 1], states)
+    if covectors is not None:
+        rows, channels = torch.from_numpy(job.track[..., :shots]), len(job.offset)
+        track = Track(rows[:channels, :-1], rows[channels, :-1], rows[channels + 1 :], found.final.T)
+        found = found._replace(track=track)
     if objective is None:
         return found
     if summed:
@@ -175,6 +188,8 @@ def _job(filter: Filter, records: Records, initial: Tensor, objective: Objective
         ends=ends.reshape(len(ends), places, LANES),
         cotangent=cotangent,
         states=np.empty((shots, records.longest + 1, side), np.float32) if keep_states else nothing,
+        covectors=np.empty((0, side), np.float32),
+        track=nothing,
         results=np.empty((2 + side, places, LANES), np.float32),
         d_initial=nothing if objective is None else np.empty((side, places, LANES), np.float32),
         d_maps=nothing,

@@ -8,27 +8,49 @@ other threads would need.
 import ctypes
 import os
 import sys
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
 
 import torch
+from threadpoolctl import ThreadpoolController
 
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_local = threading.local()
 
 
 def thread_count(blocks: int) -> int:
-    """How many threads share `blocks` pieces of work: as many as torch uses, at the most."""
-    return max(1, min(torch.get_num_threads(), blocks))
+    """How many threads share `blocks` pieces of work: as many as torch uses at the most, and one if all are busy."""
+    return 1 if getattr(_local, "is_one_of_many", False) else max(1, min(torch.get_num_threads(), blocks))
 
 
-def run_threads(compiled: Any, threads: int, *arguments: Any) -> None:
-    """Call `compiled(thread, threads, *arguments)` for each thread, and wait for all."""
+def run_threads(work: Any, threads: int, *arguments: Any) -> None:
+    """Call `work(thread, threads, *arguments)` for each thread, and wait for all. It should mostly free the GIL."""
     if threads == 1:
-        compiled(0, 1, *arguments)
-    else:
-        (on_openmp if openmp() else on_pool)(lambda thread: compiled(thread, threads, *arguments), threads)
+        work(0, 1, *arguments)
+        return
+
+    def one_of_many(thread: int) -> None:
+        _local.is_one_of_many = True
+        try:
+            work(thread, threads, *arguments)
+        finally:
+            _local.is_one_of_many = False
+
+    (on_openmp if openmp() else on_pool)(one_of_many, threads)
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """For NumPy and SciPy. Their matrices are small here, and their idle threads spin on the cores that torch needs."""
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 @cache

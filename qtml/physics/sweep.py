@@ -152,6 +152,22 @@ class Objective(NamedTuple):
     onset_shapes: Tensor | None = None
 
 
+class Track(NamedTuple):
+    """What the filter took in and held at each time. The shots lie last, so that torch's loops run along them.
+
+    Attributes:
+        u: The whitened samples, zero where not observed, (channels, bins, shots).
+        observed: 1 or 0, (bins, shots).
+        readings: Each covector times the state, which is held past a shot's end, (covectors, bins + 1, shots).
+        final: The last state, (D, shots).
+    """
+
+    u: Tensor
+    observed: Tensor
+    readings: Tensor
+    final: Tensor
+
+
 class Sweep(NamedTuple):
     """What a pass finds, shot by shot.
 
@@ -163,6 +179,7 @@ class Sweep(NamedTuple):
         d_maps: The objective's gradient for the entries in `support`, (shots, entries).
         d_initial: (shots, D).
         d_whitening: For the taps, the shift, each mean shape in each channel, and each onset shape, (shots, all these).
+        track: If `covectors` were given to read the states with, (covectors, D).
     """
 
     record: Tensor
@@ -172,6 +189,7 @@ class Sweep(NamedTuple):
     d_maps: Tensor | None = None
     d_initial: Tensor | None = None
     d_whitening: Tensor | None = None
+    track: Track | None = None
 
 
 def outcome_probability(effect: Tensor, final: Tensor) -> Tensor:
@@ -232,7 +250,12 @@ def features_used(expansion: Expansion, features: Tensor, used: Tensor) -> Tenso
 
 
 def sweep_torch(
-    filter: Filter, records: Records, initial: Tensor, objective: Objective | None = None, keep_states: bool = False
+    filter: Filter,
+    records: Records,
+    initial: Tensor,
+    objective: Objective | None = None,
+    keep_states: bool = False,
+    covectors: Tensor | None = None,
 ) -> Sweep:
     """Filter the records from the states `initial`, (shots, D), in the dtype and on the device of those."""
     wanted = objective is not None
@@ -263,6 +286,9 @@ def sweep_torch(
         states = found.states[: longest + 1].transpose(0, 1)
         rejected = (observed & ~found.used.T).sum(1) + glitches
         result = Sweep(record.detach(), states[:, -1].detach(), rejected, states.detach() if keep_states else None)
+        if covectors is not None:
+            fields = u[:, :longest], observed[:, :longest].to(u), states @ covectors.T.to(states), result.final
+            result = result._replace(track=Track(*(field.detach().transpose(0, -1) for field in fields)))
         if objective is None:
             return result
 

@@ -210,8 +210,13 @@ def master_equation(system: System, dt: float, bins: int, drive: Tensor | None =
     Args:
         drive: ε in each bin, (bins, controls).
     """
-    states = [system.initial]
     step = torch.linalg.matrix_exp(system.lindbladian.mT.contiguous() * dt)
+    if drive is None and step.shape[-1] <= bins:  # Each product doubles the time that is covered.
+        known, preparations = system.initial, system.initial.shape[-2]
+        while (lacking := (bins + 1) * preparations - known.shape[-2]) > 0:
+            known, step = torch.cat([known, known[..., :lacking, :] @ step], dim=-2), step @ step
+        return known.unflatten(-2, (bins + 1, preparations))
+    states = [system.initial]
     for t in range(bins):
         if drive is not None and (t == 0 or not torch.equal(drive[t], drive[t - 1])):
             generator = system.lindbladian + ((drive[t] - 1)[:, None, None] * system.control).sum(-3)

@@ -45,7 +45,9 @@ class Batch(Records):
     def of(cls, shots: Shots, index: NDArray[np.int64] | None = None) -> "Batch":
         """The shots at `index`, or all. The samples are shared, not copied."""
         index = np.arange(len(shots)) if index is None else index
-        index = index[np.argsort(-shots.length[index], kind="stable")]
+        length = shots.length[index]
+        shortfall = length.max(initial=0) - length  # NumPy sorts the narrowest integers several times faster.
+        index = index[np.argsort(shortfall.astype(np.min_scalar_type(shortfall.max(initial=0))), kind="stable")]
         part = shots[index]
 
         def integers(column: NDArray[Any]) -> Tensor:
@@ -110,7 +112,7 @@ class Batch(Records):
         """Runs of its shots with little padding, whose states stay in the cache."""
         first = 0
         while first < len(self):
-            size = max(64, 2 * STATE_BINS // (int(self.length[first]) + 1))
+            size = 16 * max(4, STATE_BINS // 8 // (int(self.length[first]) + 1))  # It fills the kernels' lanes.
             yield self.select(np.arange(first, min(first + size, len(self))))
             first += size
 

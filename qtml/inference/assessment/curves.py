@@ -14,10 +14,10 @@ from qtml.inference.likelihood.filter_pass import FilterPass, unobserving
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.innovations import innovations
 from qtml.inference.likelihood.likelihood import Likelihood
-from qtml.inference.likelihood.states import predicted_signal, run_states
+from qtml.inference.likelihood.states import run_track, signal_covectors, strength_over
 from qtml.inference.terms.base import Array
 from qtml.labels import STEADY
-from qtml.physics.sweep import resized, whiten, whitened
+from qtml.physics.sweep import resized, whiten
 from qtml.shots.batch import Batch, by_length
 from qtml.shots.shots import channel_names
 
@@ -75,26 +75,22 @@ def _means_of(hypothesis: Hypothesis, sample: Sequence[Batch]) -> Curves:
     records: dict[tuple[int, int], _Means] = {}
     readouts: dict[tuple[int, int], _Means] = {}
     for filter_pass, blind, batch in _prepared(hypothesis, sample):
-        initial = filter_pass.ends(batch, "record")[0]
-        _, u, observed, _ = (
-            field[:, : batch.longest] for field in whitened(filter_pass.filter, batch.records, initial)
-        )
-        states = run_states(blind.filter, batch.records, initial)
-        signal = predicted_signal(filter_pass.filter, states)
-        if (shared := filter_pass.filter.whitening.mean) is not None:  # It is part of what was recorded.
-            shared = whiten(resized(shared.T, batch.longest).T[None], filter_pass.filter.whitening.taps).to(u)
+        filter, initial = filter_pass.filter, filter_pass.ends(batch, "record")[0]
+        u, seen, signal, final = run_track(blind.filter, batch.records, initial, signal_covectors(filter))
+        signal = signal[:, :-1] * strength_over(filter, batch.longest).to(u)
+        if (shared := filter.whitening.mean) is not None:  # It is part of what was recorded.
+            shared = whiten(resized(shared.T, batch.longest).T[None], filter.whitening.taps).transpose(0, 2).to(u)
             u, signal = u + shared, signal + shared
-        bins, seen = np.arange(batch.longest), observed.unsqueeze(-1).to(u)
-        preparations = np.unique(batch.shots.preparation_index)[:MOST_SETTINGS]
-        member = torch.from_numpy(batch.shots.preparation_index == preparations[:, None]).to(u.dtype).to(u.device)
-        totals = [torch.tensordot(member, x * seen, 1).cpu().numpy() for x in (seen, u, u.square(), signal)]
+        bins, preparations = np.arange(batch.longest), np.unique(batch.shots.preparation_index)[:MOST_SETTINGS]
+        member = torch.from_numpy(batch.shots.preparation_index[:, None] == preparations).to(u)
+        totals = [((x * seen) @ member).numpy().T for x in (seen[None], u, u.square(), signal)]
         for p, counts, *sums in zip(preparations, *totals, strict=True):
             count = counts[:, 0]
             for c in range(shots.channels):
                 means = records.setdefault((c, int(p)), _Means(RECORD_POINTS))
                 point = bins * RECORD_POINTS // max(longest, 1)
                 means.add(point, count, count * (bins + 0.5) * dt, *(total[:, c] for total in sums))
-        _add_readouts(readouts, batch, filter_pass, states[:, -1].cpu().double(), longest)
+        _add_readouts(readouts, batch, filter_pass, final.T.double(), longest)
 
     def nested(curves: dict[tuple[int, int], _Means], outer: Sequence[str], unit: float) -> dict[str, dict[str, Curve]]:
         found: dict[str, dict[str, Curve]] = {}
@@ -126,7 +122,7 @@ def _spectrum(hypothesis: Hypothesis, sample: Sequence[Batch]) -> Spectrum | Non
     """Of the records as the filter gets them, and of the innovations."""
     hypothesis, (part, *_) = next(by_condition(hypothesis, sample[:1]))
     batch = hypothesis.prepared(Batch.of(part.shots.spread(max(20, SPECTRUM_SAMPLES // (part.shots.longest + 1)))))
-    left, _ = innovations(Likelihood(hypothesis), batch)
+    left = innovations(Likelihood(hypothesis), batch).u.transpose(0, 2)
     first = max(hypothesis.calibration.skip, int(Likelihood(hypothesis).unscored(batch).max()))
     length = (batch.length.cpu().numpy() - first).clip(0)
     raw = batch.centred(batch.padded(max(batch.longest, 1))[0], hypothesis.whitening)

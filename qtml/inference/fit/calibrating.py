@@ -60,9 +60,9 @@ def calibrate(hypothesis: Hypothesis, sample: Shots, plan: Plan) -> Steps[Hypoth
 
 def _against(hypothesis: Hypothesis, others: list[Hypothesis], sample: Shots, plan: Plan) -> Steps[Sums]:
     """What each of the others gains in log-likelihood, and in how many shots it makes a difference."""
+    likelihoods = [Likelihood(each) for each in (hypothesis, *others)]
 
     def summands(batches: Iterator[Batch]) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
-        likelihoods = [Likelihood(each) for each in (hypothesis, *others)]
         for batch in batches:
             logs = torch.stack([likelihood.scores(batch, plan.calibrating)[:, 1] for likelihood in likelihoods])
             gains = logs[1:] - logs[0]
@@ -90,15 +90,15 @@ def _warm_up(hypothesis: Hypothesis, sample: Shots) -> Steps[int]:
 
     Those that are only a little off are left to the unscored bins that follow, so that the state still sees them.
     """
-    order, rebin = hypothesis.calibration.order, hypothesis.calibration.rebin
+    order = hypothesis.calibration.order
     if not order:
         return 0
+    likelihood = Likelihood(hypothesis.with_calibration(skip=0))
 
     def summands(batches: Iterator[Batch]) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
-        likelihood = Likelihood(hypothesis.with_calibration(skip=0))
-        for batch in batches:
-            left, observed = innovations(likelihood, replace(batch, length=batch.length.clamp(max=order * rebin)))
-            yield resized((left.square().mean(-1) - observed.float()).sum(0), order), resized(observed.sum(0), order)
+        for own, batch in likelihood.prepared(batches):
+            left, observed, *_ = innovations(own, replace(batch, length=batch.length.clamp(max=order)))
+            yield resized((left.square().mean(0) - observed).sum(1), order), resized(observed.sum(1), order)
 
     squares, counts = yield Pass("first bins", hypothesis, sample, summands)
     noise = np.sqrt(2 * counts / hypothesis.calibration.channels)

@@ -59,14 +59,14 @@ class Misfit(NamedTuple):
 def misfit_test(hypothesis: Hypothesis, shots: Shots, plan: Plan) -> Steps[Misfit]:
     """The hypothesis need only be near the optimum of these shots."""
     free, target, features = plan.free(hypothesis), plan.calibrating, features_of(hypothesis, shots)
+    likelihood = Likelihood(hypothesis, free)
+    products, uniform = Features(likelihood, target), np.random.default_rng(0).random((len(shots), 2 + shots.channels))
 
-    def summands(batches: Iterator[Batch]) -> Iterator[tuple[torch.Tensor]]:
-        likelihood = Likelihood(hypothesis, free)
-        uniform = np.random.default_rng(0).random((len(shots), 2 + shots.channels))
-        products = Features(likelihood, target)
+    def summands(batches: Iterator[Batch]) -> Iterator[tuple[Array]]:
         for batch in by_length(batches):
-            rows = torch.cat([likelihood.scores(batch, target).float(), products.of(batch, uniform[batch.index])], 1)
-            yield (rows.T @ rows,)
+            scores, sums = likelihood.scores(batch, target), products.of(batch, uniform[batch.index])
+            rows = torch.cat([scores.T.float(), sums.T]).numpy()
+            yield (rows @ rows.T,)
 
     (gram,) = yield Pass("test for a misfit", hypothesis, shots, summands, repr(free))
     # About zero and not about their mean, so that a few shots with large products cannot make a false alarm.
@@ -79,7 +79,7 @@ def misfit_test(hypothesis: Hypothesis, shots: Shots, plan: Plan) -> Steps[Misfi
 
     chosen, gains = _carriers(score, covariance)
     step = np.linalg.solve(covariance[np.ix_(chosen, chosen)], score[chosen])
-    shift = -slope[:, chosen] @ step / np.sqrt(inverse.diagonal()).clip(1e-30)
+    shift = -slope[:, chosen] @ step / np.sqrt(inverse.diagonal().clip(1e-60))
     carriers = [(features[i], gain) for i, gain in zip(chosen, gains, strict=True)]
     p_value = _p_value(score, covariance, features, gains, len(shots))
     return Misfit(hypothesis, free, len(shots), p_value, carriers, shift)

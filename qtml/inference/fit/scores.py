@@ -106,9 +106,9 @@ def score_pass(
         most = len(shots) // THRESHOLDS.least_block
         by_condition = 2 <= len(shots.conditions) <= most
         blocks = len(shots.conditions) if by_condition else max(1, min(THRESHOLDS.blocks, most))
+    likelihoods = {each: Likelihood(hypothesis, own) for each, own in scored.items()}
 
     def summands(batches: Iterator[Batch]) -> Iterator[tuple[Array]]:
-        likelihoods = {each: Likelihood(hypothesis, own) for each, own in scored.items()}
         for batch in batches:
             first, *others = (likelihood.scores(batch, each).T for each, likelihood in likelihoods.items())
             rows = torch.cat([first, *(scores[2:] for scores in others)]) if others else first
@@ -132,7 +132,7 @@ def log_likelihood(purpose: str, hypothesis: Hypothesis, shots: Shots, target: T
 def _grams(rows: torch.Tensor, block: NDArray[np.int64], blocks: int) -> Array:
     """`rows` has a column for each shot."""
     grams = np.zeros((blocks, len(rows), len(rows)))
-    for k in np.unique(block):
-        own = rows if (block == k).all() else rows.index_select(1, torch.from_numpy(np.flatnonzero(block == k)))
-        grams[k] = (own @ own.T).numpy()
+    for k in np.flatnonzero(np.bincount(block)):
+        own = rows.numpy() if (block == k).all() else rows.numpy().take(np.flatnonzero(block == k), axis=1)
+        grams[k] = own @ own.T  # NumPy sees that it is symmetric, and takes half of torch's time.
     return grams

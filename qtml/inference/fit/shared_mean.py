@@ -5,15 +5,14 @@ squares on the mean finds it in one step.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from qtml.inference.likelihood.conditions import by_condition
 from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.innovations import with_signal
 from qtml.inference.likelihood.likelihood import Likelihood
-from qtml.inference.likelihood.states import predicted_signal, run_states
 from qtml.inference.passes import Pass, Steps
 from qtml.inference.plan import Plan
 from qtml.inference.terms.apparatus import HORIZON
@@ -77,40 +76,14 @@ class MeanInnovation:
 
 
 def mean_innovation(hypothesis: Hypothesis, shots: Shots) -> Steps[MeanInnovation]:
-    bins = min(hypothesis.apparatus.bins, HORIZON)
+    bins, likelihood = min(hypothesis.apparatus.bins, HORIZON), Likelihood(hypothesis)
 
     def summands(batches: Iterator[Batch]) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
-        for own, parts in by_condition(hypothesis, batches):
-            likelihood = Likelihood(own)
-            for batch in by_length(parts):
-                sums, counts = _summed_innovations(likelihood, own.prepared(batch))
-                yield resized(sums.T, bins).T, resized(counts, bins)
+        for own, batch in likelihood.prepared(by_length(batches)):
+            u, counts, signal = (field.sum(-1) for field in with_signal(own, batch)[:3])
+            yield resized(u - signal, bins).T, resized(counts, bins)
 
     return MeanInnovation(hypothesis, *(yield Pass("mean innovation", hypothesis, shots, summands)))
-
-
-def _summed_innovations(likelihood: Likelihood, batch: Batch) -> tuple[torch.Tensor, torch.Tensor]:
-    """Of a prepared batch, (bins, channels), and how many shots each bin has.
-
-    The whitening and the prediction are both linear, so the shots of each length are added up first. That is several
-    times faster than `innovations`. A drift is left in, since it averages to nothing over the shots.
-    """
-    filter, time = likelihood.filter_pass.filter, torch.arange(batch.longest)
-    first = likelihood.unscored(batch).clamp(min=filter.whitening.skip)
-    shape = int(first.max()) + 1, batch.longest + 1
-    keys = np.ravel_multi_index((first.numpy(), batch.length.numpy()), shape)
-    spans, group, sizes = np.unique(keys, return_inverse=True, return_counts=True)
-    first, length = (torch.from_numpy(ends)[:, None] for ends in np.unravel_index(spans, shape))
-    counts = torch.from_numpy(sizes)[:, None] * ((first <= time) & (time < length))
-
-    def means(each: torch.Tensor) -> torch.Tensor:
-        sums = each.new_zeros(len(spans), *each.shape[1:]).index_add_(0, torch.from_numpy(group), each)
-        return sums / torch.from_numpy(sizes)[:, None, None]
-
-    states = means(run_states(filter, batch.records, likelihood.filter_pass.ends(batch, "record")[0]))
-    centred = replace(batch, mixing=None, shift=None).centred(means(batch.padded(batch.longest)[0]), filter.whitening)
-    u = whiten(centred, filter.whitening.taps.to(centred))
-    return ((u - predicted_signal(filter, states)) * counts.unsqueeze(-1)).sum(0), counts.sum(0)
 
 
 def with_first_mean(hypothesis: Hypothesis, shapes: int, sample: Shots, plan: Plan) -> Steps[Hypothesis]:

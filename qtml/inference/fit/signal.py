@@ -7,14 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from qtml.inference.likelihood.conditions import by_condition
 from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.innovations import with_signal
 from qtml.inference.likelihood.likelihood import Likelihood
-from qtml.inference.likelihood.states import predicted_signal, run_states
 from qtml.inference.passes import Pass, Steps
 from qtml.inference.plan import Plan, growing, subset
 from qtml.inference.thresholds import THRESHOLDS
-from qtml.physics.sweep import whitened
 from qtml.shots.batch import Batch, by_length
 from qtml.shots.shots import Shots
 
@@ -24,17 +22,12 @@ def signal_strength(hypothesis: Hypothesis, shots: Shots) -> Steps[float | None]
 
     None if they have no bins. A constant is left out if the detector's offset could stand for it.
     """
+    likelihood = Likelihood(replace(hypothesis, scheme="exact"))
 
     def summands(batches: Iterator[Batch]) -> Iterator[tuple[torch.Tensor, ...]]:
-        for own, parts in by_condition(hypothesis, batches):
-            likelihood = Likelihood(replace(own, scheme="exact"))
-            filter = likelihood.filter_pass.filter
-            for batch in map(own.prepared, by_length(parts)):
-                states = run_states(filter, batch.records, likelihood.filter_pass.ends(batch, "record")[0])
-                _, u, observed, _ = (field[:, : batch.longest] for field in whitened(filter, batch.records, states))
-                observed &= torch.arange(batch.longest) >= likelihood.unscored(batch)[:, None]
-                signal, u = (x * observed.unsqueeze(-1) for x in (predicted_signal(filter, states), u))
-                yield observed.sum(), *(x.sum((0, 1)) for x in (signal, u, signal * u, signal.square()))
+        for own, batch in likelihood.prepared(by_length(batches)):
+            u, scored, signal, _ = with_signal(own, batch)
+            yield scored.sum(), *(x.sum((1, 2)) for x in (signal, u, signal * u, signal.square()))
 
     bins, signals, records, products, squares = yield Pass("qubit signal", hypothesis, shots, summands)
     if not bins:

@@ -8,16 +8,19 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 
+from qtml.caching import built_once
 from qtml.inference.likelihood.conditions import gathered
 from qtml.inference.likelihood.filter_pass import Target
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.likelihood.innovations import innovations_and_states
+from qtml.inference.likelihood.innovations import innovations
 from qtml.inference.likelihood.likelihood import Likelihood
 from qtml.inference.likelihood.marginalize import LOG_WEIGHTS, POINTS, draw
 from qtml.inference.terms.apparatus import acting
 from qtml.inference.terms.base import Array, AsVariance
 from qtml.kernels.features import feature_sums
+from qtml.kernels.simd import LANES
 from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots, channel_names
 
@@ -52,10 +55,14 @@ class Features:
 
     def __init__(self, likelihood: Likelihood, target: Target) -> None:
         self.likelihood, self.target = likelihood, target
-        self._conditions: dict[Likelihood, Features] = {}
-        if not likelihood.is_swept:
-            self._points, self._log_weights = _scatter_points(likelihood.hypothesis)
-            self._keep = _memories(likelihood.hypothesis)
+
+    @built_once
+    def _of_condition(self, own: Likelihood) -> "Features":
+        return Features(own, self.target)
+
+    @built_once
+    def _built(self) -> tuple[list["_Point"], Tensor, NDArray[np.float32]]:
+        return *_scatter_points(self.likelihood.hypothesis), _memories(self.likelihood.hypothesis)
 
     def of(self, batch: Batch, uniform: Array) -> Tensor:
         """Each shot's sums, (shots, features).
@@ -67,32 +74,29 @@ class Features:
             uniform: Random numbers for the outcome, the scatters and each channel's offset, (shots, 2 + channels).
         """
         if self.likelihood.is_swept:
-            found = []
-            for own, _, rows, part in self.likelihood.parts(batch):
-                if own not in self._conditions:
-                    self._conditions[own] = Features(own, self.target)
-                found.append((rows, self._conditions[own].of(part, uniform[rows])))
-            return gathered(found)
-        if len(self._points) == 1:
-            return self._sums(self._points[0], batch, uniform)
-        logs = torch.stack([point.averaged.scores(batch, self.target)[:, 1] for point in self._points])
-        drawn = draw(logs + self._log_weights, uniform[:, 1])
+            parts = self.likelihood.parts(batch)
+            return gathered([(i, self._of_condition(own).of(part, uniform[i])) for own, _, i, part in parts])
+        points, log_weights, _ = self._built()
+        if len(points) == 1:
+            return self._sums(points[0], batch, uniform)
+        logs = torch.stack([point.averaged.scores(batch, self.target)[:, 1] for point in points])
+        drawn = draw(logs + log_weights, uniform[:, 1])
         groups = {k: np.flatnonzero(drawn == k) for k in np.unique(drawn)}
-        return gathered([(i, self._sums(self._points[k], batch.select(i), uniform[i])) for k, i in groups.items()])
+        return gathered([(i, self._sums(points[k], batch.select(i), uniform[i])) for k, i in groups.items()])
 
     def _sums(self, point: "_Point", batch: Batch, uniform: Array) -> Tensor:
         likelihood, hypothesis = point.definite, point.definite.hypothesis
-        labels, channels = hypothesis.labels, batch.shots.channels
+        labels, shots = hypothesis.labels, len(batch)
         batch = point.averaged.marginal.with_drawn_offsets(hypothesis.prepared(batch), self.target, uniform[:, 2:].T)
-        residuals, _, states = innovations_and_states(likelihood, batch)
         shown = torch.cat([torch.eye(len(labels.space))[:1], labels.expectation[:MOST_OBSERVABLES].float()])
-        arrays = (x.contiguous().numpy() for x in (residuals.float(), states.float() @ shown.T, batch.length))
-        sums = torch.zeros(len(batch), channels + AXES, len(_kinds(hypothesis)))
-        feature_sums(*arrays, self._keep, float(hypothesis.apparatus.bins), sums.numpy())
-        sums[:, channels:] = sums[:, -1:] * self._surprise(likelihood, batch, states, uniform[:, 0]).unsqueeze(-1)
-        return sums.flatten(1)
+        residuals, _, states, final = innovations(likelihood, batch, shown)
+        arrays = [_in_whole_blocks(x) for x in (residuals, states, batch.length)]
+        sums = torch.empty(len(residuals) + 1, len(_kinds(hypothesis)), len(arrays[-1]))
+        feature_sums(*arrays, self._built()[2], float(hypothesis.apparatus.bins), sums.numpy())
+        of_readouts = sums[-1, :, :shots] * self._surprise(likelihood, batch, final.T, uniform[:, 0]).T.unsqueeze(1)
+        return torch.cat([sums[:-1, :, :shots], of_readouts]).flatten(0, 1).T
 
-    def _surprise(self, likelihood: Likelihood, batch: Batch, states: Tensor, uniform: Array) -> Tensor:
+    def _surprise(self, likelihood: Likelihood, batch: Batch, final: Tensor, uniform: Array) -> Tensor:
         """±1 for the outcome, in the column of its axis, (shots, AXES).
 
         The likelier outcome counts only as often as the other one should come. The plain difference from the
@@ -101,11 +105,16 @@ class Features:
         if self.target == "record":
             return torch.zeros(len(batch), AXES)
         first, came_first = likelihood.filter_pass.first_outcomes(batch)
-        predicted = (likelihood.filter_pass.effects[first] * states[torch.arange(len(batch)), batch.length]).sum(1)
+        predicted = (likelihood.filter_pass.effects[first] * final).sum(1)
         chance = torch.where(came_first, predicted, 1 - predicted)
         counts = (batch.axis >= 0) & (torch.from_numpy(uniform) * chance < 1 - chance)
         is_own = batch.axis[:, None] % AXES == torch.arange(AXES)
         return is_own * (counts * (2 * came_first.float() - 1))[:, None]
+
+
+def _in_whole_blocks(rows: Tensor) -> NDArray[np.float32]:
+    lacking = -rows.shape[-1] % LANES
+    return (pad(rows, (0, lacking)) if lacking else rows).float().contiguous().numpy()
 
 
 class _Point:

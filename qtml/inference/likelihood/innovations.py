@@ -1,51 +1,79 @@
-"""Innovations: what is left of each sample once the filter's prediction is taken off. They should be white noise."""
+"""The records beside what the filter predicts for them. What is left, the innovations, should be white noise.
+
+All are of a prepared batch of one condition, with the shots last as in a `Track`.
+"""
 
 import torch
 from torch import Tensor
 
-from qtml.inference.likelihood.conditions import gathered
+from qtml.inference.likelihood.filter_pass import FilterPass
 from qtml.inference.likelihood.likelihood import Likelihood
-from qtml.inference.likelihood.states import filter_inputs, predicted_signal, run_states
-from qtml.physics.sweep import strength_of, whitened
+from qtml.inference.likelihood.states import filter_inputs, run_track, signal_covectors, strength_over
+from qtml.physics.sweep import Filter, Track
 from qtml.shots.batch import Batch
 
-
-def innovations(likelihood: Likelihood, batch: Batch) -> tuple[Tensor, Tensor]:
-    """(u − its mean) / its standard deviation, both given the past, (shots, bins, channels); and where it is scored."""
-    if likelihood.is_swept:
-        found = [(part.rows, innovations(part.likelihood, part.batch)) for part in likelihood.parts(batch)]
-        return gathered([(rows, each[0]) for rows, each in found]), gathered([(rows, each[1]) for rows, each in found])
-    return innovations_and_states(likelihood, likelihood.hypothesis.prepared(batch))[:2]
+LEAST_VARIANCE = 0.1
 
 
-def innovations_and_states(likelihood: Likelihood, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
-    """The same for a prepared batch of one condition, and the filter's states, (shots, bins + 1, D).
+def with_signal(likelihood: Likelihood, batch: Batch, states_from: FilterPass | None = None) -> Track:
+    """Its readings are the mean of u given the past, (channels, bins, shots). All is zero in bins that are not scored.
+
+    Args:
+        states_from: Another filter than the likelihood's own, such as the master equation.
+    """
+    filter, initial = likelihood.filter_pass.filter, likelihood.filter_pass.ends(batch, "record")[0]
+    evolving = (states_from or likelihood.filter_pass).filter
+    u, observed, signal, final = run_track(evolving, batch.records, initial, signal_covectors(filter))
+    scored, signal = _scored(likelihood, batch, observed), signal[:, :-1]
+    if filter.strength is not None:
+        signal *= strength_over(filter, batch.longest).to(u)
+    return Track(u.mul_(scored), scored, signal.mul_(scored), final)
+
+
+def innovations(likelihood: Likelihood, batch: Batch, covectors: Tensor | None = None) -> Track:
+    """Its u is (u − its mean) / its standard deviation, both given the past, and zero in bins that are not scored."""
+    filter, records = filter_inputs(likelihood.filter_pass, batch)
+    of_moments, drive_powers = _moment_covectors(filter)
+    wanted = of_moments if covectors is None else torch.cat([of_moments, covectors.to(of_moments)])
+    u, observed, readings, final = run_track(filter, records, likelihood.filter_pass.ends(batch, "record")[0], wanted)
+    moments, *with_drive = readings[: len(of_moments), :-1].chunk(len(drive_powers))
+    for term, power in zip(with_drive, drive_powers[1:], strict=True):
+        assert batch.waveforms is not None and filter.drive_centre is not None
+        drive = batch.waveforms[batch.waveform, : batch.longest] - filter.drive_centre.to(u)
+        moments += term * (drive ** u.new_tensor(power)).prod(-1).T
+    mean, second = moments.chunk(2)
+    if filter.strength is not None:
+        strength = strength_over(filter, batch.longest).to(u)
+        mean, second = mean.mul_(strength), second.mul_(strength.square())
+    scored, left = _scored(likelihood, batch, observed), u.sub_(mean)
+    if filter.scheme == "exact":
+        left *= second.addcmul_(mean, mean, value=-1).add_(1).clamp_(min=LEAST_VARIANCE).rsqrt_()
+    return Track(left.mul_(scored), scored, readings[len(of_moments) :], final)
+
+
+def _scored(likelihood: Likelihood, batch: Batch, observed: Tensor) -> Tensor:
+    first = likelihood.unscored(batch)
+    leading = observed[: int(first.max()) if len(first) else 0]
+    leading *= torch.arange(len(leading), device=first.device)[:, None] >= first
+    return observed
+
+
+def _moment_covectors(filter: Filter) -> tuple[Tensor, list[tuple[int, ...]]]:
+    """For each power of the sampled drives, what reads each channel's mean of u and then of u² − 1; and those powers.
 
     Under the exact filter the mean of Heₙ(u_q) is n! (A v)₀ for the term with the power n of channel q alone.
     """
-    filter, records = filter_inputs(likelihood.filter_pass, batch)
-    states = run_states(filter, records, likelihood.filter_pass.ends(batch, "record")[0])
-    x, u, observed, _ = (field[:, : batch.longest] for field in whitened(filter, records, states))
-    observed &= torch.arange(batch.longest, device=u.device) >= likelihood.unscored(batch)[:, None]
-    filter = filter.moments or filter
-    before, rows, channels = states[:, :-1], filter.maps[:, 0].to(x), x.shape[-1]
     if filter.scheme == "milstein":
-        return (u - predicted_signal(filter, states)) * observed.unsqueeze(-1), observed, states
-
-    expansion, index = filter.expansion, {power: i for i, power in enumerate(filter.expansion.powers)}
-    pure = [tuple(n * (c == q) for c in range(channels)) for n in (1, 2) for q in range(channels)]
-    rows = torch.cat([rows, torch.zeros_like(rows[:1])])
-    moments = torch.zeros(*u.shape[:2], len(pure), dtype=x.dtype, device=x.device)
-    for power in expansion.powers[: expansion.unobserved]:
-        if expansion.onset and power[-1]:  # Dephasing changes no mean within its own bin.
-            continue
-        term = before @ rows[[index.get(record + power[channels:], -1) for record in pure]].T
-        if any(power) and batch.waveforms is not None and filter.drive_centre is not None:
-            drive = batch.waveforms[batch.waveform, : batch.longest] - filter.drive_centre.to(x)
-            term *= (drive ** x.new_tensor(power[channels:][: drive.shape[-1]])).prod(-1, keepdim=True)
-        moments += term
-    mean, second = moments[..., :channels], moments[..., channels:]
-    if (strength := strength_of(filter, u)) is not None:
-        mean, second = mean * strength.unsqueeze(-1), second * strength.square().unsqueeze(-1)
-    variance = (1 + 2 * second - mean.square()).clamp(min=0.1)
-    return (u - mean) * variance.rsqrt() * observed.unsqueeze(-1), observed, states
+        return torch.cat([signal_covectors(filter), 0 * signal_covectors(filter)]), [()]
+    filter = filter.moments or filter
+    expansion, channels = filter.expansion, filter.expansion.channels
+    rows = dict(zip(expansion.powers, filter.maps[:, 0], strict=True))
+    # Dephasing changes no mean within its own bin.
+    others = [p[channels:] for p in expansion.powers[: expansion.unobserved] if not (expansion.onset and p[-1])]
+    covectors = [
+        n * rows.get((*(n * (c == q) for c in range(channels)), *other), 0 * filter.maps[0, 0])
+        for other in others
+        for n in (1, 2)
+        for q in range(channels)
+    ]
+    return torch.stack(covectors), [other[: len(other) - expansion.onset] for other in others]

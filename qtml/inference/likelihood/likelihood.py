@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from qtml.caching import built_once
 from qtml.errors import QtmlError
 from qtml.inference.likelihood.conditions import by_condition, gathered, local_names, rows_by_condition
 from qtml.inference.likelihood.filter_pass import FilterPass, Scored, Target, unobserving
@@ -92,30 +93,42 @@ class Likelihood:
 
     def __init__(self, hypothesis: Hypothesis, free: Sequence[str] = ()) -> None:
         self.hypothesis, self.free = hypothesis, list(free)
-        self._conditions: dict[int, tuple[Likelihood, dict[int, str]]] = {}
         self.is_swept = isinstance(hypothesis.model, SweptModel)
-        if self.is_swept:
-            return
-        # A drift's score is that of a constant change, times the shape. A scatter's needs that of its parameter.
         drifts = acting(OverTheAcquisition, free)
-        swept = [drifts[name].constant(name) if name in drifts else name for name in free]
-        varied = [kind.varied(name) for name, kind in acting(AsVariance, free).items()]
-        scattered = [name for name in varied if name in hypothesis.model.parameters]
-        self.filter_pass = FilterPass(hypothesis, list(dict.fromkeys(swept + scattered)))
-        self.marginal = Marginal(self.filter_pass)
-        self._rows = [self.filter_pass.free.index(name) for name in swept]
         self._drifts = {i: indices_of(name)[0] for i, name in enumerate(free) if name in drifts}
+        # A drift's score is that of a constant change, times the shape.
+        self._filtered = [drifts[name].constant(name) if name in drifts else name for name in free]
+
+    @property
+    @built_once
+    def marginal(self) -> Marginal:
+        """On first use, so that a pass which is replayed from a journal builds nothing."""
+        varied = [kind.varied(name) for name, kind in acting(AsVariance, self.free).items()]
+        scattered = [name for name in varied if name in self.hypothesis.model.parameters]  # Their variances need them.
+        return Marginal(FilterPass(self.hypothesis, list(dict.fromkeys(self._filtered + scattered))))
+
+    @property
+    def filter_pass(self) -> FilterPass:
+        return self.marginal.centre
+
+    @built_once
+    def _of_condition(self, condition: int) -> tuple["Likelihood", dict[int, str]]:
+        assert isinstance(self.hypothesis.model, SweptModel)
+        names = local_names(self.hypothesis.model, condition, self.free)
+        return Likelihood(self.hypothesis.at(condition), list(dict.fromkeys(names.values()))), names
 
     def parts(self, batch: Batch) -> Iterator["Part"]:
         """Of a sweep: each condition's likelihood, with its shots."""
         model = self.hypothesis.model
         assert isinstance(model, SweptModel)
         for condition, rows in rows_by_condition(model, batch.shots) if len(batch) else [(0, batch.index)]:
-            if condition not in self._conditions:
-                names = local_names(model, condition, self.free)
-                own = Likelihood(self.hypothesis.at(condition), list(dict.fromkeys(names.values())))
-                self._conditions[condition] = own, names
-            yield Part(*self._conditions[condition], rows, batch.select(rows))
+            yield Part(*self._of_condition(condition), rows, batch.select(rows))
+
+    def prepared(self, batches: Iterable[Batch]) -> Iterator[tuple["Likelihood", Batch]]:
+        """The batches as the filter takes them, condition by condition, each with the likelihood that applies."""
+        for batch in batches:
+            parts = [(part.likelihood, part.batch) for part in self.parts(batch)] if self.is_swept else [(self, batch)]
+            yield from ((own, own.hypothesis.prepared(part)) for own, part in parts)
 
     def over_time(self, batch: Batch, find: Callable[["Likelihood", Batch], Tensor]) -> Tensor:
         """What `find` gives for each shot and time, under each shot's own condition."""
@@ -170,7 +183,8 @@ class Likelihood:
         log, scores, _ = self._run(self.hypothesis.prepared(batch), target, scores=bool(self.free))
         rows = log.new_empty(2 + len(self.free), len(batch))
         rows[0], rows[1] = 1, log
-        torch.index_select(scores, 0, torch.tensor(self._rows, dtype=torch.long, device="cpu"), out=rows[2:])
+        places = torch.tensor(list(map(self.filter_pass.free.index, self._filtered)), dtype=torch.long, device="cpu")
+        torch.index_select(scores, 0, places, out=rows[2:])
         if self._drifts:
             position, ks = self.hypothesis.apparatus.position(batch.shots), sorted(set(self._drifts.values()))
             assert position is not None, "A drift is fitted only to the data set that it belongs to."

@@ -14,6 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from qtml.caching import built_once
 from qtml.inference.likelihood.filter_pass import FilterPass, Scored, Target
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.terms.apparatus import acting
@@ -49,10 +50,9 @@ class Marginal:
 
     def __init__(self, centre: FilterPass) -> None:
         self.centre, hypothesis = centre, centre.hypothesis
-        spreads = self._spreads()
+        spreads, self._plain = self._spreads(), _without_idle_shapes(hypothesis)
         self.scatters = [spread for spread in spreads if spread.varied in hypothesis.model.parameters]
         self.offsets = [spread for spread in spreads if spread not in self.scatters]
-        self._moved: dict[tuple[tuple[tuple[str, float], ...], bool], FilterPass] = {}
         channels = range(hypothesis.calibration.channels)
         self._response = torch.from_numpy(hypothesis.calibration.response(hypothesis.dt))
         self._variances = torch.zeros(len(channels), 1, dtype=torch.float64)
@@ -89,13 +89,11 @@ class Marginal:
                 total.add_idle(spread, (self._over_scatters(at, wide, move, False) for move in moves))
         return total.scored
 
+    @built_once
     def _filter_pass(self, moved: Moves, scores: bool) -> FilterPass:
         if scores and not moved:
             return self.centre
-        if (moved, scores) not in self._moved:
-            hypothesis = self.centre.hypothesis if scores else _without_idle_shapes(self.centre.hypothesis)
-            self._moved[moved, scores] = FilterPass(hypothesis, self.centre.free * scores, dict(moved))
-        return self._moved[moved, scores]
+        return FilterPass(self.centre.hypothesis if scores else self._plain, self.centre.free * scores, dict(moved))
 
     def _over_scatters(
         self, at: Callable[[Moves, bool], Scored], spreads: list[Spread], moved: Moves, scores: bool
@@ -190,7 +188,7 @@ def _without_idle_shapes(hypothesis: Hypothesis) -> Hypothesis:
     for names in (apparatus.names(OnTheMean), apparatus.names(OnTheStrength)):
         if not any(apparatus.numbers[name] for name in names) and not hypothesis.expansion.nodes:
             apparatus = apparatus.without(names)
-    return replace(hypothesis, apparatus=apparatus)
+    return hypothesis if apparatus == hypothesis.apparatus else replace(hypothesis, apparatus=apparatus)
 
 
 def _channel(spread: Spread) -> int:

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from qtml.inference.likelihood.filter_pass import FilterPass, groups
 from qtml.kernels.sweep import sweep
-from qtml.physics.sweep import Filter, Records, Whitening, strength_of, whiten, whitened
+from qtml.physics.sweep import Filter, Records, Track, Whitening, resized, whiten, whitened
 from qtml.shots.batch import Batch
 
 
@@ -28,14 +28,34 @@ def run_states(filter: Filter, records: Records, initial: Tensor) -> Tensor:
     return join_states([part for part in parts if part is not None])
 
 
+def run_track(filter: Filter, records: Records, initial: Tensor, covectors: Tensor) -> Track:
+    """With the states read by the `covectors`, (covectors, D)."""
+    found = [sweep(filter, records[g], initial[g], covectors=covectors).track for g in groups(filter, records, initial)]
+    parts = [part for part in found if part is not None]
+    if len(parts) == 1:
+        return parts[0]
+    filled = ([pad(x, (0, 0, 0, records.longest - x.shape[-2])) for x in (p.u, p.observed)] for p in parts)
+    u, observed = (torch.cat(fields, -1) for fields in zip(*filled, strict=True))
+    readings = join_states([part.readings.transpose(0, 2) for part in parts]).transpose(0, 2)
+    return Track(u, observed, readings, torch.cat([part.final for part in parts], -1))
+
+
+def signal_covectors(filter: Filter) -> Tensor:
+    """What reads the mean of u in the next bin from a state, at the measurement's full strength, (channels, D)."""
+    filter = filter.moments or filter
+    linear = list(range(1, 1 + filter.expansion.channels)) if filter.scheme == "milstein" else filter.expansion.linear
+    return filter.maps[linear, 0]
+
+
+def strength_over(filter: Filter, bins: int) -> Tensor:
+    """The measurement's amplitude, (bins, 1)."""
+    return torch.ones(bins, 1) if filter.strength is None else resized(filter.strength, bins, 1.0)[:, None]
+
+
 def predicted_signal(filter: Filter, states: Tensor) -> Tensor:
     """The mean of u that each state but the last predicts for its next bin, (shots, bins, channels)."""
-    filter = filter.moments or filter
-    channels, expansion = filter.expansion.channels, filter.expansion
-    linear = list(range(1, 1 + channels)) if filter.scheme == "milstein" else expansion.linear
-    signal = states[:, :-1] @ filter.maps[linear, 0].T.to(states)
-    strength = strength_of(filter, signal)
-    return signal if strength is None else signal * strength.unsqueeze(-1)
+    signal = states[:, :-1] @ signal_covectors(filter).T.to(states)
+    return signal if filter.strength is None else signal * strength_over(filter, signal.shape[1]).to(signal)
 
 
 def filter_inputs(filter_pass: FilterPass, batch: Batch) -> tuple[Filter, Records]:

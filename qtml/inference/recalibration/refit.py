@@ -15,9 +15,10 @@ from qtml.inference.fit.scores import log_likelihood
 from qtml.inference.fit.signal import is_visible, signal_strength
 from qtml.inference.fit.term_selection import conclusion, select_terms
 from qtml.inference.likelihood.conditions import by_condition
-from qtml.inference.likelihood.filter_pass import FilterPass, unobserving
+from qtml.inference.likelihood.filter_pass import unobserving
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.likelihood.states import predicted_signal, run_states
+from qtml.inference.likelihood.innovations import with_signal
+from qtml.inference.likelihood.likelihood import Likelihood
 from qtml.inference.passes import Decision, Pass, Steps, run_steps
 from qtml.inference.plan import Plan, subset
 from qtml.inference.recalibration.detector_only import (
@@ -36,7 +37,6 @@ from qtml.inference.terms.apparatus import source_of
 from qtml.inference.terms.base import Array
 from qtml.inference.thresholds import THRESHOLDS
 from qtml.inference.trajectories.trajectories import noise_size
-from qtml.physics.sweep import whitened
 from qtml.shots.batch import Batch, by_length
 from qtml.shots.shots import Shots
 
@@ -99,13 +99,10 @@ def _rescaled(old: Hypothesis, sample: Shots, centre: Array) -> Steps[Hypothesis
 
     def summands(batches: Iterator[Batch]) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
         for own, parts in by_condition(start, batches):
-            filter_pass, blind = FilterPass(own), unobserving(own)
+            likelihood, blind = Likelihood(own), unobserving(own)
             for batch in map(own.prepared, by_length(parts)):
-                states = run_states(blind.filter, batch.records, filter_pass.ends(batch, "record")[0])
-                _, u, seen, _ = (
-                    field[:, : batch.longest] for field in whitened(filter_pass.filter, batch.records, states)
-                )
-                yield seen.sum(), ((u - predicted_signal(filter_pass.filter, states)) * seen.unsqueeze(-1)).sum((0, 1))
+                u, scored, signal, _ = with_signal(likelihood, batch, blind)
+                yield scored.sum(), (u - signal).sum((1, 2))
 
     bins, excess = yield Pass("offset", start, sample, summands)
     return start.with_calibration(offset=centre + start.calibration.response(start.dt) @ excess / max(bins, 1))

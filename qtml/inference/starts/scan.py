@@ -19,10 +19,11 @@ from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.terms.apparatus import HORIZON
 from qtml.inference.terms.unrecorded_time import LEAD, TAIL
 from qtml.inference.thresholds import THRESHOLDS
+from qtml.kernels.totals import group_totals
 from qtml.physics.model import vector_of
 from qtml.physics.sweep import whiten
 from qtml.physics.system import master_equation
-from qtml.shots.batch import batches
+from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
 
 MOST_WAVEFORMS = 4
@@ -62,17 +63,14 @@ def _shifted(series: Tensor, bins: int) -> Tensor:
 def _means(hypothesis: Hypothesis, shots: Shots, drive: Tensor | None, bins: int, rows: Tensor) -> _Means:
     """`rows` are those of the preparations in use, in order."""
     labels, (taps, offset, skip, _) = hypothesis.labels, hypothesis.calibration.as_whitening(hypothesis.dt)
-    counts = torch.zeros(len(rows), bins)
-    sums = torch.zeros(len(rows), bins, shots.channels)
+    batch = Batch.of(shots)
+    preparation = torch.searchsorted(rows, labels.preparation_rows(shots.preparations, batch.preparation))
+    sums, counts = map(torch.from_numpy, group_totals(batch.records, preparation.numpy(), len(rows), bins))
+    centred = (sums - counts.unsqueeze(-1) * offset) / counts.clamp(min=1).unsqueeze(-1)
+    means, counts = whiten(centred.float(), taps.float()), counts.float()
     outcomes = torch.zeros(bins + 1, len(rows), len(labels.readouts) + 1)
-    for batch in batches(shots):
-        x, running = batch.padded(bins)
-        preparation = torch.searchsorted(rows, labels.preparation_rows(shots.preparations, batch.preparation))
-        counts.index_add_(0, preparation, running.float())
-        sums.index_add_(0, preparation, (x - offset.float()) * running.unsqueeze(-1))
-        where = (batch.length.clamp(max=bins), preparation, labels.readout_rows(shots.axes, batch.axis, batch.outcome))
-        outcomes.index_put_(where, (batch.length <= bins).float(), accumulate=True)
-    means = whiten(sums / counts.clamp(min=1).unsqueeze(-1), taps.float())
+    where = (batch.length.clamp(max=bins), preparation, labels.readout_rows(shots.axes, batch.axis, batch.outcome))
+    outcomes.index_put_(where, (batch.length <= bins).float(), accumulate=True)
     counts[:, :skip] = 0
     return _Means(drive, counts.T, (means * counts.unsqueeze(-1)).transpose(0, 1), outcomes)
 

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from numpy.polynomial.chebyshev import chebvander
 
 from qtml.detector.calibration import Calibration
 from qtml.inference.terms.base import (
@@ -42,7 +43,7 @@ def acting(way: type[Way], names: Iterable[str]) -> dict[str, Way]:
 
 def drift_shapes(ks: list[int], position: Array) -> Array:
     """Cosines over the acquisition, which runs from 0 to 1, (ks, shots)."""
-    return np.cos(np.pi * np.outer(ks, position))
+    return chebvander(np.cos(np.pi * position), max(ks, default=0)).T[ks]  # cos kx = Tₖ(cos x), at far less cost.
 
 
 @dataclass(frozen=True)

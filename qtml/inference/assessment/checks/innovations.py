@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from scipy.stats import chi2
-from torch.nn.functional import pad
 
 from qtml.inference.assessment.budget import effect_of, effect_of_names
 from qtml.inference.assessment.checks.base import GRAVE, Case, Check, Harm, is_significant, refit
@@ -87,19 +86,18 @@ def _setting(batch: Batch) -> np.ndarray:
 
 def _moments(hypothesis: Hypothesis, shots: Shots) -> Steps[_Moments]:
     lags, settings = THRESHOLDS.innovation_lags, len(shots.preparations) * (len(shots.axes) + 1)
+    likelihood = Likelihood(hypothesis)
 
     def summands(batches: Iterator[Batch]) -> Iterator[tuple[Any, ...]]:
-        likelihood = Likelihood(hypothesis)
-        for batch in by_length(batches):
-            left, observed = innovations(likelihood, batch)
-            flat, bins = pad(left, (0, 0, 0, lags)).flatten(0, 1).T.contiguous(), observed.sum(1).numpy()
-            products = np.array(
-                [[[float(a[n:] @ b[: len(b) - n]) for b in flat] for a in flat] for n in range(lags + 1)]
-            )
-            np.fill_diagonal(products[0], flat.square().sum(1))  # `sum` keeps more digits.
+        for own, batch in likelihood.prepared(by_length(batches)):
+            left, observed, *_ = innovations(own, batch)
+            flat, bins, setting = left.flatten(1), observed.sum(0).numpy(), _setting(batch)
+            later = [flat[:, lag * len(batch) :] for lag in range(lags + 1)]
+            products = np.array([[[float(a @ b[: len(a)]) for b in flat] for a in each] for each in later])
+            np.fill_diagonal(products[0], (squares := flat.square()).sum(1))  # `sum` keeps more digits.
             pairs = (bins - np.arange(lags + 1)[:, None]).clip(0).sum(1)
-            sums = np.transpose([np.bincount(_setting(batch), channel, settings) for channel in left.sum(1).T.numpy()])
-            yield products, pairs, flat.square().square().sum(1), sums, np.bincount(_setting(batch), bins, settings)
+            sums = np.transpose([np.bincount(setting, channel, settings) for channel in left.sum(1).numpy()])
+            yield products, pairs, squares.square_().sum(1), sums, np.bincount(setting, bins, settings)
 
     return _Moments(*(yield Pass("innovations", hypothesis, shots, summands)))
 
@@ -162,9 +160,9 @@ def _harm_of_noise(case: Case) -> Steps[Harm]:
 def _harm_of_offsets(case: Case, settings: np.ndarray) -> Steps[Harm]:
     """What an offset for each setting would do."""
     hypothesis, free, channels = case.hypothesis, case.estimate.names, case.hypothesis.calibration.channels
+    likelihood = Likelihood(hypothesis, free + [constant_offset(c) for c in range(channels)])
 
     def summands(batches: Iterator[Batch]) -> Iterator[tuple[torch.Tensor]]:
-        likelihood = Likelihood(hypothesis, free + [constant_offset(c) for c in range(channels)])
         for batch in batches:
             rows, belongs = likelihood.scores(batch, case.plan.calibrating), _setting(batch)[:, None] == settings
             offsets = (rows[:, None, -channels:] * torch.from_numpy(belongs).unsqueeze(-1)).flatten(1)

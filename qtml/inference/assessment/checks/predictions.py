@@ -1,6 +1,6 @@
 """Do outcomes come as often as predicted, are few bins wild, and has the model no complaint of its own?"""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,6 @@ from scipy.stats import chi2, poisson
 
 from qtml.inference.assessment.checks.base import GRAVE, REPORT, Case, Check, refit
 from qtml.inference.assessment.checks.consistency import harm_of_outcomes
-from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.likelihood import Likelihood
 from qtml.inference.passes import Pass, Steps
 from qtml.inference.terms.base import Array
@@ -54,16 +53,11 @@ def _table(binned: Array) -> dict[str, Any]:
     }
 
 
-def _prepared_parts(hypothesis: Hypothesis, batches: Iterable[Batch]) -> Iterator[tuple[Likelihood, Batch]]:
-    whole = Likelihood(hypothesis)
-    for batch in batches:
-        parts = [(part.likelihood, part.batch) for part in whole.parts(batch)] if whole.is_swept else [(whole, batch)]
-        yield from ((own, own.hypothesis.prepared(part)) for own, part in parts)
-
-
 def check_predictions(case: Case) -> Steps[list[Check]]:
+    whole = Likelihood(case.hypothesis)
+
     def summands(batches: Iterator[Batch]) -> Iterator[tuple[Any, ...]]:
-        for likelihood, batch in _prepared_parts(case.hypothesis, batches):
+        for likelihood, batch in whole.prepared(batches):
             outcome, read = likelihood.evaluate(batch), batch.axis.cpu() >= 0
             first, came_first = likelihood.filter_pass.first_outcomes(batch)
             predicted = (likelihood.filter_pass.effects[first] * outcome.final).sum(1)
@@ -85,7 +79,7 @@ def _visited_states(case: Case) -> torch.Tensor:
     if hypothesis.space:  # A reduced state holds only what can be seen, so the model gets its mean states instead.
         system = replace(hypothesis, space=None).system()
         return master_equation(system, hypothesis.dt * hypothesis.apparatus.bins / TIMES, TIMES).flatten(0, 1)
-    parts = _prepared_parts(hypothesis, batches(case.sample.spread(VISITED)))
+    parts = Likelihood(hypothesis).prepared(batches(case.sample.spread(VISITED)))
     return torch.cat(
         [states for own, batch in parts for states in (own.evaluate(batch).final, own.filter_pass.initial)]
     )
