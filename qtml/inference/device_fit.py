@@ -8,6 +8,7 @@ from typing import Any
 from qtml.errors import QtmlError
 from qtml.inference.assessment.assessment import assess
 from qtml.inference.assessment.checks.basics import advise_on_stall
+from qtml.inference.compile_ahead import compile_ahead
 from qtml.inference.findings import Findings
 from qtml.inference.fit.calibrating import calibrate
 from qtml.inference.fit.fisher_scoring import Climb
@@ -155,6 +156,8 @@ class DeviceFit:
     def prepare(self) -> Steps[tuple[Hypothesis, ScoreTest | None, Rival | None]]:
         """All the steps before the last climb. `assess` can use their last score test, and the cavity that lost."""
         plan, test, rival = self.plan, None, None
+        if plan.extend == "everything" and plan.tries_larger_models:
+            compile_ahead()
         parts = shots_by_condition(self.shots) if plan.vary else {}
         first = central_condition(parts) if parts else self.shots
         hypothesis = yield from self._begin(look_at_records, with_free(self.model, plan.vary), first, plan, self.known)

@@ -29,7 +29,6 @@ log = logging.getLogger(__name__)
 NUMERICAL = (np.linalg.LinAlgError, torch.linalg.LinAlgError, ArithmeticError)
 BREAKDOWNS = (QtmlError, *NUMERICAL)  # All the ways in which a trial of absurd values can end.
 
-THREAD_BINS = 800_000  # In each thread's stretch of a batch, whose scores then stay in the cache.
 LEAST_THREAD_BINS = 400_000  # With fewer for each, threads would mostly wait for Python.
 
 Result = TypeVar("Result")
@@ -123,7 +122,7 @@ class Worker:
         has_failed = threading.Event()
 
         def add_up(thread: int, threads: int) -> None:
-            batches = (batch.to(device) for batch in self._batches(shots, thread, threads, device))
+            batches = (batch.to(device) for batch in self._batches(shots, thread, threads))
             try:
                 sums[thread] = _added(summands(takewhile(lambda _: not has_failed.is_set(), batches)))
             except BaseException:
@@ -133,16 +132,15 @@ class Worker:
         run_threads(add_up, threads)
         return _added(own for own in sums if own)
 
-    def _batches(self, shots: Shots, thread: int, threads: int, device: torch.device) -> Iterable[Batch]:
+    def _batches(self, shots: Shots, thread: int, threads: int) -> Iterable[Batch]:
         place, places = self.rank * threads + thread, self.ranks * threads
-        bins = THREAD_BINS if device.type == "cpu" else PASS_BINS
-        indices = (np.array_split(whole, places)[place] for whole in IndexBatches(shots, bins=bins * places))
+        indices = (np.array_split(whole, places)[place] for whole in IndexBatches(shots, bins=PASS_BINS * places))
         batches = (Batch.of(shots, index) for index in indices if len(index))
         if self._sample is None:
             return batches
-        if (key := (place, places, bins)) not in self._sample[1]:
-            self._sample[1][key] = list(batches)
-        return self._sample[1][key]
+        if (place, places) not in self._sample[1]:
+            self._sample[1][place, places] = list(batches)
+        return self._sample[1][place, places]
 
 
 def _added(summands: Iterable[Sequence[Any]]) -> Sums:

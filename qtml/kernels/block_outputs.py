@@ -27,16 +27,19 @@ from qtml.physics.sweep import LEAST_PROBABILITY
 
 @device_function
 def _write_track(job: Job, s: Scratch, block: int, bins: int) -> None:
-    blocks, channels, times = job.ends.shape[1], job.samples.shape[1], job.track.shape[1]
-    for t in range(times):
-        for c in range(channels):
-            store(job.track, (c * times + t) * blocks + block, load(s.u[c], t) if t < bins else splat(0.0))
-        store(job.track, (channels * times + t) * blocks + block, load(s.observed, t) if t < bins else splat(0.0))
-        for k in range(len(job.covectors)):
-            reading = splat(0.0)
-            for i in range(job.covectors.shape[1]):
-                reading += pick(job.covectors[k], i) * load(s.v[i], min(t, bins))
-            store(job.track, ((channels + 1 + k) * times + t) * blocks + block, reading)
+    channels, (rows, times, width) = job.samples.shape[1], job.track.shape
+    for row in range(rows):
+        at = row * times * width // LANES + block % (width // LANES)
+        for t in range(min(times, bins) if job.summed else times):
+            observed = value = load(s.observed, t) if t < bins else splat(0.0)
+            if row < channels:
+                value = load(s.u[row], t) if t < bins else observed
+            elif row > channels:
+                value = splat(0.0)
+                for i in range(job.covectors.shape[1]):
+                    value += pick(job.covectors[row - channels - 1], i) * load(s.v[i], min(t, bins))
+            store(job.track, at, load(job.track, at) + observed * value if job.summed else value)
+            at += width // LANES
 
 
 @device_function

@@ -40,7 +40,7 @@ class Job(NamedTuple):
     results: Any  # Rows: the record's log-likelihood, the count of rejected bins and the final state (D).
     d_initial: Any
     d_maps: Any
-    summed: bool  # Whether `d_maps` has a column for each member and thread, and not for each block.
+    summed: bool  # Whether `d_maps` and `track` have a column for each member and thread, and not for each block.
     d_whitening: Any
 
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -53,6 +54,12 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     if compiled is not function and (folder := compiled.stats.cache_path):  # NUMBA_DISABLE_JIT gives the function back.
         remove_stale(folder, file, digest)
     return compiled
+
+
+def awaits_caching(compiled: Any) -> bool:
+    """Whether a kernel would be kept on disk, and is not yet."""
+    folder = getattr(compiled, "stats", None) and compiled.stats.cache_path
+    return bool(folder) and not any(Path(folder).glob(f"*.{compiled.__qualname__}-*.nbi"))
 
 
 def lean_kernel(function: Callable[..., Any]) -> Any:

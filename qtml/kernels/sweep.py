@@ -58,6 +58,17 @@ def sweep_members(filter: Filter, records: Records, initial: Tensor, objective: 
     return Sweep._make(None if field[0] is None else torch.stack(field) for field in zip(*parts, strict=True))
 
 
+def track_totals(filter: Filter, records: Records, initial: Tensor, covectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A `Track`'s u, `observed` and readings in each bin, summed over the shots in which that bin is observed."""
+    if is_fused(filter, initial):
+        track = sweep_fused(filter, records, initial, covectors=covectors, summed=True).track
+        assert track is not None
+        return track.u, track.observed, track.readings[:, :-1]
+    track = sweep_torch(filter, records, initial, covectors=covectors).track
+    assert track is not None
+    return track.u.sum(-1), track.observed.sum(-1), (track.readings[:, :-1] * track.observed).sum(-1)
+
+
 def sweep_fused(
     filter: Filter,
     records: Records,
@@ -67,11 +78,8 @@ def sweep_fused(
     covectors: Tensor | None = None,
     summed: bool = False,
 ) -> Sweep:
-    """The same as `sweep_torch`, where `is_fused`. `summed` is as in `sweep_members`."""
+    """The same as `sweep_torch`, where `is_fused`. `summed` is for the two functions above."""
     job = _job(filter, records, initial, objective, keep_states)._replace(summed=summed)
-    if covectors is not None:
-        shape = len(job.offset) + 1 + len(covectors), records.longest + 1, len(job.length)
-        job = job._replace(covectors=_floats(covectors), track=np.empty(shape, np.float32))
     maps, support = _floats(filter.maps).reshape(-1, *filter.support.shape), filter.support.numpy()
     directions = None if objective is None else objective.directions
     operands: Any
@@ -86,6 +94,10 @@ def sweep_fused(
         entries, directions = support.sum() if directions is None else directions.shape[1], None
     members, blocks, shots = len(maps), len(job.length) // LANES, len(records)
     threads = thread_count(blocks)
+    if covectors is not None:
+        rows = len(job.offset) + 1 + len(covectors), records.longest + 1
+        track = np.zeros((*rows, threads * LANES), np.float32) if summed else np.empty((*rows, blocks * LANES), "f")
+        job = job._replace(covectors=_floats(covectors), track=track)
     if summed:
         job = job._replace(d_maps=np.zeros((entries, members * threads, LANES), np.float32))
     elif objective is not None:
@@ -104,9 +116,7 @@ def sweep_fused(
     results, states = by_shot(job.results), torch.from_numpy(job.states) if keep_states else None
     found = Sweep(results[..., 0], results[..., 2:], results[..., 1], states)
     if covectors is not None:
-        rows, channels = torch.from_numpy(job.track[..., :shots]), len(job.offset)
-        track = Track(rows[:channels, :-1], rows[channels, :-1], rows[channels + 1 :], found.final.T)
-        found = found._replace(track=track)
+        found = found._replace(track=_track(job, found.final))
     if objective is None:
         return found
     if summed:
@@ -119,6 +129,12 @@ def sweep_fused(
         d_maps = (reordered.T @ by_shot(job.d_maps).T).T
     d_whitening = by_shot(job.d_whitening) if objective.detector else None
     return found._replace(d_maps=d_maps, d_initial=by_shot(job.d_initial), d_whitening=d_whitening)
+
+
+def _track(job: Job, final: Tensor) -> Track:
+    rows, channels = torch.from_numpy(job.track), len(job.offset)
+    rows = rows.sum(-1) if job.summed else rows[..., : len(final)]
+    return Track(rows[:channels, :-1], rows[channels, :-1], rows[channels + 1 :], final.T)
 
 
 def _floats(tensor: Tensor) -> NDArray[np.float32]:

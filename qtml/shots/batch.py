@@ -112,7 +112,7 @@ class Batch(Records):
         """Runs of its shots with little padding, whose states stay in the cache."""
         first = 0
         while first < len(self):
-            size = 16 * max(4, STATE_BINS // 8 // (int(self.length[first]) + 1))  # It fills the kernels' lanes.
+            size = 16 * max(4, STATE_BINS // 4 // (int(self.length[first]) + 1))  # It fills the kernels' lanes.
             yield self.select(np.arange(first, min(first + size, len(self))))
             first += size
 

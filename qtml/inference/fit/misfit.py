@@ -59,7 +59,7 @@ class Misfit(NamedTuple):
 def misfit_test(hypothesis: Hypothesis, shots: Shots, plan: Plan) -> Steps[Misfit]:
     """The hypothesis need only be near the optimum of these shots."""
     free, target, features = plan.free(hypothesis), plan.calibrating, features_of(hypothesis, shots)
-    likelihood = Likelihood(hypothesis, free)
+    likelihood = Likelihood(hypothesis, free, for_sums=True)
     products, uniform = Features(likelihood, target), np.random.default_rng(0).random((len(shots), 2 + shots.channels))
 
     def summands(batches: Iterator[Batch]) -> Iterator[tuple[Array]]:

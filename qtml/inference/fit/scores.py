@@ -106,7 +106,7 @@ def score_pass(
         most = len(shots) // THRESHOLDS.least_block
         by_condition = 2 <= len(shots.conditions) <= most
         blocks = len(shots.conditions) if by_condition else max(1, min(THRESHOLDS.blocks, most))
-    likelihoods = {each: Likelihood(hypothesis, own) for each, own in scored.items()}
+    likelihoods = {each: Likelihood(hypothesis, own, for_sums=True) for each, own in scored.items()}
 
     def summands(batches: Iterator[Batch]) -> Iterator[tuple[Array]]:
         for batch in batches:

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from qtml.inference.likelihood.filter_pass import groups
 from qtml.inference.likelihood.hypothesis import Hypothesis
-from qtml.inference.likelihood.innovations import with_signal
 from qtml.inference.likelihood.likelihood import Likelihood
+from qtml.inference.likelihood.states import signal_covectors, strength_over
 from qtml.inference.passes import Pass, Steps
 from qtml.inference.plan import Plan
 from qtml.inference.terms.apparatus import HORIZON
@@ -20,8 +21,9 @@ from qtml.inference.terms.base import Array, OnTheMean, indices_of
 from qtml.inference.terms.mean_record import mean_numbers
 from qtml.inference.terms.tone import Tone, frequency_of, tone_numbers
 from qtml.inference.thresholds import THRESHOLDS
+from qtml.kernels.sweep import track_totals
 from qtml.physics.sweep import resized, whiten
-from qtml.shots.batch import Batch, by_length
+from qtml.shots.batch import Batch
 from qtml.shots.shots import Shots
 
 PADDING = 128  # Of the Fourier transform.
@@ -76,12 +78,16 @@ class MeanInnovation:
 
 
 def mean_innovation(hypothesis: Hypothesis, shots: Shots) -> Steps[MeanInnovation]:
-    bins, likelihood = min(hypothesis.apparatus.bins, HORIZON), Likelihood(hypothesis)
+    bins, likelihood = min(hypothesis.apparatus.bins, HORIZON), Likelihood(hypothesis, for_sums=True)
 
     def summands(batches: Iterator[Batch]) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
-        for own, batch in likelihood.prepared(by_length(batches)):
-            u, counts, signal = (field.sum(-1) for field in with_signal(own, batch)[:3])
-            yield resized(u - signal, bins).T, resized(counts, bins)
+        for own, batch in likelihood.prepared(batches):
+            filter, initial = own.filter_pass.filter, own.filter_pass.ends(batch, "record")[0]
+            is_scored = torch.arange(bins) >= own.unscored(batch).max()
+            for group in groups(filter, batch, initial):
+                u, counts, signal = track_totals(filter, batch.records[group], initial[group], signal_covectors(filter))
+                left = u.T - signal.T * strength_over(filter, len(counts))
+                yield (resized(left.T, bins) * is_scored).T, resized(counts, bins) * is_scored
 
     return MeanInnovation(hypothesis, *(yield Pass("mean innovation", hypothesis, shots, summands)))
 

@@ -11,29 +11,24 @@ from torch import Tensor
 
 from qtml.inference.likelihood.filter_matrices import MOMENTS, filter_matrices, names_in_matrices
 from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.stencil import NEGLIGIBLE, pruned, stencil
 from qtml.inference.terms.apparatus import acting
 from qtml.inference.terms.base import OnTheMean, OnTheStrength, OverTheAcquisition, indices_of
 from qtml.kernels.sweep import is_fused, sweep
-from qtml.physics.expansion import STRONG_SIDE
 from qtml.physics.strong import weight_offset
 from qtml.physics.sweep import Filter, Objective, Records, Sweep, effect_gradient, outcome_probability
 from qtml.shots.batch import Batch
 
 Target = Literal["outcome", "record", "joint"]
 
-DIFFERENCE_STEP = 1e-5  # Of a number's typical size.
-NEGLIGIBLE = 1e-13  # An entry of the maps that stays below this vanishes by symmetry.
-FAINT = 1e-7  # Of a large system's maps, most entries are fainter, and change no state by as much as the series' cut.
-# What an entry must change a typical bin's likelihood by, in a reduced space of 24. A larger space is asked for more.
-FAINT_IN_NOISE = 2e-6
 GROUP_FLOATS = 2**26  # Bounds the memory of a pass.
 
 
 class Scored(NamedTuple):
-    """What the filter says of each shot, in float64 on the CPU.
+    """What the filter says of each shot, on the CPU.
 
     Attributes:
-        log: The log-likelihood, (shots,).
+        log: The log-likelihood, in float64, (shots,).
         values: The scores, (free, shots), or else the filter's last state, (D, shots).
         rejected: How many bins were wild, (shots,).
     """
@@ -66,18 +61,21 @@ class FilterPass:
 
     Args:
         moved: What to add to some of the model's parameters.
+        for_sums: Whether only sums over many shots are wanted. Half of a qubit's entries are then too faint to matter.
     """
 
-    def __init__(self, hypothesis: Hypothesis, free: Sequence[str] = (), moved: Mapping[str, float] = {}) -> None:
-        self.hypothesis, self.free = hypothesis, list(free)
+    def __init__(
+        self, hypothesis: Hypothesis, free: Sequence[str] = (), moved: Mapping[str, float] = {}, for_sums: bool = False
+    ) -> None:
+        self.hypothesis, self.free, self.for_sums = hypothesis, list(free), for_sums
         own = list(hypothesis.model.parameters)
         names = own + names_in_matrices(hypothesis)
         self._physical = [i for i, name in enumerate(free) if name in names]
-        points, weights = _stencil(hypothesis, names, [free[i] for i in self._physical])
+        points, weights = stencil(hypothesis, names, [free[i] for i in self._physical])
         points += torch.tensor([moved.get(name, 0.0) for name in names], dtype=torch.float64)
         with torch.no_grad():
             made = filter_matrices(hypothesis, points[:, : len(own)], points[:, len(own) :])
-        support = _support(hypothesis, made.maps)
+        maps, support = pruned(hypothesis, made.maps, for_sums)
         self.initial, self.effects, self.advance, self.substeps = (field[0] for field in made[1:])
         self._d_maps, self._d_initial, self._d_effects = (
             torch.tensordot(field.movedim(0, -1), weights, 1) for field in (made.maps[:, support], *made[1:3])
@@ -87,7 +85,7 @@ class FilterPass:
         self.filter = Filter(
             hypothesis.scheme,
             hypothesis.expansion,
-            made.maps[0] * support,
+            maps,
             support,
             hypothesis.whitening,
             hypothesis.drive_range and hypothesis.drive_range[0],
@@ -109,7 +107,7 @@ class FilterPass:
 
         steady = [i for i, name in enumerate(free) if name.startswith("detector.") and i not in self._physical]
         names = [free[i] for i in steady]
-        points, weights = _stencil(hypothesis, names, names)
+        points, weights = stencil(hypothesis, names, names)
         tried = calibration.with_values(names, points.numpy())
         tried_taps, sizes = tried.taps(dt), apparatus.mean_sizes(channels)
         tried_rows = [tried_taps.reshape(len(points), -1), tried.offset, np.linalg.slogdet(tried_taps[:, :1])[1]]
@@ -178,7 +176,7 @@ class FilterPass:
                 if target != "record":
                     physical += _through(self._d_effects, readout[group], effect_gradient(effect[group], swept.final))
                 values = self._all_scores(physical.cpu(), swept, records, weight)
-            parts.append(Scored(log, values.cpu().double(), swept.rejected.cpu()))
+            parts.append(Scored(log, values.cpu(), swept.rejected.cpu()))
         return parts[0] if len(parts) == 1 else Scored(*(torch.cat(f, dim=-1) for f in zip(*parts, strict=True)))
 
     def _record(self, swept: Sweep, records: Records) -> Tensor:
@@ -221,18 +219,6 @@ def _by_shot(table: Tensor, rows: Tensor, batch: Batch) -> Tensor:
     return table.T.to(batch.samples).gather(1, rows.expand(table.shape[1], -1)).T
 
 
-def _support(hypothesis: Hypothesis, maps: Tensor) -> Tensor:
-    """The entries that a pass must touch, given the maps at the points of the stencil."""
-    sizes = hypothesis.labels.space.sizes
-    if hypothesis.scheme == "milstein" or (sizes is None and maps.shape[-1] <= STRONG_SIDE):
-        return maps.abs().amax(0) > NEGLIGIBLE
-    effect = maps[0].abs().maximum((maps - maps[0]).abs().amax(0) / (10 * DIFFERENCE_STEP))
-    if sizes is None:
-        return effect > FAINT
-    of_record = torch.tensor(hypothesis.expansion.degrees)[:, None, None] > 0  # The others' errors would add up.
-    return effect * torch.outer(sizes[1], sizes[0]) > of_record * FAINT_IN_NOISE * min(1, 24 / sizes.shape[1]) ** 8
-
-
 def unobserving(hypothesis: Hypothesis) -> FilterPass:
     """With the exact filter stripped of its record terms, which leaves the master equation."""
     return FilterPass(replace(hypothesis, scheme="exact", most_order=0))
@@ -243,10 +229,10 @@ def _tensor(array: np.ndarray | None) -> Tensor | None:
 
 
 def _log_determinant(matrices: Tensor) -> Tensor:
-    m = matrices.cpu().double()
+    m = matrices.cpu().numpy().astype(float)
     if m.shape[-1] == 2:  # The usual case, for which the general routine is slow.
-        return (m[:, 0, 0] * m[:, 1, 1] - m[:, 0, 1] * m[:, 1, 0]).abs().log()
-    return torch.from_numpy(np.linalg.slogdet(m.numpy())[1])
+        return torch.from_numpy(np.log(np.abs(m[:, 0, 0] * m[:, 1, 1] - m[:, 0, 1] * m[:, 1, 0])))
+    return torch.from_numpy(np.linalg.slogdet(m)[1])
 
 
 def _through(derivative: Tensor, row: Tensor, gradient: Tensor) -> Tensor:
@@ -259,22 +245,3 @@ def _through(derivative: Tensor, row: Tensor, gradient: Tensor) -> Tensor:
     is_own = row == torch.arange(len(derivative), device=row.device)[:, None]
     spread = is_own.to(gradient).unsqueeze(1) * gradient.T.contiguous()
     return derivative.flatten(0, 1).T.to(gradient) @ spread.flatten(0, 1)
-
-
-def _stencil(hypothesis: Hypothesis, names: Sequence[str], free: Sequence[str]) -> tuple[Tensor, Tensor]:
-    """Values of `names` to try, the present ones first, and the weights that give each derivative from them.
-
-    The differences are central, or one-sided of the same order beside a bound.
-    """
-    centre = hypothesis.vector(names)
-    points, weights = np.tile(centre, (1 + 2 * len(free), 1)), np.zeros((1 + 2 * len(free), len(free)))
-    for j, (name, low, high, size) in enumerate(zip(free, *hypothesis.limits(free), strict=True)):
-        i, h, rows = names.index(name), DIFFERENCE_STEP * size, [0, 1 + 2 * j, 2 + 2 * j]
-        if low <= centre[i] - h and centre[i] + h <= high:
-            offsets, factors = (0, h, -h), (0.0, 0.5, -0.5)
-        else:
-            h = h if centre[i] + 2 * h <= high else -h
-            offsets, factors = (0, h, 2 * h), (-1.5, 2.0, -0.5)
-        points[rows, i] += offsets
-        weights[rows, j] = np.array(factors) / h
-    return torch.from_numpy(points), torch.from_numpy(weights)

@@ -210,7 +210,9 @@ class Hypothesis:
         model = self.model.with_values(**{name: values.pop(name) for name in names if name in self.model.parameters})
         apparatus = self.apparatus.with_numbers({name: values.pop(name) for name in list(values) if kind_of(name)})
         calibration = self.calibration.with_values(list(values), np.array(list(values.values())))
-        return replace(self, model=model, calibration=calibration, apparatus=apparatus)
+        moved = replace(self, model=model, calibration=calibration, apparatus=apparatus)
+        vars(moved)["labels"] = self.labels  # They do not depend on the values, and are slow to make.
+        return moved
 
     def limits(self, names: Sequence[str]) -> NDArray[np.float64]:
         """Rows: each number's least value, its greatest, and its typical size."""

@@ -88,11 +88,11 @@ class Likelihood:
     """Takes batches as they were recorded, and gives scores for the numbers in `free`.
 
     It averages over what is random in a shot, and takes the record's leading bins as given: see `unscored`. That of a
-    sweep hands each condition's shots to a likelihood of their own.
+    sweep hands each condition's shots to a likelihood of their own. `for_sums` is as in `FilterPass`.
     """
 
-    def __init__(self, hypothesis: Hypothesis, free: Sequence[str] = ()) -> None:
-        self.hypothesis, self.free = hypothesis, list(free)
+    def __init__(self, hypothesis: Hypothesis, free: Sequence[str] = (), for_sums: bool = False) -> None:
+        self.hypothesis, self.free, self.for_sums = hypothesis, list(free), for_sums
         self.is_swept = isinstance(hypothesis.model, SweptModel)
         drifts = acting(OverTheAcquisition, free)
         self._drifts = {i: indices_of(name)[0] for i, name in enumerate(free) if name in drifts}
@@ -105,7 +105,8 @@ class Likelihood:
         """On first use, so that a pass which is replayed from a journal builds nothing."""
         varied = [kind.varied(name) for name, kind in acting(AsVariance, self.free).items()]
         scattered = [name for name in varied if name in self.hypothesis.model.parameters]  # Their variances need them.
-        return Marginal(FilterPass(self.hypothesis, list(dict.fromkeys(self._filtered + scattered))))
+        names = list(dict.fromkeys(self._filtered + scattered))
+        return Marginal(FilterPass(self.hypothesis, names, for_sums=self.for_sums))
 
     @property
     def filter_pass(self) -> FilterPass:
@@ -115,7 +116,7 @@ class Likelihood:
     def _of_condition(self, condition: int) -> tuple["Likelihood", dict[int, str]]:
         assert isinstance(self.hypothesis.model, SweptModel)
         names = local_names(self.hypothesis.model, condition, self.free)
-        return Likelihood(self.hypothesis.at(condition), list(dict.fromkeys(names.values()))), names
+        return Likelihood(self.hypothesis.at(condition), list(dict.fromkeys(names.values())), self.for_sums), names
 
     def parts(self, batch: Batch) -> Iterator["Part"]:
         """Of a sweep: each condition's likelihood, with its shots."""
@@ -158,8 +159,8 @@ class Likelihood:
             return Outcome(*(gathered([(rows, each[i]) for rows, each in found]) for i in range(len(Outcome._fields))))
         prepared = self.hypothesis.prepared(batch)
         record, final, rejected = (self.marginal.run if every_bin else self._run)(prepared, "record", scores=False)
-        effect = self.filter_pass.effects.index_select(0, self.filter_pass.rows(prepared)[1].cpu())
-        return Outcome(outcome_probability(effect, final.T).clamp(max=1), record, rejected, final.T)
+        effect, final = self.filter_pass.effects.T[:, self.filter_pass.rows(prepared)[1].cpu()].T, final.double().T
+        return Outcome(outcome_probability(effect, final).clamp(max=1), record, rejected, final)
 
     def states(self, batch: Batch) -> Tensor:
         """The filter's own states v after each sample, (shots, samples + 1, D)."""
@@ -184,13 +185,13 @@ class Likelihood:
         rows = log.new_empty(2 + len(self.free), len(batch))
         rows[0], rows[1] = 1, log
         places = torch.tensor(list(map(self.filter_pass.free.index, self._filtered)), dtype=torch.long, device="cpu")
-        torch.index_select(scores, 0, places, out=rows[2:])
+        rows[2:] = scores.index_select(0, places)
         if self._drifts:
             position, ks = self.hypothesis.apparatus.position(batch.shots), sorted(set(self._drifts.values()))
             assert position is not None, "A drift is fitted only to the data set that it belongs to."
-            shapes = dict(zip(ks, torch.from_numpy(drift_shapes(ks, position)), strict=True))
+            shapes, table = dict(zip(ks, drift_shapes(ks, position), strict=True)), rows.numpy()
             for i, k in self._drifts.items():
-                rows[2 + i] *= shapes[k]
+                table[2 + i] *= shapes[k]
         return rows.T
 
     def totals(self, batches: Iterable[Batch], target: Target) -> Totals:

@@ -59,7 +59,7 @@ class Marginal:
         for spread in self.offsets:
             self._variances[_channel(spread)] = 0.0 if spread.is_idle else spread.variance
         if self._variances.any():
-            self._locator = FilterPass(hypothesis, [constant_offset(c) for c in channels])
+            self._locator = FilterPass(hypothesis, [constant_offset(c) for c in channels], for_sums=centre.for_sums)
 
     def _spreads(self) -> list[Spread]:
         hypothesis = self.centre.hypothesis
@@ -93,7 +93,8 @@ class Marginal:
     def _filter_pass(self, moved: Moves, scores: bool) -> FilterPass:
         if scores and not moved:
             return self.centre
-        return FilterPass(self.centre.hypothesis if scores else self._plain, self.centre.free * scores, dict(moved))
+        hypothesis = self.centre.hypothesis if scores else self._plain
+        return FilterPass(hypothesis, self.centre.free * scores, dict(moved), self.centre.for_sums)
 
     def _over_scatters(
         self, at: Callable[[Moves, bool], Scored], spreads: list[Spread], moved: Moves, scores: bool
@@ -163,10 +164,10 @@ class Marginal:
         """With these further offsets, (channels, shots), in units of the noise."""
         if not offsets.any():
             return batch
-        shift = (self._response @ offsets).T.to(batch.samples)
+        shift = (self._response @ offsets).to(batch.samples)
         if batch.mixing is not None:
-            shift = (batch.mixing * shift.unsqueeze(1)).sum(-1)
-        return replace(batch, shift=shift if batch.shift is None else batch.shift + shift)
+            shift = (batch.mixing.permute(1, 2, 0) * shift).sum(1)
+        return replace(batch, shift=shift.T if batch.shift is None else batch.shift + shift.T)
 
 
 def _offset_points(spread: Spread, likeliest: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -205,8 +206,8 @@ class _Total:
         """Integrate out one more number, and return the posterior weights of its points, (3, shots)."""
         logs = torch.stack([point.log for point in (self.centre, *outer)]) - self.centre.log + log_weights
         posterior = logs.softmax(0)
-        values = self.scored.values.addcmul(posterior[0] - 1, self.centre.values)
-        for weight, point in zip(posterior[1:], outer, strict=True):
+        values = self.scored.values.addcmul((posterior[0] - 1).to(self.centre.values), self.centre.values)
+        for weight, point in zip(posterior[1:].to(values), outer, strict=True):
             values.addcmul_(weight, point.values)
         self.scored = self.scored._replace(log=self.scored.log + logs.logsumexp(0), values=values)
         return posterior

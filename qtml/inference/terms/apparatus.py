@@ -148,16 +148,15 @@ class Apparatus:
         position = self.position(batch.shots) if drifts else None
         if position is None:
             return batch if batch.mixing is None else replace(batch, mixing=None, shift=None)
-        mixing, offset = np.tile(np.eye(calibration.channels), (len(batch), 1, 1)), np.zeros(calibration.channels)
+        offset = np.zeros((calibration.channels, len(batch)))  # The shots lie last, where NumPy's loops are fast.
+        mixing = np.eye(calibration.channels)[..., None] + offset
         for kind in dict.fromkeys(drifts.values()):
             amounts = self.amounts([name for name in drifts if drifts[name] is kind], position, kind.width(calibration))
-            offset = offset + amounts @ kind.shifts(calibration, batch.dt)
+            offset += kind.shifts(calibration, batch.dt).T @ amounts.T
             if (own := kind.mixing(amounts, calibration)) is not None:
-                mixing = own @ mixing
-        shift = np.einsum("sij,sj->si", mixing, offset)
-        return replace(
-            batch, mixing=torch.from_numpy(mixing).to(batch.samples), shift=torch.from_numpy(shift).to(batch.samples)
-        )
+                mixing = np.einsum("ijs,jks->iks", own.transpose(1, 2, 0).copy(), mixing)
+        own_mixing, shift = (torch.from_numpy(x).to(batch.samples) for x in (mixing, (mixing * offset).sum(1)))
+        return replace(batch, mixing=own_mixing.movedim(-1, 0), shift=shift.T)
 
     def state(self) -> dict[str, Any]:
         """As JSON values."""

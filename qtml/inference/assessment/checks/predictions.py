@@ -54,7 +54,7 @@ def _table(binned: Array) -> dict[str, Any]:
 
 
 def check_predictions(case: Case) -> Steps[list[Check]]:
-    whole = Likelihood(case.hypothesis)
+    whole = Likelihood(case.hypothesis, for_sums=True)
 
     def summands(batches: Iterator[Batch]) -> Iterator[tuple[Any, ...]]:
         for likelihood, batch in whole.prepared(batches):
