@@ -1,6 +1,8 @@
-"""Whole commands beside the last release's, each the best of a few, in turns.
+"""Whole commands beside the last release's, in turns. Each figure is the median over three seeds, whatever they draw.
 
-python benchmarks/command.py [lab] [ranks]
+    python benchmarks/command.py [small] [first] [large] [ranks]
+
+The simulated files take 9 GB. They are kept for the next run if SHOTS names a folder for them.
 """
 
 import os
@@ -8,52 +10,78 @@ import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
+import numpy as np
 from common import digitiser
 from release import CHECKOUT, LAST, timed_fit, unpack_release
 
 import qtml
 from qtml.physics.models.rabi import paper_device
 
-REPEATS = 2
+SEEDS = (0, 1, 2)
 
 
-def nothing_to_add(shots):
-    """Raw and coloured, with no further flaw. Seed 0 will not do: by chance its noise passes for a drift."""
-    return qtml.simulate(paper_device(), shots, defects=digitiser(0.33), step=0.005, trajectories=0, seed=1)
+def clean(shots, seed=0):
+    """Raw and coloured, with no further flaw."""
+    return qtml.simulate(paper_device(), shots, defects=digitiser(0.33), step=0.005, trajectories=0, seed=seed)
 
 
-def typical_day(shots):
+def typical_day(shots, seed=0):
     """Also a T1, a detuning, SPAM, a gap before the readout, a ring-up of the mean, and a drifting offset."""
     spam = {"preparation_error": 0.02, "readout_error_plus": 0.02, "readout_error_minus": 0.05}
     device = paper_device().with_values(gamma_down=0.04, detuning=0.1, **spam)
     defects = replace(digitiser(0.33), tail=0.04, mean_signal=[0.0, 1.0], offset_drift=0.05)
-    return qtml.simulate(device, shots, defects=defects, step=0.005, trajectories=0)
+    return qtml.simulate(device, shots, defects=defects, step=0.005, trajectories=0, seed=seed)
 
 
-def side_by_side(name, folder, release, config, *options):
-    trees = {"release": release, "now": CHECKOUT}
-    times = {label: [] for label in trees}
-    for repeat in range(REPEATS):
-        for label, tree in trees.items():
-            times[label].append(timed_fit(tree, config, root := folder / f"{name} {label} {repeat}", *options))
-    now, then, added = min(times["now"]), min(times["release"]), list(qtml.Run(root).results.get("added", ()))
-    print(f"{name}: {now / then:.2f} of the release's time, {now:.1f} against {then:.1f} s; added {added}", flush=True)
+def file_of(make, shots, seed, folder):
+    path = Path(os.environ.get("SHOTS", folder), f"{make.__name__}_{shots}_{seed}.h5")
+    if not path.exists():
+        qtml.save_shots(replace(make(shots, seed), truth=None), path)
+    return path
 
 
-def lab(folder, release):
-    path = folder / "shots.h5"
-    # The first and smallest one compiles the kernels.
-    for make, count in [(nothing_to_add, n) for n in (17_500, 175_000, 1_750_000)] + [(typical_day, 1_750_000)]:
-        path.unlink(missing_ok=True)
-        qtml.save_shots(replace(make(count), truth=None), path)
-        side_by_side(f"{make.__name__}, {count:,} shots", folder, release, "lab.yaml", "--data.path", path)
+def side_by_side(make, shots, folder, release, compiles=False):
+    times, added = [], []
+    for seed in SEEDS:
+        path, pair = file_of(make, shots, seed, folder), []
+        path.read_bytes()  # So that both find it in memory.
+        for tree in (release, CHECKOUT):
+            root = Path(tempfile.mkdtemp(dir=folder))
+            with mock.patch.dict(os.environ, {"NUMBA_CACHE_DIR": str(root / "kernels")} if compiles else {}):
+                pair.append(timed_fit(tree, "lab.yaml", root / "runs", "--data.path", path))
+        times.append(pair)
+        added.append(list(qtml.Run(root / "runs").results.get("added", ())))
+    (then, now), ratios = np.median(times, axis=0), np.divide(*np.transpose(times)[::-1])
+    print(f"{make.__name__}, {shots:,} shots{', first fit' * compiles}: {np.median(ratios):.2f} of the release's time")
+    print(f"  {ratios.round(2)}; {now:.1f} against {then:.1f} s; added {added}", flush=True)
+
+
+def compile_kernels(folder, release):
+    for tree in (release, CHECKOUT):
+        timed_fit(
+            tree, "lab.yaml", tempfile.mkdtemp(dir=folder), "--data.path", file_of(typical_day, 40_000, 0, folder)
+        )
+
+
+def small(folder, release):
+    side_by_side(clean, 40_000, folder, release)
+    side_by_side(typical_day, 40_000, folder, release)
+
+
+def first(folder, release):
+    side_by_side(typical_day, 40_000, folder, release, compiles=True)
+
+
+def large(folder, release):
+    side_by_side(clean, 1_750_000, folder, release)
+    side_by_side(typical_day, 1_750_000, folder, release)
 
 
 def ranks(folder, _):
     """Two ranks against one, with one thread each, on a million flawed shots."""
-    os.environ["OMP_NUM_THREADS"], path = "1", folder / "ranks.h5"
-    qtml.save_shots(replace(typical_day(1_000_000), truth=None), path)
+    os.environ["OMP_NUM_THREADS"], path = "1", file_of(typical_day, 1_000_000, 0, folder)
     times, results = [], []
     for count in (1, 2):
         root = folder / f"{count} ranks"
@@ -69,6 +97,7 @@ def ranks(folder, _):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        release, parts = unpack_release(scratch, LAST), {part.__name__: part for part in (lab, ranks)}
+        release, parts = unpack_release(scratch, LAST), {part.__name__: part for part in (small, first, large, ranks)}
+        compile_kernels(Path(scratch), release)
         for chosen in sys.argv[1:] or parts:
             parts[chosen](Path(scratch), release)

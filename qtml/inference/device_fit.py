@@ -172,8 +172,7 @@ class DeviceFit:
         if plan.detector is not None or plan.extend != "nothing":
             trial = yield from self._select(hypothesis)
             (hypothesis, test), rival = conclusion(trial.kept, self.shots, plan), trial.rival
-        if not parts:
-            hypothesis = yield from self._begin(reduce_model, hypothesis, self.shots, plan)
+        hypothesis = yield from self._begin(reduce_model, hypothesis, self.shots, plan)
         return replace(hypothesis, scheme=plan.scheme, least_order=LEAST_ORDER), test, rival
 
     def _select(self, start: Hypothesis) -> Steps[Trial]:

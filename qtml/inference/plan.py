@@ -10,6 +10,7 @@ from qtml.inference.likelihood.hypothesis import DELAY, Hypothesis
 from qtml.inference.thresholds import THRESHOLDS
 from qtml.labels import STEADY
 from qtml.physics.sweep import Scheme
+from qtml.shots.screening import KEY as SCREENING
 from qtml.shots.shots import Shots
 
 
@@ -42,9 +43,13 @@ class Plan:
     vary: tuple[str, ...] = ()
 
     def for_shots(self, shots: Shots) -> "Plan":
-        """In the steady state nothing marks the time, so there is no delay to learn."""
+        """In the steady state nothing marks the time, so there is no delay to learn.
+
+        Outcomes that have slipped against their records leave a misfit for which a larger model would take the credit.
+        """
         if STEADY not in shots.preparations:
-            return self
+            has_slipped = self.target != "record" and "slip" in shots.provenance.get(SCREENING, ())
+            return replace(self, tries_larger_models=False) if has_slipped else self
         detector = replace(self.detector, delay=0.0) if self.detector and self.learns("delay") else self.detector
         return replace(self, detector=detector, tries_larger_models=False, is_steady=True)
 

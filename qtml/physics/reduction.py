@@ -15,6 +15,7 @@ from qtml.physics.drawing import draw_records
 from qtml.physics.expansion import Expansion, choose_expansion, exact_maps
 from qtml.physics.filters import exact_step
 from qtml.physics.model import DeviceModel, vector_of
+from qtml.physics.models.swept import devices_of
 from qtml.physics.space import Space
 from qtml.physics.system import Labels, System, build_system
 
@@ -27,6 +28,7 @@ LONGEST = 300  # Bins.
 SAMPLED_ORDER = 4  # Of the series, while the directions are chosen.
 CHANGES_SHARE = 0.001  # The weight of each parameter's change among the states, and among the effects.
 LARGE_SIDE = 200  # A whole space of a larger side is too slow to fit in.
+MOST_DEVICES = 5  # Of a sweep, that are sampled.
 STATE_TOLERANCE = 1e-2  # Of the observables.
 
 
@@ -66,34 +68,57 @@ def reduced_spaces(
     """Ever larger spaces in which a shot's log-likelihood errs by under `tolerance`. The last is the best that can be.
 
     They hold near the model's present values, for shots of up to `bins` bins with these drives. None is the whole one.
+    The conditions of a sweep share them.
     """
     labels = Labels(model)
     sides = [side for side in SIDES if side <= WORTHWHILE * len(labels.space)]
     if sides:
         if len(labels.space) > LARGE_SIDE:
             log.info("Choosing a few of the %d numbers of the state", len(labels.space))
-        system, drive_range = build_system(model, channels), None if waveforms is None else drive_range_of(waveforms)
-        expansion = choose_expansion(system, dt, drive_range and drive_range[1]).up_to(SAMPLED_ORDER)
-        whole = Series.of(system, expansion, dt, drive_range)
-        preparation, variables, states = _sample(whole, min(max(bins, 8), LONGEST), waveforms)
-        shots = len(preparation) // 2  # One half gives the directions, and the other judges them.
-        seen = torch.cat([system.effects, labels.expectation]).float()
-        effects = _effects(whole, seen, variables[:, :shots])
-        right, left = _balanced(states[:, :shots], effects, _changes(model, system, channels, dt))
-        trial = preparation[shots:], variables[:, shots:]
-        true_logs, true_states = _outputs(whole, labels, *trial)
+        devices = devices_of(model)
+        spread = sorted({round(k * (len(devices) - 1) / (MOST_DEVICES - 1)) for k in range(MOST_DEVICES)})
+        samples = [_Sampled(devices[k], labels, channels, dt, bins, waveforms) for k in spread]
+        states, effects = torch.cat([s.states for s in samples], dim=1), torch.cat([s.effects for s in samples])
+        changes = [change for s in samples for change in s.changes]
+        right, left = _balanced(torch.cat([s.states[:, : s.shots] for s in samples], dim=1), effects, changes)
     for side in sides:
         space = _space(right[:side], left[:side], states, effects)
-        reduced = Series.of(build_system(model, channels, space=space), expansion, dt, drive_range)
-        logs, observables = _outputs(reduced, Labels(model, space), *trial)
-        follows = _typical((observables - true_states).norm(dim=-1)) < STATE_TOLERANCE * max(1, tolerance / 0.01)
-        if follows and _typical(logs - true_logs) < tolerance:
+        if all(sample.fits_in(space, tolerance) for sample in samples):
             yield space
     if len(labels.space) <= LARGE_SIDE:
         yield None
     else:
         log.warning("Even %d numbers carry this filter less well than was asked, and no more are tried.", len(space))
         yield space
+
+
+class _Sampled:
+    """Shots of one device under its whole filter. The first `shots` give the directions, and the others judge them."""
+
+    def __init__(
+        self, model: DeviceModel, labels: Labels, channels: int, dt: float, bins: int, waveforms: Tensor | None
+    ) -> None:
+        self.model, self.channels, self.dt = model, channels, dt
+        system, self.drive_range = (
+            build_system(model, channels),
+            None if waveforms is None else drive_range_of(waveforms),
+        )
+        self.expansion = choose_expansion(system, dt, self.drive_range and self.drive_range[1]).up_to(SAMPLED_ORDER)
+        whole = Series.of(system, self.expansion, dt, self.drive_range)
+        preparation, variables, self.states = _sample(whole, min(max(bins, 8), LONGEST), waveforms)
+        self.shots = len(preparation) // 2
+        seen = torch.cat([system.effects, labels.expectation]).float()
+        self.effects = _effects(whole, seen, variables[:, : self.shots])
+        self.changes = _changes(model, system, channels, dt)
+        self._trial = preparation[self.shots :], variables[:, self.shots :]
+        self._logs, self._observables = _outputs(whole, labels, *self._trial)
+
+    def fits_in(self, space: Space, tolerance: float) -> bool:
+        system = build_system(self.model, self.channels, space=space)
+        reduced = Series.of(system, self.expansion, self.dt, self.drive_range)
+        logs, observables = _outputs(reduced, Labels(self.model, space), *self._trial)
+        follows = _typical((observables - self._observables).norm(dim=-1)) < STATE_TOLERANCE * max(1, tolerance / 0.01)
+        return follows and _typical(logs - self._logs) < tolerance
 
 
 def _typical(errors: Tensor) -> float:

@@ -1,5 +1,6 @@
 """Keeping the filter of a large system small while a fit moves, and measuring what that costs."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from qtml.inference.plan import Plan, subset
 from qtml.inference.terms.base import Array, AsVariance
 from qtml.inference.thresholds import THRESHOLDS
 from qtml.physics.models.cavity import CavityModel, needed_fock_states, with_cavity
+from qtml.physics.models.swept import SweptModel, devices_of
 from qtml.physics.parts import SPAM
 from qtml.physics.reduction import LARGE_SIDE, reduced_spaces
 from qtml.physics.validation import LARGEST_DIMENSION
@@ -37,13 +39,17 @@ def _reduced(hypothesis: Hypothesis, tolerance: float) -> Iterator[Hypothesis]:
 
 def _with_fock_states(hypothesis: Hypothesis, is_last: bool) -> Hypothesis:
     """As many as the field needs. A number that was given is the limit at first, and is used at last."""
-    model = hypothesis.model
-    if not isinstance(model, CavityModel):
+    cavities = [model for model in devices_of(hypothesis.model) if isinstance(model, CavityModel)]
+    if not cavities:
         return hypothesis
-    needed = min(needed_fock_states(model, PHOTON_MARGIN), LARGEST_DIMENSION // 2)
-    if model.given_fock_states:
-        needed = model.given_fock_states if is_last else min(needed, model.given_fock_states)
-    return replace(hypothesis, model=with_cavity(model, needed))
+    needed = min(max(needed_fock_states(model, PHOTON_MARGIN) for model in cavities), LARGEST_DIMENSION // 2)
+    if given := cavities[0].given_fock_states:
+        needed = given if is_last else min(needed, given)
+    if not isinstance(hypothesis.model, SweptModel):
+        return replace(hypothesis, model=with_cavity(hypothesis.model, needed))
+    swept = copy.copy(hypothesis.model)
+    swept.model = with_cavity(swept.model, needed)
+    return replace(hypothesis, model=swept)
 
 
 def renewed(hypothesis: Hypothesis, shots: int | None = None) -> Hypothesis:

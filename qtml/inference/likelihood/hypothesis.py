@@ -23,7 +23,7 @@ from qtml.physics.expansion import LEAST_ORDER, STRONG, Expansion, choose_expans
 from qtml.physics.model import DeviceModel, typical_size, with_free
 from qtml.physics.models.cavity import CavityModel, with_cavity
 from qtml.physics.models.qutrit import with_third_level
-from qtml.physics.models.swept import SweptModel
+from qtml.physics.models.swept import SweptModel, plain_model
 from qtml.physics.reduction import drive_range_of
 from qtml.physics.space import Space
 from qtml.physics.sweep import Scheme, Whitening
@@ -234,10 +234,9 @@ class Hypothesis:
         """What was learned, as JSON values."""
         state: dict[str, Any] = {"values": self.model.values, "calibration": self.calibration.state()}
         state |= {"apparatus": self.apparatus.state(), "added": list(self.added)}
-        plain = self.model
+        plain = plain_model(self.model)
         if isinstance(self.model, SweptModel):
-            plain, state["sweep"] = self.model.model, {"vary": self.model.vary, "conditions": self.model.conditions}
-            state["sweep"]["free"] = self.model.model.free
+            state["sweep"] = {"vary": self.model.vary, "conditions": self.model.conditions, "free": plain.free}
         if isinstance(plain, CavityModel):
             state["cavity"] = {"fock_states": plain.fock_states, "gain": self.model_gain}
         elif self.model_gain is not None:

@@ -8,6 +8,7 @@ from qtml.detector.known import Detector
 from qtml.errors import QtmlError
 from qtml.inference.fit.candidates import UNSEEN
 from qtml.inference.fit.fisher_scoring import climb
+from qtml.inference.fit.model_reduction import renewed
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.passes import Steps
 from qtml.inference.plan import Plan, subset
@@ -17,7 +18,6 @@ from qtml.inference.terms.base import OnTheMean
 from qtml.inference.terms.by_condition import difference
 from qtml.inference.thresholds import THRESHOLDS
 from qtml.physics.model import DeviceModel, is_optional, with_free
-from qtml.physics.models.cavity import CavityModel, with_cavity
 from qtml.physics.models.swept import SweptModel, at_condition
 from qtml.shots.conditions import with_ordered_conditions
 from qtml.shots.shots import Shots
@@ -60,10 +60,7 @@ def central_condition(parts: dict[str, Shots]) -> Shots:
 def start_sweep(central: Hypothesis, whole: Shots, parts: dict[str, Shots], plan: Plan) -> Steps[Hypothesis]:
     """`central` is the calibrated fit of the central condition, and `parts` are the `whole` sweep's."""
     apparatus = replace(Apparatus.ideal(whole, central.calibration.rebin), numbers=central.apparatus.numbers)
-    plain = with_free(central.model, plan.vary)
-    if isinstance(plain, CavityModel):  # Other conditions may have a larger field.
-        plain = with_cavity(plain, plain.given_fock_states or plain.fock_states + 1)
-    central = replace(central, model=plain, apparatus=apparatus, space=None)
+    central = replace(central, model=with_free(central.model, plan.vary), apparatus=apparatus, space=None)
     offsets = [f"detector.offset.{c}" for c in range(central.calibration.channels)] if plan.learns("offset") else []
     differing = offsets + central.apparatus.names(OnTheMean)
     mean = _mean_sample(central_condition(parts)) * central.calibration.rebin
@@ -82,9 +79,8 @@ def start_sweep(central: Hypothesis, whole: Shots, parts: dict[str, Shots], plan
     }
     model = SweptModel(_with_dephasing_apart(central.model, list(fits.values()), plan), plan.vary, list(fits))
     added = tuple(name for name in central.added if name not in plan.vary)
-    return replace(
-        first, model=model.with_values(**values), apparatus=first.apparatus.with_numbers(changes), added=added
-    )
+    apparatus = first.apparatus.with_numbers(changes)
+    return renewed(replace(first, model=model.with_values(**values), apparatus=apparatus, added=added), len(whole))
 
 
 def _mean_sample(shots: Shots) -> np.ndarray:
@@ -101,11 +97,14 @@ def _fitted(start: Hypothesis, shots: Shots, plan: Plan, names: list[str]) -> St
             start, shots, replace(plan, detector=oriented, extend="nothing"), bool(start.apparatus.names(OnTheMean))
         )
         starts += scan.candidates(list(plan.vary), [], count=1)
-    sample = subset(start, shots, THRESHOLDS.search_shots)
-    fits = []
+    starts = [renewed(each) for each in starts]
+    sample, fits = subset(starts[0], shots, THRESHOLDS.search_shots), []
     for each in starts:
         fits.append((yield from climb(each, names, sample, plan.calibrating, 15, THRESHOLDS.rough)))
-    return max(fits, key=lambda fit: fit[1])[0]
+    best = max(fits, key=lambda fit: fit[1])[0]
+    if best.space:  # It was made for values that may be far from these.
+        best, _ = yield from climb(renewed(best), names, sample, plan.calibrating, 15, THRESHOLDS.rough)
+    return best
 
 
 def _with_dephasing_apart(model: DeviceModel, fits: list[Hypothesis], plan: Plan) -> DeviceModel:

@@ -10,6 +10,7 @@ import numpy as np
 from qtml.inference.terms.base import Array, Context, Limits, OnTheStrength, Term, indices_of, number
 from qtml.physics.expansion import MOST_TERMS
 from qtml.physics.models.cavity import CavityModel
+from qtml.physics.models.swept import plain_model
 
 if TYPE_CHECKING:
     from qtml.inference.likelihood.hypothesis import Hypothesis
@@ -24,7 +25,7 @@ class Onset(OnTheStrength):
         hypothesis = context.hypothesis
         # An onset at most doubles the filter's series. A cavity's is its own ring-up.
         fits = context.plan.scheme == "exact" and 2 * len(hypothesis.expansion) <= MOST_TERMS
-        if not hypothesis.expansion.onset and (not fits or isinstance(hypothesis.model, CavityModel)):
+        if not hypothesis.expansion.onset and (not fits or isinstance(plain_model(hypothesis.model), CavityModel)):
             return []
         levels = [[number("onset", k)] for k in range(12) if 2 ** (k + 1) <= hypothesis.apparatus.bins // 2]
         return [Term("onset", levels, "the measurement's strength sets in gradually", every_level=True)]

@@ -86,3 +86,13 @@ class SweptModel(DeviceModel):
 
     def checks(self, states: Tensor) -> Mapping[str, tuple[bool, str, str]]:
         return self.model.checks(states)
+
+
+def devices_of(model: DeviceModel) -> list[DeviceModel]:
+    """The plain model of each condition; with no sweep, the model itself."""
+    return [model.at(label) for label in model.conditions] if isinstance(model, SweptModel) else [model]
+
+
+def plain_model(model: DeviceModel) -> DeviceModel:
+    """What a sweep was made from, for its class and its structure."""
+    return model.model if isinstance(model, SweptModel) else model

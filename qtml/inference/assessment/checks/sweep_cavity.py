@@ -1,4 +1,4 @@
-"""Is a sweep read through a cavity? A sweep's filter is not reduced, so the fit does not take one on by itself."""
+"""Is a sweep read through a cavity? Its fit does not take one on by itself."""
 
 from dataclasses import replace
 
@@ -31,7 +31,6 @@ def check_cavity_of_sweep(case: Case) -> Steps[list[Check]]:
     finding = f"at {label}, a readout cavity fits better by χ² = {found.model_gain:.0f}"
     advice = (
         f"The qubit is read through a cavity, with which gamma_d at {label} is {with_it:.3g} and not {without:.3g}. "
-        "Fit each condition by itself, which adds the cavity. Or fit the sweep with it, which is far slower: "
-        + refit("--model.device_model qtml.CavityModel")
+        "Fit the sweep with it: " + refit("--model.device_model qtml.CavityModel")
     )
     return [Check(NAME, False, finding, advice, shots=len(parts[label]))]
