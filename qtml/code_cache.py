@@ -36,6 +36,11 @@ def _imported_names(source: bytes) -> list[str]:
     return names
 
 
+def is_cached(folder: str, kernel: str) -> bool:
+    """Whether there is machine code for the kernel of this qualified name."""
+    return any(Path(folder).glob(f"*.{kernel}-*.nbi"))
+
+
 def remove_stale(folder: str, file: str, digest: str) -> None:
     """Delete the machine code that other versions of the sources left for the kernels of one file."""
     for cached in Path(folder).glob(f"{Path(file).stem}.*.nb[ic]"):

@@ -144,9 +144,10 @@ class Worker:
 
 
 def _added(summands: Iterable[Sequence[Any]]) -> Sums:
+    """In C's order, as a journal gives them back. Another would round the next step differently."""
     total: Sums = ()
     for summand in summands:
-        arrays = tuple(np.asarray(x.cpu() if isinstance(x, torch.Tensor) else x, np.float64) for x in summand)
+        arrays = tuple(np.asarray(x.cpu() if isinstance(x, torch.Tensor) else x, np.float64, "C") for x in summand)
         total = tuple(np.asarray(a + b) for a, b in zip(total, arrays, strict=True)) if total else arrays
     return total
 

@@ -2,13 +2,12 @@
 
 import logging
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
 
-from qtml.code_cache import remove_stale, source_digest
+from qtml.code_cache import is_cached, remove_stale, source_digest
 
 log = logging.getLogger(__name__)
 
@@ -58,8 +57,8 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 
 def awaits_caching(compiled: Any) -> bool:
     """Whether a kernel would be kept on disk, and is not yet."""
-    folder = getattr(compiled, "stats", None) and compiled.stats.cache_path
-    return bool(folder) and not any(Path(folder).glob(f"*.{compiled.__qualname__}-*.nbi"))
+    folder = compiled.stats.cache_path if hasattr(compiled, "stats") else None
+    return folder is not None and not is_cached(folder, compiled.__qualname__)
 
 
 def lean_kernel(function: Callable[..., Any]) -> Any:

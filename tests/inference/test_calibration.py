@@ -118,5 +118,6 @@ def test_real_parity_records_are_whitened_and_end_on_the_right_sign(cli, outside
     assert "cannot tell gamma_d and eta apart" in cli("fit --config configs/jumps.yaml --data.path", path)
     learner, shots = qtml.load_learner("runs/jumps"), qtml.load_shots(path)
     assert (np.sign(learner.trajectories(shots)[:, -1, 2]) == np.load(path)["nominal_final_z"]).mean() >= 0.88
-    left = innovations(Likelihood(learner.fitted_hypothesis()), Batch.of(shots))[0][:, 20:, 0].numpy()
+    fitted = learner.fitted_hypothesis()
+    left = innovations(Likelihood(fitted), fitted.prepared(Batch.of(shots))).u[0, 20:].T.numpy()
     assert max(abs((left[:, lag:] * left[:, :-lag]).mean()) for lag in range(1, 11)) < 0.02

@@ -69,3 +69,16 @@ def test_a_large_system_is_simulated_in_a_few_numbers():
     expected = qutip.mesolve(terms["H"], start, [0, 1], terms["c_ops"] + terms["sc_ops"], e_ops=paulis).expect
     assert (np.abs(states[:, -1].mean(0) - np.array(expected)[:, -1]) < 3.5 * states[:, -1].std(0) / 1500**0.5).all()
     assert np.square(qtml.filter_shots(model, shots[:50]) - states[:50]).sum(-1).mean() < 2e-3
+
+
+def test_a_sweep_through_a_cavity_is_reduced_and_opens_again(tmp_path):
+    parts = [replace(LAB, gamma_d=rate, duration=1.6).shots(2000, seed) for seed, rate in enumerate((0.7, 1.5))]
+    arrays = {key: np.concatenate([part[key] for part in parts]) for key in parts[0] if np.ndim(parts[0][key])}
+    shots = qtml.load_shots(parts[0] | arrays | {"condition": np.repeat([0.7, 1.5], 2000)}, time_unit="us")
+    learner = qtml.SDELearner(qtml.CavityModel(free=["spam"]), vary=["gamma_d"])
+    run = qtml.fit(shots, learner, root=tmp_path, logger=False)
+    assert run.results["reduction"]["kept"] <= run.results["reduction"]["of"] / 2
+    for name, true in {"gamma_d[0.7]": 0.7, "gamma_d[1.5]": 1.5, "chi": LAB.chi, "kappa": LAB.kappa}.items():
+        assert abs(run.results["parameters"][name]["value"] - true) < 3 * run.results["parameters"][name]["error"], name
+    some = shots[::400]
+    np.testing.assert_array_equal(qtml.load_learner(run.folder).trajectories(some), learner.trajectories(some))

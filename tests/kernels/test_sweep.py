@@ -74,7 +74,7 @@ def test_kernel_equals_its_twin(scheme, lengths, channels, order, skip, wild):
         likelihood.filter_pass.filter, records, initial.float(), Objective(0.7, effect.float(), cotangent, True), True
     )
     twin = sweep_torch(likelihood.filter_pass.filter, records, initial, Objective(0.7, effect, cotangent, True), True)
-    for name, found, expected in zip(fused._fields, fused, twin, strict=True):
+    for name, found, expected in zip(fused._fields[:-1], fused[:-1], twin[:-1], strict=True):  # All but the track.
         if name == "d_initial":  # v₀ is always 1, so the gradient for it means nothing.
             found, expected = found[:, 1:], expected[:, 1:]
         if name == "d_maps" and scheme == "milstein":

@@ -7,6 +7,7 @@ import pytest
 
 import qtml
 from benchmarks.lab import Lab
+from qtml.inference.plan import Plan
 from qtml.shots.screening import screened
 
 LAB = Lab(duration=1.6, offset_spread=0.5)
@@ -68,6 +69,12 @@ def test_slipped_outcomes_are_named(arrays, by, first, is_sorted):
     _, found = found_in(arrays | {"outcome": outcome})
     assert found["slip"]["by"] == by
     assert abs(found["slip"]["first"] - first) <= COUNT / 8
+
+
+def test_no_cavity_or_third_level_is_tried_for_slipped_outcomes(arrays):
+    sound, slipped = (screened(qtml.load_shots(arrays | {"outcome": np.roll(arrays["outcome"], by)})) for by in (0, 1))
+    assert Plan().for_shots(sound).tries_larger_models and not Plan().for_shots(slipped).tries_larger_models
+    assert Plan(target="record").for_shots(slipped).tries_larger_models
 
 
 def test_a_fit_leaves_blank_records_out_and_says_so(tmp_path):

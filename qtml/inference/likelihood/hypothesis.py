@@ -23,7 +23,7 @@ from qtml.physics.expansion import LEAST_ORDER, STRONG, Expansion, choose_expans
 from qtml.physics.model import DeviceModel, typical_size, with_free
 from qtml.physics.models.cavity import CavityModel, with_cavity
 from qtml.physics.models.qutrit import with_third_level
-from qtml.physics.models.swept import SweptModel, plain_model
+from qtml.physics.models.swept import SweptModel, at_condition, plain_model
 from qtml.physics.reduction import drive_range_of
 from qtml.physics.space import Space
 from qtml.physics.sweep import Scheme, Whitening
@@ -253,7 +253,11 @@ class Hypothesis:
         if leakage := state.get("leakage"):
             hypothesis = replace(hypothesis, model=with_third_level(self.model), model_gain=leakage["gain"])
         if sweep := state.get("sweep"):
-            swept = SweptModel(with_free(hypothesis.model, sweep["free"]), sweep["vary"], sweep["conditions"])
+            values, first = state["values"], sweep["conditions"][0]
+            of_first = {name: values[at_condition(name, first)] for name in sweep["vary"]}
+            own = {name: x for name, x in (values | of_first).items() if name in hypothesis.model.parameters}
+            plain = with_free(hypothesis.model.with_values(**own), sweep["free"])  # Its bounds may follow its values.
+            swept = SweptModel(plain, sweep["vary"], sweep["conditions"])
             hypothesis = replace(hypothesis, model=swept)
         hypothesis = hypothesis.with_added(state.get("added", ()))
         return replace(

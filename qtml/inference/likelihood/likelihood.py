@@ -189,9 +189,9 @@ class Likelihood:
         if self._drifts:
             position, ks = self.hypothesis.apparatus.position(batch.shots), sorted(set(self._drifts.values()))
             assert position is not None, "A drift is fitted only to the data set that it belongs to."
-            shapes, table = dict(zip(ks, drift_shapes(ks, position), strict=True)), rows.numpy()
+            shapes, values = dict(zip(ks, drift_shapes(ks, position), strict=True)), rows.numpy()
             for i, k in self._drifts.items():
-                table[2 + i] *= shapes[k]
+                values[2 + i] *= shapes[k]
         return rows.T
 
     def totals(self, batches: Iterable[Batch], target: Target) -> Totals:

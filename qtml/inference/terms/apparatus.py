@@ -43,7 +43,8 @@ def acting(way: type[Way], names: Iterable[str]) -> dict[str, Way]:
 
 def drift_shapes(ks: list[int], position: Array) -> Array:
     """Cosines over the acquisition, which runs from 0 to 1, (ks, shots)."""
-    return chebvander(np.cos(np.pi * position), max(ks, default=0)).T[ks]  # cos kx = Tₖ(cos x), at far less cost.
+    every: Any = chebvander(np.cos(np.pi * position), max(ks, default=0))  # cos kx = Tₖ(cos x), at far less cost.
+    return every.T[ks]
 
 
 @dataclass(frozen=True)
