@@ -34,7 +34,7 @@ KINDS = {
     "mean record": (["mean record"], lambda x: {"mean_field": x * (1 + 1j)}, 1.5, 10),
     "tone": (["tone"], lambda x: {"spur": x, "spur_mhz": 1.5}, 1, 5),
     "shot offset": (["shot offset"], lambda x: {"offset_spread": x, "pink": False}, 0.5, 3),
-    "offset drift": (["offset drift"], lambda x: {"offset_spread": x}, 2, 3),
+    "offset drift": (["offset drift"], lambda x: {"offset_spread": x}, 0.7, 3),
     "gain drift": (["gain drift"], lambda x: {"gain_spread": x}, 0.1, 0.2),
     "angle drift": (["angle drift"], lambda x: {"phase_spread": x}, 0.4, 1),
     "detuning": (["detuning"], lambda x: {"detuning": x}, 0.8, 3),
@@ -73,11 +73,12 @@ def main(out, kinds):
         for seed in range(FITS):
             if seed == len(done):
                 line = fit_without(names, Lab(mirrored=seed % 2 == 1, **flaw(size)), seed)
-                pull = float(np.nan_to_num(np.abs(pulls_of([line]))).max())
+                pull = float(np.abs(pulls_of([line])).max())  # NaN if the flaw left a parameter with no error.
                 done.append(line | {"kind": kind, "size": size, "pull": pull})
                 with out.open("a") as file:
                     print(json.dumps(done[-1]), file=file)
-            size = min(size * np.clip((AIM / max(done[seed]["pull"], 0.1)) ** 0.6, 0.5, 1.8), largest)
+            pull = np.nan_to_num(done[seed]["pull"], nan=np.inf)
+            size = min(size * np.clip((AIM / max(pull, 0.1)) ** 0.6, 0.5, 1.8), largest)
         off = [line for line in done if line["pull"] >= LEAST]
         caught, pulls = sum(bool(line["failed"]) for line in off), [round(line["pull"], 1) for line in done]
         print(f"{kind}: {caught} of {len(off)} caught; {sum(bool(x['failed']) for x in done)} failed in all; {pulls}")

@@ -211,12 +211,17 @@ class Part(NamedTuple):
 
 def master_equation_probability(hypothesis: Hypothesis, shots: Shots) -> Array:
     """The probability of each observed outcome when the record is ignored."""
-    probability = np.empty(len(shots))
-    for own, parts in by_condition(hypothesis, list(batches(shots))):
+    columns = shots.length, shots.preparation_index, shots.axis_index, shots.outcome
+    settings = np.array([*columns, *(x for x in (shots.waveform, shots.condition_index) if x is not None)])
+    settings = settings.astype(np.int64) - settings.min(1, keepdims=True, initial=0)
+    keys = np.ravel_multi_index(tuple(settings), settings.max(1, initial=0) + 1)
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)  # Each setting is worked out once.
+    probability = np.empty(len(first))
+    for own, parts in by_condition(hypothesis, list(batches(shots[first]))):
         filter_pass = unobserving(own)
         for batch in parts:
             probability[batch.index] = filter_pass.run(own.prepared(batch), "outcome", scores=False).log.exp().numpy()
-    return probability
+    return probability[which]
 
 
 def require_readout(target: str, has_readout: bool) -> None:
