@@ -1,4 +1,4 @@
-"""`Batch`: some shots as tensors, and the loader that slices them from a data set."""
+"""`Batch`: some shots as tensors, and how they are sliced from a data set."""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.utils.data import DataLoader, Sampler
+from torch.utils.data import Sampler
 
 from qtml.errors import QtmlError
 from qtml.physics.sweep import Records, Whitening, whiten
@@ -166,26 +166,6 @@ class IndexBatches(Sampler[NDArray[np.int64]]):
             np.random.default_rng([self.seed, self.epoch]).shuffle(order)
         for batch in np.array_split(order, self.count) if self.count else ():
             yield batch[self.rank :: self.ranks]
-
-
-class _Slicer(torch.utils.data.Dataset[Batch]):
-    def __init__(self, shots: Shots) -> None:
-        self.shots = shots
-
-    def __len__(self) -> int:
-        return len(self.shots)
-
-    def __getitem__(self, index: NDArray[np.int64]) -> Batch:
-        return Batch.of(self.shots, index)
-
-
-def _as_is(batch: Any) -> Any:
-    return batch
-
-
-def loader(shots: Shots, sampler: IndexBatches) -> DataLoader[Batch]:
-    """Whole batches sliced from the arrays, not collated shot by shot."""
-    return DataLoader(_Slicer(shots), sampler=sampler, batch_size=None, collate_fn=_as_is)
 
 
 def batches(shots: Shots, device: torch.device | str = "cpu", bins: int = PASS_BINS) -> Iterator[Batch]:
