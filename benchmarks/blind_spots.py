@@ -20,8 +20,12 @@ from qtml.inference import device_fit
 from qtml.inference.assessment import assessment
 from qtml.inference.fit import candidates, term_selection
 from qtml.inference.starts import leakage_trial, start
+from qtml.inference.terms.mean_record import MeanRecord
+from qtml.inference.terms.tone import Tone
+from qtml.inference.terms.unrecorded_time import UnrecordedTime
 
 FITS, AIM, LEAST = 6, 4.5, 3.0
+OF_THE_START = {"unrecorded": UnrecordedTime, "mean record": MeanRecord, "tone": Tone}  # It adds these by itself.
 
 # The beginnings of the terms' names; the flaw for a size; the first size; and the largest that a laboratory might have.
 KINDS = {
@@ -45,7 +49,7 @@ KINDS = {
 
 
 def fit_without(names, lab, seed):
-    """The terms are then in neither the selection, nor the budget, nor "no term left out"."""
+    """The terms are then in neither the start, the selection, the budget, nor "no term left out"."""
     offered, optional = candidates.candidates, candidates.optional_parameters
 
     def terms(*arguments, **options):
@@ -54,6 +58,12 @@ def fit_without(names, lab, seed):
     def parameters(*arguments):
         return [name for name in optional(*arguments) if name not in names]
 
+    def find_start(*arguments):
+        found = yield from start.find_start(*arguments)
+        found = found.without(found.apparatus.names(*(kind for name, kind in OF_THE_START.items() if name in names)))
+        has_lead = "unrecorded" not in names  # A negative delay stands for one.
+        return found if has_lead else found.with_calibration(delay=found.calibration.delay.clip(0))
+
     may_leak = (lambda *_: False) if "a third level" in names else leakage_trial.may_leak
     with (
         mock.patch.object(term_selection, "candidates", terms),
@@ -61,6 +71,7 @@ def fit_without(names, lab, seed):
         mock.patch.object(start, "optional_parameters", parameters),
         mock.patch.object(leakage_trial, "may_leak", may_leak),
         mock.patch.object(device_fit, "may_leak", may_leak),
+        mock.patch.object(device_fit, "find_start", find_start),
     ):
         return fit(lab, {}, seed, SHOTS)
 

@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from qtml.inference.assessment.uncertainty import Estimate
 from qtml.inference.fit.candidates import WHITENING
-from qtml.inference.fit.quadratic import bounded_step
+from qtml.inference.fit.quadratic import bounded_step, left_over
 from qtml.inference.fit.score_test import ScoreTest
 from qtml.inference.likelihood.likelihood import Totals
 from qtml.inference.plan import Plan
@@ -59,7 +59,7 @@ def effect_of(estimate: Estimate, totals: Totals, held: Sequence[int], room: Arr
     coupling = totals.information[np.ix_(fitted, held)]
     slope = -estimate.covariance @ coupling
     score = totals.score[held] + (totals.score[: len(fitted)] * (estimate.pull == 0)) @ slope
-    curvature = totals.information[np.ix_(held, held)] + coupling.T @ slope + np.diag(room[2] ** -2.0)
+    curvature = left_over(totals.information[np.ix_(held, held)], -coupling.T @ slope) + np.diag(room[2] ** -2.0)
     step = bounded_step(score, curvature, room[0], room[1])
     return Effect(slope @ step, slope @ np.linalg.inv(curvature) @ slope.T, float(score @ step), len(held))
 

@@ -6,6 +6,8 @@ from scipy.optimize import lsq_linear
 from qtml.inference.terms.base import Array
 from qtml.inference.thresholds import THRESHOLDS
 
+ROUNDING = 1e-8  # Of an information, once it has been through an inverse.
+
 
 def bounded_step(score: Array, curvature: Array, low: Array, high: Array) -> Array:
     """The δ in low ≤ δ ≤ high that maximizes score·δ − δ·curvature·δ/2."""
@@ -32,3 +34,13 @@ def invert(information: Array, size: Array) -> Array:
     scale = np.outer(*[np.sqrt(padded.diagonal())] * 2)
     values, vectors = np.linalg.eigh(padded / scale)
     return (vectors / values.clip(1e-14)) @ vectors.T / scale
+
+
+def left_over(information: Array, explained: Array) -> Array:
+    """The information less the part that other numbers explain.
+
+    Where they explain all, the plain difference is rounding of either sign, which with many shots outgrows a prior.
+    """
+    scale = np.outer(*[np.sqrt(information.diagonal().clip(1e-300))] * 2)
+    values, vectors = np.linalg.eigh((information - explained) / scale)
+    return (vectors * values.clip(ROUNDING)) @ vectors.T * scale

@@ -8,7 +8,7 @@ from scipy.stats import chi2, norm
 
 from qtml.inference.assessment.budget import Effect
 from qtml.inference.assessment.checks.base import GRAVE, HARMLESS, REPORT, Case, Check, Harm, refit
-from qtml.inference.fit.quadratic import invert
+from qtml.inference.fit.quadratic import invert, left_over
 from qtml.inference.fit.score_test import Selection
 from qtml.inference.terms.conflict import conflict_with
 from qtml.inference.terms.scatter import scatter_of
@@ -45,7 +45,7 @@ def _agreement(case: Case) -> tuple[Check, Harm] | None:
     fitted = case.scores.columns("joint", [estimate.names[i] for i in inside])
     slope = gram[np.ix_(tested, fitted)] @ invert(gram[np.ix_(fitted, fitted)], size)
     score = gram[0, tested] - slope @ gram[0, fitted]
-    variance = gram[np.ix_(tested, tested)] - slope @ gram[np.ix_(fitted, tested)]
+    variance = left_over(gram[np.ix_(tested, tested)], slope @ gram[np.ix_(fitted, tested)])
     p_value = chi2.sf(score @ invert(variance, size[own]) @ score, len(own))
 
     of_outcomes = invert(gram[np.ix_(tested, tested)], size[own])
