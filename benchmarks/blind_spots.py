@@ -35,7 +35,7 @@ KINDS = {
     "drive edges": (["drive edges"], lambda x: {"edge": x}, 0.1, 0.3),
     "scatter": (["scatter"], lambda x: {"rabi_spread": x, "pink": False}, 0.5, 1.5),
     "amplifier": (["amplifier"], lambda x: {"q_efficiency": 1 - x}, 0.8, 1),
-    "mean record": (["mean record"], lambda x: {"mean_field": x * (1 + 1j)}, 1.5, 10),
+    "mean record": (["mean record"], lambda x: {"mean_field": x * (1 + 1j)}, 1.5, 5),
     "tone": (["tone"], lambda x: {"spur": x, "spur_mhz": 1.5}, 1, 5),
     "shot offset": (["shot offset"], lambda x: {"offset_spread": x, "pink": False}, 0.5, 3),
     "offset drift": (["offset drift"], lambda x: {"offset_spread": x}, 0.7, 3),
