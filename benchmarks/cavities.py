@@ -6,7 +6,6 @@ python benchmarks/cavities.py [random] [reduced] [command] [large] [three]
 import json
 import logging
 import math
-import subprocess
 import sys
 import tempfile
 import time
@@ -17,13 +16,12 @@ import numpy as np
 from cavity_lab import CavityLab
 from common import quiet_fit, seconds_of, total_pulls
 from lab import Lab
-from release import python_in, unpack_release
+from release import CHECKOUT, python_in, timed_fit, unpack_release
 
 import qtml
 from qtml.inference.fit.fisher_scoring import climb
 from qtml.inference.likelihood.likelihood import Likelihood
 from qtml.inference.passes import run_steps
-from qtml.shipped import CONFIGS
 from qtml.shots.batch import batches
 
 NAMES = ("omega_r", "gamma_d", "eta", "chi", "kappa")
@@ -87,24 +85,27 @@ def reduced():
     print(f"the optima differ by {(np.abs(optima[0] - optima[1]) / errors).round(3)} errors; {results['reduction']}")
 
 
+def sweep_of(lab):
+    """Two powers of the tone, with 4,000 shots each."""
+    parts = [replace(lab, gamma_d=rate, duration=2.0).shots(4000, seed) for seed, rate in enumerate((0.6, 1.2))]
+    arrays = {key: np.concatenate([part[key] for part in parts]) for key in parts[0] if np.ndim(parts[0][key])}
+    return parts[0] | arrays | {"condition": np.repeat([0.6, 1.2], 4000)}
+
+
 def command():
-    """The whole commands on raw files of 40,000 shots."""
-    times = {}
-    with tempfile.TemporaryDirectory() as folder:
-        for config, lab in (("lab", Lab(1.395, 1.176, 0.1469)), ("cavity", CavityLab())):
-            np.savez(path := Path(folder, f"{config}.npz"), **lab.shots(40_000))
-            options = [
-                "--data",
-                "qtml.ExperimentalDataModule",
-                "--data.path",
-                path,
-                "--trainer.default_root_dir",
-                folder,
-            ]
-            line = [sys.executable, "-m", "qtml", "fit", "--config", CONFIGS / f"{config}.yaml", *options]
-            times[config] = seconds_of(lambda line=line: subprocess.run(line, check=True, capture_output=True), 2)
-    qubit, cavity = times.values()
-    print(f"cavity.yaml {cavity:.0f} s, lab.yaml {qubit:.0f} s: {cavity / qubit:.1f} times")
+    """The whole commands with lab.yaml on raw files, beside those for a plain qubit."""
+    qubit, cavity, vary = Lab(1.395, 1.176, 0.1469), CavityLab(), ["--model.vary", "[gamma_d]"]
+    named = ["--model.device_model", "qtml.CavityModel"]
+
+    def seconds(arrays, *options):
+        with tempfile.TemporaryDirectory() as folder:
+            np.savez(path := Path(folder, "shots.npz"), **arrays)
+            return min(timed_fit(CHECKOUT, "lab.yaml", folder, "--data.path", path, *options) for _ in range(2))
+
+    for label, make, options in (("40,000 shots", lambda lab: lab.shots(40_000), []), ("a sweep", sweep_of, vary)):
+        plain, arrays = seconds(make(qubit), *options), make(cavity)
+        unasked, asked = seconds(arrays, *options) / plain, seconds(arrays, *options, *named) / plain
+        print(f"{label}: a qubit {plain:.1f} s; a cavity {unasked:.1f} times that, and {asked:.1f} as a CavityModel")
 
 
 def large():
