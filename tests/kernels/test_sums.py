@@ -10,14 +10,17 @@ from hypothesis import strategies as st
 
 import qtml
 from qtml.detector.calibration import Calibration
-from qtml.inference.likelihood.filter_pass import FilterPass
+from qtml.inference.likelihood.filter_pass import FilterPass, unobserving
 from qtml.inference.likelihood.hypothesis import Hypothesis
+from qtml.inference.likelihood.innovations import with_signal
+from qtml.inference.likelihood.likelihood import Likelihood
 from qtml.inference.likelihood.states import run_track
 from qtml.kernels.features import feature_sums
 from qtml.kernels.simd import LANES
 from qtml.kernels.sweep import track_totals
 from qtml.kernels.totals import group_totals
 from qtml.physics.sweep import Records
+from qtml.shots.batch import Batch
 
 
 @given(st.lists(st.integers(0, 12), min_size=1, max_size=20), st.integers(1, 3), st.integers(1, 14))
@@ -82,3 +85,12 @@ def test_a_track_and_its_totals_equal_those_of_the_twin(model, scheme, lengths, 
     )
     for found, expected in zip(fused, twin, strict=True):
         np.testing.assert_allclose(found, expected, atol=2e-4 * (1 + np.abs(expected.numpy()).max(initial=0)))
+
+
+def test_a_strong_signal_is_no_glitch_when_the_states_are_the_master_equations():
+    model = qtml.RabiModel(2.0, 10_000.0, 1.0)  # Its levels lie 20 of a bin's noise from zero.
+    batch = Batch.of(qtml.simulate(model, 8, qtml.Protocol(min_duration=0.2, max_duration=0.2), step=1e-5))
+    hypothesis = Hypothesis(model, Calibration.identity(2), 0.04)
+    track = with_signal(Likelihood(hypothesis), batch, unobserving(hypothesis).filter)
+    assert track.observed.all()
+    np.testing.assert_allclose(track.u.transpose(0, 2), batch.record / 0.04**0.5, rtol=1e-5)

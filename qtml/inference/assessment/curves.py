@@ -14,7 +14,7 @@ from qtml.inference.likelihood.filter_pass import FilterPass, unobserving
 from qtml.inference.likelihood.hypothesis import Hypothesis
 from qtml.inference.likelihood.innovations import innovations
 from qtml.inference.likelihood.likelihood import Likelihood
-from qtml.inference.likelihood.states import run_track, signal_covectors, strength_over
+from qtml.inference.likelihood.states import signal_track
 from qtml.inference.terms.base import Array
 from qtml.labels import STEADY
 from qtml.physics.sweep import resized, whiten
@@ -76,8 +76,7 @@ def _means_of(hypothesis: Hypothesis, sample: Sequence[Batch]) -> Curves:
     readouts: dict[tuple[int, int], _Means] = {}
     for filter_pass, blind, batch in _prepared(hypothesis, sample):
         filter, initial = filter_pass.filter, filter_pass.ends(batch, "record")[0]
-        u, seen, signal, final = run_track(blind.filter, batch.records, initial, signal_covectors(filter))
-        signal = signal[:, :-1] * strength_over(filter, batch.longest).to(u)
+        u, seen, signal, final = signal_track(filter, batch.records, initial, blind.filter)
         if (shared := filter.whitening.mean) is not None:  # It is part of what was recorded.
             shared = whiten(resized(shared.T, batch.longest).T[None], filter.whitening.taps).transpose(0, 2).to(u)
             u, signal = u + shared, signal + shared

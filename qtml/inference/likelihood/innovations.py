@@ -6,27 +6,19 @@ All are of a prepared batch of one condition, with the shots last as in a `Track
 import torch
 from torch import Tensor
 
-from qtml.inference.likelihood.filter_pass import FilterPass
 from qtml.inference.likelihood.likelihood import Likelihood
-from qtml.inference.likelihood.states import filter_inputs, run_track, signal_covectors, strength_over
+from qtml.inference.likelihood.states import filter_inputs, run_track, signal_covectors, signal_track, strength_over
 from qtml.physics.sweep import Filter, Track
 from qtml.shots.batch import Batch
 
 LEAST_VARIANCE = 0.1
 
 
-def with_signal(likelihood: Likelihood, batch: Batch, states_from: FilterPass | None = None) -> Track:
-    """Its readings are the mean of u given the past, (channels, bins, shots). All is zero in bins that are not scored.
-
-    Args:
-        states_from: Another filter than the likelihood's own, such as the master equation.
-    """
+def with_signal(likelihood: Likelihood, batch: Batch, states_from: Filter | None = None) -> Track:
+    """As `signal_track`, with zeros in the bins that are not scored."""
     filter, initial = likelihood.filter_pass.filter, likelihood.filter_pass.ends(batch, "record")[0]
-    evolving = (states_from or likelihood.filter_pass).filter
-    u, observed, signal, final = run_track(evolving, batch.records, initial, signal_covectors(filter))
-    scored, signal = _scored(likelihood, batch, observed), signal[:, :-1]
-    if filter.strength is not None:
-        signal *= strength_over(filter, batch.longest).to(u)
+    u, observed, signal, final = signal_track(filter, batch.records, initial, states_from)
+    scored = _scored(likelihood, batch, observed)
     return Track(u.mul_(scored), scored, signal.mul_(scored), final)
 
 

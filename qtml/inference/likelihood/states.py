@@ -52,6 +52,21 @@ def strength_over(filter: Filter, bins: int) -> Tensor:
     return torch.ones(bins, 1) if filter.strength is None else resized(filter.strength, bins, 1.0)[:, None]
 
 
+def signal_track(filter: Filter, records: Records, initial: Tensor, states_from: Filter | None = None) -> Track:
+    """Its readings are the mean of u that each state predicts for its next bin, (channels, bins, shots).
+
+    Args:
+        states_from: Another filter to evolve the states, such as the master equation. It has no say in what is
+            observed, since it would take a strong signal for glitches.
+    """
+    track = run_track(filter, records, initial, signal_covectors(filter))
+    evolved = track if states_from is None else run_track(states_from, records, initial, signal_covectors(filter))
+    signal = evolved.readings[:, :-1]
+    if filter.strength is not None:
+        signal *= strength_over(filter, records.longest).to(signal)
+    return Track(track.u, track.observed, signal, evolved.final)
+
+
 def predicted_signal(filter: Filter, states: Tensor) -> Tensor:
     """The mean of u that each state but the last predicts for its next bin, (shots, bins, channels)."""
     signal = states[:, :-1] @ signal_covectors(filter).T.to(states)

@@ -101,7 +101,7 @@ def _rescaled(old: Hypothesis, sample: Shots, centre: Array) -> Steps[Hypothesis
         for own, parts in by_condition(start, batches):
             likelihood, blind = Likelihood(own), unobserving(own)
             for batch in map(own.prepared, by_length(parts)):
-                u, scored, signal, _ = with_signal(likelihood, batch, blind)
+                u, scored, signal, _ = with_signal(likelihood, batch, blind.filter)
                 yield scored.sum(), (u - signal).sum((1, 2))
 
     bins, excess = yield Pass("offset", start, sample, summands)
